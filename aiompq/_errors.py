@@ -1,0 +1,60 @@
+"""The library's exceptions."""
+
+
+class AiompqError(Exception):
+    """Base of the library's own errors."""
+
+
+class RemoteError(AiompqError):
+    """Stands in for `SystemExit`, and for an exception that cannot be rebuilt on this rank."""
+
+    def __init__(self, type_name: str, message: str, traceback: str) -> None:
+        super().__init__(type_name, message, traceback)
+        self.type_name = type_name
+        self.message = message
+        self.traceback = traceback
+
+    def __str__(self) -> str:
+        return f"{self.type_name}: {self.message}"
+
+
+class SerializationError(AiompqError):
+    """A value could not be pickled where it was sent, or unpickled where it arrived."""
+
+
+class LaunchError(AiompqError):
+    """The launcher, the MPI library and the program do not fit together."""
+
+
+class QueueFull(AiompqError):
+    """The waiting jobs have reached `max_queued`, or their share of the boss's memory."""
+
+
+class JobTimeout(AiompqError):
+    """A job ran longer than its `timeout`."""
+
+
+class WorkerLostError(AiompqError):
+    """A job cannot run, because the workers that it needs are gone."""
+
+
+class JournalError(AiompqError):
+    """A journal cannot be opened, resumed or written."""
+
+
+class JobCancelled(BaseException):
+    """Raised inside a job that was withdrawn. `except Exception` does not swallow it."""
+
+
+class DamagedFrame(AiompqError):
+    """Bytes arrived that this version of the library did not write."""
+
+    def __init__(self, sender: int, problem: str) -> None:
+        super().__init__(sender, problem)
+
+    def __str__(self) -> str:
+        sender, problem = self.args
+        return (
+            f"rank {sender} sent a damaged or foreign frame: {problem}. "
+            "Check that every rank runs the same version of aiompq."
+        )

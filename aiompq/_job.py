@@ -1,0 +1,182 @@
+"""The values that programs hand to the library and get back from it."""
+
+from __future__ import annotations
+
+import inspect
+import math
+import operator
+import reprlib
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from types import EllipsisType, FunctionType, MappingProxyType
+from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar
+
+P = ParamSpec("P")
+R_co = TypeVar("R_co", covariant=True)
+
+_NOT_PLAIN = inspect.CO_COROUTINE | inspect.CO_ASYNC_GENERATOR
+
+
+class JobOptions(NamedTuple):
+    priority: float = 0
+    worker: int | None = None
+    retries: int = 0
+    timeout: float | None = None
+
+
+DEFAULT_OPTIONS = JobOptions()
+
+
+class Job(Generic[R_co]):
+    """A function call for a worker to run: `Job(fn, *args, **kwargs)`."""
+
+    __slots__ = ("_args", "_fn", "_kwargs", "_options")
+
+    def __init__(self, fn: Callable[P, R_co], /, *args: P.args, **kwargs: P.kwargs) -> None:
+        if type(fn) is not FunctionType or fn.__code__.co_flags & _NOT_PLAIN:
+            check_function(fn)
+        self._fn: Callable[..., R_co] = fn
+        self._args: tuple[Any, ...] = args
+        self._kwargs: dict[str, Any] = kwargs
+        self._options = DEFAULT_OPTIONS
+
+    @property
+    def fn(self) -> Callable[..., R_co]:
+        return self._fn
+
+    @property
+    def args(self) -> tuple[Any, ...]:
+        return self._args
+
+    @property
+    def kwargs(self) -> Mapping[str, Any]:
+        return MappingProxyType(self._kwargs)
+
+    def options(
+        self,
+        *,
+        priority: float | EllipsisType = ...,
+        worker: int | EllipsisType | None = ...,
+        retries: int | EllipsisType = ...,
+        timeout: float | EllipsisType | None = ...,
+    ) -> Job[R_co]:
+        """Return a copy with these options changed and the others kept.
+
+        priority: higher starts first (default 0).
+        worker: the one rank that may run it (default None: any).
+        retries: how often to run it again after it fails (default 0).
+        timeout: seconds after which it is interrupted (default None: never).
+        """
+        old = self._options
+        new = JobOptions(
+            old.priority if priority is ... else _number("priority", priority),
+            old.worker if worker is ... else None if worker is None else operator.index(worker),
+            old.retries if retries is ... else operator.index(retries),
+            old.timeout if timeout is ... else _seconds(timeout),
+        )
+        if new.retries < 0:
+            raise ValueError(f"retries must be 0 or more, not {retries}")
+        return rebuild_job(self._fn, self._args, self._kwargs, new)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Job):
+            return NotImplemented
+        return self.__getstate__() == other.__getstate__()
+
+    def __hash__(self) -> int:
+        return hash((self._fn, self._args, self._options))
+
+    # Journals keep this state, so it holds built-in types only.
+    def __getstate__(self) -> tuple[Any, ...]:
+        return self._fn, self._args, self._kwargs, tuple(self._options)
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        self._fn, self._args, self._kwargs, options = state
+        self._options = JobOptions(*options)
+
+    def __repr__(self) -> str:
+        arguments = [reprlib.repr(value) for value in self._args]
+        arguments += [f"{name}={reprlib.repr(value)}" for name, value in self._kwargs.items()]
+        return f"Job({', '.join([function_name(self._fn), *arguments])})"
+
+
+class Task(Generic[R_co]):
+    """Base of the messages that jobs send to the boss. The reply to a `Task[R]` is an `R`."""
+
+    __slots__ = ()
+
+
+@dataclass(frozen=True, slots=True)
+class Info:
+    """Jobs not yet started, workers at work, and workers alive."""
+
+    queued: int
+    busy: int
+    workers: int
+
+
+@dataclass(frozen=True, slots=True)
+class Failure:
+    """A failed job. `rank` is 0 if it failed before it reached a worker."""
+
+    job: Job[Any]
+    error: Exception
+    rank: int
+
+
+def rebuild_job(
+    fn: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any], options: JobOptions
+) -> Job[Any]:
+    job = Job(fn, *args, **kwargs)
+    job._options = options
+    return job
+
+
+def function_name(fn: object) -> str:
+    """`module.name`, or the bare name for a function of the main script."""
+    while isinstance(fn, partial):
+        fn = fn.func
+    named: Any = fn if hasattr(fn, "__qualname__") else type(fn)
+    module = getattr(named, "__module__", None)
+    return (
+        str(named.__qualname__)
+        if module in (None, "__main__")
+        else (f"{module}.{named.__qualname__}")
+    )
+
+
+def check_function(fn: object) -> None:
+    if not callable(fn):
+        raise TypeError(
+            f"a job needs a function, not {reprlib.repr(fn)}. "
+            "Write Job(fn, x): Job(fn(x)) calls fn here and now."
+        )
+    if inspect.iscoroutinefunction(fn) or inspect.isasyncgenfunction(fn):
+        raise TypeError(
+            f"{function_name(fn)} is an async function, but workers are synchronous. "
+            "Make it a plain def, or wrap it in one that calls asyncio.run()."
+        )
+
+
+def not_a_job(value: object) -> TypeError:
+    name = function_name(value) if callable(value) else "fn"
+    return TypeError(f"expected a Job, not {reprlib.repr(value)}. Write Job({name}, *args).")
+
+
+def check_pin(job: Job[Any], size: int) -> None:
+    rank = job._options.worker
+    if rank is not None and not 0 < rank < size:
+        raise ValueError(f"{job!r} is pinned to rank {rank}, but the workers are 1 to {size - 1}")
+
+
+def _number(name: str, value: float) -> float:
+    if math.isnan(value):
+        raise ValueError(f"{name} must be a number, not nan")
+    return value if type(value) is int else float(value)
+
+
+def _seconds(timeout: float | None) -> float | None:
+    if timeout is not None and _number("timeout", timeout) <= 0:
+        raise ValueError(f"timeout must be positive or None, not {timeout}")
+    return None if timeout is None else float(timeout)

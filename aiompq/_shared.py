@@ -1,0 +1,80 @@
+"""The handle of a shared value."""
+
+from __future__ import annotations
+
+import os
+import threading
+from collections.abc import Collection
+from typing import Any, Generic, TypeVar
+
+from ._errors import AiompqError
+from ._protocol.digest import KnowsItsDigest
+from ._protocol.messages import ShareKey
+
+T_co = TypeVar("T_co", covariant=True)
+
+
+class Cell:
+    """One rank's copy of a shared value."""
+
+    def read(self) -> Any:
+        raise AiompqError(
+            "this shared value has been released, or has not been shared by this boss. Release a "
+            "value after the jobs that use it, and share it again before resuming a journal."
+        )
+
+    def release(self) -> None:
+        raise RuntimeError("only the boss that shared a value can release it")
+
+
+# The values that the bosses of this process share.
+boss_cells: dict[ShareKey, Cell] = {}
+# `fetch(key) -> Cell`, in a thread that runs jobs.
+worker_cells = threading.local()
+
+
+def new_key(digest: bytes) -> ShareKey:
+    return digest, int.from_bytes(os.urandom(8))
+
+
+def live_key(key: ShareKey, live: Collection[ShareKey]) -> ShareKey:
+    """The key itself or, for a handle from a journal, that of an equal value shared now."""
+    return key if key in live else next((other for other in live if other[0] == key[0]), key)
+
+
+class Shared(KnowsItsDigest, Generic[T_co]):
+    """A value that every worker has. The handle is cheap to put in a job. See `Boss.share`."""
+
+    __slots__ = ("_cell", "_key")
+
+    def __init__(self, key: ShareKey, /) -> None:
+        self._key = key
+        fetch = getattr(worker_cells, "fetch", None)
+        self._cell: Cell = (
+            fetch(key) if fetch else boss_cells.get(live_key(key, boss_cells)) or Cell()
+        )
+
+    @property
+    def value(self) -> T_co:
+        """The value, on any rank. Large arrays in it are read-only on the workers."""
+        value: T_co = self._cell.read()
+        return value
+
+    async def release(self) -> None:
+        """Free the value on every rank."""
+        self._cell.release()
+
+    def _content_digest(self) -> bytes:
+        return self._key[0]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Shared, (self._key,)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Shared) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __repr__(self) -> str:
+        return f"<Shared {self._key[0].hex()[:8]}>"
