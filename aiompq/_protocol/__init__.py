@@ -1,0 +1,1 @@
+"""What travels between ranks: the messages, and how they and users' values become bytes."""

@@ -1,0 +1,79 @@
+"""A job as it travels: a function's name, its code if the name is not enough, and an item."""
+
+from __future__ import annotations
+
+import importlib
+import sys
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+from .._errors import SerializationError
+from .._job import Job, JobOptions, function_name, rebuild_job
+from .payload import NUMBERS, Bulk, Payload, Value, dump, is_importable, load
+
+# One job's arguments: a lone number, a tuple of numbers, or the pickle of (args, kwargs).
+Item: TypeAlias = Value | tuple[int | float | None, ...]
+
+# id(fn) -> its module's namespace, its key there, and its name. Checked at each use, because a
+# notebook redefines functions.
+_importable: dict[int, tuple[dict[str, Any], str, str]] = {}
+
+
+def dump_function(fn: Any) -> tuple[str, Payload | None]:
+    known = _importable.get(id(fn))
+    if known is not None and known[0].get(known[1]) is fn:
+        return known[2], None
+    name = function_name(fn)
+    if is_importable(fn) and "." not in fn.__qualname__:
+        _importable[id(fn)] = vars(sys.modules[fn.__module__]), fn.__qualname__, name
+        return name, None
+    code = dump(fn, "the function", name)
+    return name, code.copy() if isinstance(code, Bulk) else code
+
+
+def load_function(name: str, code: Payload | None) -> Callable[..., Any]:
+    fn: Callable[..., Any]
+    if code is not None:
+        fn = load(code, "the function", name)
+        return fn
+    module, _, attribute = name.rpartition(".")
+    try:
+        fn = getattr(sys.modules.get(module or "__main__"), attribute, None) or getattr(
+            importlib.import_module(module or "__main__"), attribute
+        )
+    except Exception as error:
+        raise SerializationError(
+            f"this rank cannot find the function {name}: {type(error).__name__}: {error}. "
+            "Define it on every rank, before the call to aiompq.run() or aiompq.start()."
+        ) from error
+    return fn
+
+
+def dump_arguments(name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Item:
+    if not kwargs:
+        for argument in args:
+            if type(argument) not in NUMBERS:
+                break
+        else:
+            return args[0] if len(args) == 1 else args
+    return dump((args, kwargs), "the arguments of", name)
+
+
+def load_arguments(name: str, item: Item) -> tuple[tuple[Any, ...], dict[str, Any]]:
+    if isinstance(item, (bytes, Bulk)):
+        args, kwargs = load(item, "the arguments of", name)
+        return args, kwargs
+    return item if isinstance(item, tuple) else (item,), {}
+
+
+def load_job(name: str, code: Payload | None, item: Item, options: JobOptions) -> Job[Any]:
+    """The job again, for a report of its failure. What cannot be rebuilt is left out."""
+
+    def missing(*args: Any, **kwargs: Any) -> None:
+        raise SerializationError(f"the job {name} could not be rebuilt on the boss")
+
+    missing.__qualname__, missing.__module__ = name, "__main__"
+    try:
+        return rebuild_job(load_function(name, code), *load_arguments(name, item), options)
+    except SerializationError:
+        return rebuild_job(missing, (), {}, options)

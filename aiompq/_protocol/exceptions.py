@@ -1,0 +1,93 @@
+"""Exceptions as they travel: whole if possible, and always with their traceback as text."""
+
+from __future__ import annotations
+
+import os
+import pickle
+import traceback
+from contextlib import suppress
+from dataclasses import dataclass
+
+from .._errors import RemoteError, SerializationError
+from .payload import Bulk, Payload, dump, load
+
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
+
+@dataclass(frozen=True, slots=True)
+class PackedError:
+    type_name: str
+    message: str
+    traceback: str
+    # The exception itself, or (class, args, attributes) if its constructor would not rebuild it.
+    payload: bytes | None
+
+
+class RemoteTraceback(Exception):
+    """The cause of an exception from another rank: where and how it was raised."""
+
+
+def pack_error(error: BaseException, place: str) -> PackedError:
+    frames = error.__traceback__
+    while frames and frames.tb_next and frames.tb_frame.f_code.co_filename.startswith(_PACKAGE):
+        frames = frames.tb_next
+    lines = traceback.format_exception(type(error), error, frames)
+    # The receiver prints the closing lines itself, when it raises the exception.
+    closing = traceback.format_exception_only(error)
+    if lines[-len(closing) :] == closing:
+        del lines[-len(closing) :]
+    text = f"{place}\n{''.join(lines)}".rstrip()
+    return PackedError(type(error).__qualname__, _message(error), text, _portable(error))
+
+
+def unpack_error(packed: PackedError) -> Exception:
+    error: Exception = RemoteError(packed.type_name, packed.message, packed.traceback)
+    if packed.payload is not None:
+        with suppress(Exception):
+            error = _rebuild(packed.payload)
+    error.__cause__ = RemoteTraceback(packed.traceback)
+    return error
+
+
+def _message(error: BaseException) -> str:
+    try:
+        return str(error)
+    except Exception:
+        return "<str() failed>"
+
+
+def _portable(error: BaseException) -> bytes | None:
+    # Raised on the boss, these would end its program or its loop instead of failing one job.
+    if not isinstance(error, Exception) or isinstance(error, (StopIteration, StopAsyncIteration)):
+        return None
+    for form in (error, (type(error), error.args, vars(error))):
+        with suppress(Exception):
+            payload = _in_one_piece(dump(form, "the exception", ""))
+            twin = _rebuild(payload)
+            # A constructor that formats its argument would do so twice.
+            texts = [[a for a in e.args if isinstance(a, str)] for e in (twin, error)]
+            if type(twin) is type(error) and texts[0] == texts[1]:
+                return payload
+    return None
+
+
+def _in_one_piece(payload: Payload) -> bytes:
+    # Journals keep these bytes, so the parts go in a plain list.
+    if isinstance(payload, Bulk):
+        return pickle.dumps(list(payload.copy().parts), 5)
+    return payload
+
+
+def _rebuild(payload: bytes) -> Exception:
+    form = load(payload, "the exception", "")
+    if isinstance(form, list):
+        form = load(Bulk(tuple(form)), "the exception", "")
+    if isinstance(form, tuple):
+        cls, args, attributes = form
+        form = cls.__new__(cls)
+        form.args = args
+        vars(form).update(attributes)
+    if not isinstance(form, Exception):
+        raise SerializationError("the exception came back as something else")
+    form.__traceback__ = None  # fails for a frozen class, which could not be raised properly
+    return form

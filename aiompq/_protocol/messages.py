@@ -1,0 +1,280 @@
+"""Every message between ranks. docs/design.md shows them in sequence.
+
+A frame holds a list of messages and arrives whole or not at all. Frames between two ranks keep
+their order. A worker runs its jobs in the order received, so `Done`, `Failed` and `Returned` need
+no ids: they speak of the jobs at the front of what the worker holds.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TypeAlias
+
+from .._job import JobOptions
+from .calls import Item
+from .exceptions import PackedError
+from .payload import Payload, Value
+
+BOSS = 0
+# The most items in one `Work` or `Submit`.
+LONGEST_RUN = 2048
+
+# Which iteration of a local queue in the job, at which step, shed how many items.
+ShedPoint: TypeAlias = tuple[int, int, int]
+# The digest of a shared value, and a number unique to the call that shared it.
+ShareKey: TypeAlias = tuple[bytes, int]
+
+
+@dataclass(frozen=True, slots=True)
+class SegmentAddress:
+    """Where the ranks of one host can map a shared value."""
+
+    pid: int
+    fd: int
+    inode: int
+    sizes: tuple[int, ...]
+
+
+# From the boss to a worker
+
+
+@dataclass(frozen=True, slots=True)
+class Open:
+    """A boss has opened, with these settings."""
+
+    grace: float
+    timed: bool
+
+
+@dataclass(frozen=True, slots=True)
+class Work:
+    """Run these jobs, whose ids count up from `first`."""
+
+    first: int
+    function: str
+    code: Payload | None
+    items: list[Item]
+    # Positive where a batch begins: seconds after which its unstarted jobs are to be returned.
+    patience: float
+    timeout: float | None
+    # None if the jobs will never run again. Otherwise, what earlier runs have already done.
+    history: tuple[bytes, tuple[ShedPoint, ...]] | None
+
+
+@dataclass(frozen=True, slots=True)
+class Recall:
+    """Return the unstarted jobs, and cancel the running one if its id is in `withdrawn`."""
+
+    withdrawn: list[range]
+
+
+@dataclass(frozen=True, slots=True)
+class Shed:
+    """Others are short of work: submit some of this job's local queue."""
+
+    job: int
+
+
+@dataclass(frozen=True, slots=True)
+class Reply:
+    request: int
+    value: Value
+    error: PackedError | None
+
+
+@dataclass(frozen=True, slots=True)
+class ShareHold:
+    """Start no job until `ShareGo`: a value is on its way, and you may have to pass it on."""
+
+    key: ShareKey
+
+
+@dataclass(frozen=True, slots=True)
+class ShareData:
+    """A shared value, from the boss or another worker. With `publish`, offer it to the host."""
+
+    key: ShareKey
+    payload: Payload
+    publish: bool
+
+
+@dataclass(frozen=True, slots=True)
+class ShareAt:
+    key: ShareKey
+    address: SegmentAddress
+
+
+@dataclass(frozen=True, slots=True)
+class ShareForward:
+    key: ShareKey
+    rank: int
+    publish: bool
+
+
+@dataclass(frozen=True, slots=True)
+class ShareGo:
+    """Go on. `same_as` names the live value that a handle from an earlier run stands for."""
+
+    key: ShareKey
+    same_as: ShareKey | None
+
+
+@dataclass(frozen=True, slots=True)
+class ShareDrop:
+    key: ShareKey
+
+
+@dataclass(frozen=True, slots=True)
+class Kill:
+    """End this stuck worker on your host. Sent only where the others survive that."""
+
+    pid: int
+
+
+@dataclass(frozen=True, slots=True)
+class Close:
+    """Interrupt the running job, forget the others, and answer `Closed`."""
+
+
+@dataclass(frozen=True, slots=True)
+class Stop:
+    """Answer `Bye` and return to the program."""
+
+
+# From a worker to the boss
+
+
+@dataclass(frozen=True, slots=True)
+class Hello:
+    host: str
+    pid: int
+    # Whether it can send and receive while a job runs.
+    attentive: bool
+
+
+@dataclass(frozen=True, slots=True)
+class Submit:
+    """New jobs, and for each the id of the job that submitted it."""
+
+    function: str
+    code: Payload | None
+    options: JobOptions | None
+    items: list[Item]
+    parents: list[int]
+
+
+@dataclass(frozen=True, slots=True)
+class Tell:
+    job: int
+    task: Payload
+
+
+@dataclass(frozen=True, slots=True)
+class Ask:
+    request: int
+    job: int
+    task: Payload
+
+
+@dataclass(frozen=True, slots=True)
+class InfoQuery:
+    request: int
+
+
+@dataclass(frozen=True, slots=True)
+class Sync:
+    """Reply once everything before this has been handled."""
+
+    request: int
+    job: int
+    waiting: bool
+
+
+@dataclass(frozen=True, slots=True)
+class Done:
+    """The first jobs held have returned. `times` has each one's start and end, if timed."""
+
+    values: list[Value]
+    seconds: float
+    times: list[float]
+
+
+@dataclass(frozen=True, slots=True)
+class Failed:
+    """The first job held has raised. `error` is None if it was cancelled."""
+
+    error: PackedError | None
+    may_retry: bool
+    seconds: float
+    times: list[float]
+
+
+@dataclass(frozen=True, slots=True)
+class Effects:
+    """What the first job held has done in this frame, in case it has to run again."""
+
+    digests: bytes
+    sheds: list[ShedPoint]
+
+
+@dataclass(frozen=True, slots=True)
+class Returned:
+    """The `count` jobs behind the first one held will not run here."""
+
+    count: int
+
+
+@dataclass(frozen=True, slots=True)
+class Sheddable:
+    """Whether the first job held has a local queue with items to spare."""
+
+    able: bool
+
+
+@dataclass(frozen=True, slots=True)
+class Clock:
+    """The worker's clock as this frame left."""
+
+    now: float
+
+
+@dataclass(frozen=True, slots=True)
+class ShareWanted:
+    """A job needs this value now. `private` if mapping the host's copy has failed."""
+
+    key: ShareKey
+    private: bool
+
+
+@dataclass(frozen=True, slots=True)
+class ShareHeld:
+    key: ShareKey
+    address: SegmentAddress | None
+
+
+@dataclass(frozen=True, slots=True)
+class Fatal:
+    """The whole run has to end."""
+
+    reason: str
+
+
+@dataclass(frozen=True, slots=True)
+class Closed:
+    pass
+
+
+@dataclass(frozen=True, slots=True)
+class Bye:
+    pass
+
+
+ToWorker: TypeAlias = (
+    Open | Work | Recall | Shed | Reply | Kill | Close | Stop
+    | ShareHold | ShareData | ShareAt | ShareForward | ShareGo | ShareDrop
+)  # fmt: skip
+ToBoss: TypeAlias = (
+    Hello | Submit | Tell | Ask | InfoQuery | Sync | Done | Failed | Effects | Returned
+    | Sheddable | Clock | ShareWanted | ShareHeld | Fatal | Closed | Bye
+)  # fmt: skip
+Message: TypeAlias = ToWorker | ToBoss
