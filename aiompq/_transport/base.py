@@ -1,0 +1,67 @@
+"""What the boss and the workers need from a transport, and how they wait on one."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from pickle import PickleBuffer
+from typing import Any, NoReturn, TypeAlias
+
+# The sender, the body, and the out-of-band buffers.
+Frame: TypeAlias = tuple[int, bytes | memoryview, Sequence[Any]]
+
+SPIN_SECONDS = 200e-6
+LONGEST_PAUSE = 5e-3
+# A transfer that has not moved for this long is waiting for a rank that is busy.
+_STALLED_TRANSFER = 20e-3
+
+
+class Transport(ABC):
+    """Ordered frames between ranks. No call blocks but `wait`. One thread at a time may call."""
+
+    rank: int
+    size: int
+    # Whether threads other than the main one may call.
+    any_thread = True
+    # Whether the survivors go on when a rank dies.
+    fault_tolerant = False
+    # Ranks found dead, for the owner to pop. Nothing more arrives from them.
+    newly_lost: list[int]
+
+    @abstractmethod
+    def send(self, rank: int, body: bytes, buffers: Sequence[PickleBuffer]) -> None:
+        """Start sending. The buffers must not change while `unsent` is positive."""
+
+    @abstractmethod
+    def receive(self) -> Frame | None:
+        """Advance the transfers under way, and return a frame if one is complete."""
+
+    @abstractmethod
+    def wait(self, seconds: float) -> None:
+        """Give up the processor for at most this long, or only briefly for 0."""
+
+    @abstractmethod
+    def abort(self, status: int) -> NoReturn:
+        """End every rank at once."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """Cancel what is pending and free what is held."""
+
+    @property
+    def unsent(self) -> int:
+        """How many frames have not left yet."""
+        return 0
+
+    def last_moved(self) -> float | None:
+        """When a large transfer last advanced, by `time.monotonic`. None if there is none."""
+        return None
+
+    def pause(self, now: float, last_traffic: float) -> float:
+        """How long to leave the transport alone: 0 while traffic flows, more as it goes quiet."""
+        moved = self.last_moved()
+        if moved is not None:
+            # MPI moves a large message only while both ends poll.
+            return 0 if now - moved < _STALLED_TRANSFER else 1e-3
+        quiet = now - last_traffic
+        return 0 if quiet < SPIN_SECONDS else min(quiet / 8, LONGEST_PAUSE)

@@ -1,0 +1,202 @@
+"""The MPI transport. Importing this module initialises MPI.
+
+One wildcard receive is always posted, so a poll costs the same for any number of ranks. Of the
+transfers under way, each poll advances one inbound and one outbound, in turn.
+"""
+
+from __future__ import annotations
+
+import os
+import signal
+import time
+from collections import OrderedDict
+from collections.abc import Sequence
+from contextlib import suppress
+from pickle import PickleBuffer
+from typing import NoReturn
+
+from mpi4py import MPI
+
+from .._errors import DamagedFrame
+from .base import Frame, Transport
+from .buffers import BufferPool
+from .framing import HEAD_BYTES, INLINE_BYTES, pack_inline, pack_parts, unpack_head
+from .transfers import HEAD_TAG, Inbound, Outbound
+
+_DEATH_ERRORS = (MPI.ERR_PROC_FAILED, MPI.ERR_PROC_FAILED_PENDING)
+
+# MPI may still touch the buffer of a request that never completed, so none is ever freed.
+_abandoned: list[MPI.Request] = []
+
+
+class MpiTransport(Transport):
+    def __init__(self, parent: MPI.Intracomm, fault_tolerant: bool) -> None:
+        self.fault_tolerant = fault_tolerant
+        self.any_thread = MPI.Query_thread() >= MPI.THREAD_SERIALIZED
+        self.newly_lost = []
+        self._comm = self._duplicate(parent)
+        self._comm.Set_errhandler(MPI.ERRORS_RETURN)
+        self.rank, self.size = self._comm.rank, self._comm.size
+        self._dead: set[int] = set()
+        self._outbound: OrderedDict[int, Outbound] = OrderedDict()
+        self._inbound: OrderedDict[int, Inbound] = OrderedDict()
+        self._large_outbound: set[int] = set()
+        self._moved = 0.0
+        self._pool = BufferPool()
+        self._head = memoryview(bytearray(HEAD_BYTES))
+        self._status = MPI.Status()
+        self._listen()
+
+    def send(self, rank: int, body: bytes, buffers: Sequence[PickleBuffer]) -> None:
+        if rank in self._dead:
+            return
+        try:
+            if buffers or len(body) > INLINE_BYTES:
+                self._queue_for(rank).add(*pack_parts(body, buffers))
+                self._large_outbound.add(rank)
+                self._moved = time.monotonic()
+            elif rank in self._outbound:
+                self._outbound[rank].add(pack_inline(body), [])
+            else:
+                request = self._comm.Isend((pack_inline(body), MPI.BYTE), rank, HEAD_TAG)
+                if not request.Test():
+                    self._queue_for(rank).requests.append(request)
+                return
+            self._advance_outbound(rank)
+        except MPI.Exception as error:
+            self._recover(error, rank)
+
+    def receive(self) -> Frame | None:
+        if (self._outbound or self._inbound) and (frame := self._advance()):
+            return frame
+        status = self._status
+        try:
+            if not self._request.Test(status):
+                return None
+        except MPI.Exception as error:
+            self._recover(error, None)
+            return None
+        sender = status.source
+        try:
+            head = unpack_head(sender, self._head[: status.Get_count()])
+        finally:
+            self._listen()
+        if sender in self._dead:
+            return None
+        if sender not in self._inbound:
+            if isinstance(head, bytes):
+                return sender, head, ()
+            self._inbound[sender] = Inbound(self._comm, sender, self._pool)
+        self._inbound[sender].heads.append(head)
+        self._moved = time.monotonic()
+        return None
+
+    def wait(self, seconds: float) -> None:
+        if seconds:
+            time.sleep(seconds)
+        else:
+            os.sched_yield()
+
+    @property
+    def unsent(self) -> int:
+        return sum(map(len, self._outbound.values())) if self._outbound else 0
+
+    def last_moved(self) -> float | None:
+        return self._moved if self._inbound or self._large_outbound else None
+
+    def abort(self, status: int) -> NoReturn:
+        time.sleep(0.3)  # the launcher drops the output that it has not passed on yet
+        if self.fault_tolerant:
+            # Under ULFM, MPI_Abort ends this rank alone and leaves mpiexec hanging. A kill is
+            # reported to the other ranks, which then end by themselves.
+            os.kill(os.getpid(), signal.SIGKILL)
+        MPI.COMM_WORLD.Abort(status)
+        os._exit(status)  # MPICH's abort returns before the launcher acts
+
+    def close(self) -> None:
+        for rank in {*self._outbound, *self._inbound}:
+            self._abandon(rank)
+        with suppress(MPI.Exception):
+            self._request.Cancel()
+            if not self._request.Test():
+                _abandoned.append(self._request)
+        self._comm.Free()
+
+    def _duplicate(self, parent: MPI.Intracomm) -> MPI.Intracomm:
+        # Dup would spin until the last rank arrives, and take its processor from it.
+        comm, request = parent.Idup()
+        began = time.monotonic()
+        while not any(request.Test() for _ in range(8)):
+            time.sleep(min((time.monotonic() - began) / 16, 5e-3))
+        return comm
+
+    def _listen(self) -> None:
+        self._request = self._comm.Irecv((self._head, MPI.BYTE), MPI.ANY_SOURCE, HEAD_TAG)
+
+    def _queue_for(self, rank: int) -> Outbound:
+        if rank not in self._outbound:
+            self._outbound[rank] = Outbound(self._comm, rank)
+        return self._outbound[rank]
+
+    def _advance(self) -> Frame | None:
+        rank = None
+        try:
+            if self._outbound:
+                rank = next(iter(self._outbound))
+                self._advance_outbound(rank)
+            if self._inbound:
+                rank = next(iter(self._inbound))
+                return self._advance_inbound(rank)
+        except MPI.Exception as error:
+            self._recover(error, rank)
+        return None
+
+    def _advance_outbound(self, rank: int) -> None:
+        queue = self._outbound[rank]
+        if queue.advance():
+            self._moved = time.monotonic()
+        if queue:
+            self._outbound.move_to_end(rank)
+        else:
+            del self._outbound[rank]
+            self._large_outbound.discard(rank)
+
+    def _advance_inbound(self, rank: int) -> Frame | None:
+        queue = self._inbound[rank]
+        step = queue.advance()
+        if step:
+            self._moved = time.monotonic()
+        if queue.heads:
+            self._inbound.move_to_end(rank)
+        else:
+            self._inbound.pop(rank).close()
+        return None if isinstance(step, bool) else step
+
+    def _recover(self, error: MPI.Exception, peer: int | None) -> None:
+        """Take note of dead ranks. `peer` is None if the wildcard receive raised."""
+        if peer is None and not self._request:
+            self._listen()
+        if error.error_class == MPI.ERR_TRUNCATE:
+            sender = self._status.source if peer is None else peer
+            raise DamagedFrame(sender, "it is longer than announced") from error
+        if error.error_class not in _DEATH_ERRORS:
+            raise error
+        self._comm.Ack_failed()
+        failed, everyone = self._comm.Get_failed(), self._comm.group
+        ranks = failed.Translate_ranks(None, everyone)
+        failed.Free()
+        everyone.Free()
+        for rank in ranks if peer is None else [*ranks, peer]:
+            self.declare_dead(rank)
+
+    def declare_dead(self, rank: int) -> None:
+        if rank not in self._dead:
+            self._dead.add(rank)
+            self.newly_lost.append(rank)
+            self._abandon(rank)
+
+    def _abandon(self, rank: int) -> None:
+        self._large_outbound.discard(rank)
+        for queue in (self._outbound.pop(rank, None), self._inbound.pop(rank, None)):
+            if queue is not None:
+                _abandoned.extend(queue.requests)

@@ -1,0 +1,67 @@
+"""Memory that the ranks of one host map read-only.
+
+A segment is an anonymous file that others open through /proc. It has no name, so the kernel frees
+it with its last user, however that user ends. MPI windows would rule out fault tolerance.
+"""
+
+from __future__ import annotations
+
+import mmap
+import os
+import socket
+import weakref
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from typing import Any
+
+# A smaller value is not worth a file descriptor on every rank.
+MAPPED_BYTES = 1024 * 1024
+_ALIGNMENT = 64
+
+
+class Segment:
+    """A copy of some buffers. Raises `OSError` if the system cannot provide the memory."""
+
+    def __init__(self, parts: Sequence[Any]) -> None:
+        if not hasattr(os, "memfd_create"):
+            raise OSError("this system has no anonymous files")
+        views = [memoryview(part) for part in parts]
+        self.sizes = tuple(view.nbytes for view in views)
+        self.fd = os.memfd_create("aiompq-share")
+        weakref.finalize(self, os.close, self.fd)
+        self.address = os.getpid(), self.fd, os.fstat(self.fd).st_ino, self.sizes
+        # A write reports a lack of memory; a store into a mapping would raise SIGBUS.
+        for offset, view in zip(_offsets(self.sizes), views, strict=True):
+            written = 0
+            while written < view.nbytes:
+                written += os.pwrite(self.fd, view[written:], offset + written)
+        self.parts = _map(self.fd, self.sizes)
+
+
+def attach(pid: int, fd: int, inode: int, sizes: Sequence[int]) -> tuple[memoryview, ...]:
+    """Map another rank's segment. Raises `OSError` if it is gone or out of reach."""
+    path = f"/proc/{pid}/fd/{fd}"
+    if os.stat(path).st_ino != inode:
+        raise OSError("the segment has been released")
+    with open(path, "rb") as file:
+        return _map(file.fileno(), sizes)
+
+
+def host_identity() -> str:
+    """The host's name, and what tells apart containers and machines that share the name."""
+    marks = [socket.gethostname()]
+    with suppress(OSError), open("/proc/sys/kernel/random/boot_id") as boot:
+        marks += [boot.read().strip(), *(os.readlink(f"/proc/self/ns/{n}") for n in ("pid", "net"))]
+    return " ".join(marks)
+
+
+def _offsets(sizes: Sequence[int]) -> Iterator[int]:
+    offset = 0
+    for size in sizes:
+        yield offset
+        offset += size + -size % _ALIGNMENT
+
+
+def _map(fd: int, sizes: Sequence[int]) -> tuple[memoryview, ...]:
+    whole = memoryview(mmap.mmap(fd, 0, access=mmap.ACCESS_READ))
+    return tuple(whole[at : at + size] for at, size in zip(_offsets(sizes), sizes, strict=True))
