@@ -1,0 +1,93 @@
+"""Plans how a large shared value reaches the workers: once a host, along a doubling tree.
+
+Only ranks that are held for the value take part, so a busy worker holds up nobody. One rank of a
+host receives the value and publishes it for the others. Then it passes it on to other hosts for as
+long as some wait, so the sources double each round and the boss sends O(log hosts) copies.
+"""
+
+from __future__ import annotations
+
+from collections import OrderedDict
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from .._protocol.messages import BOSS, SegmentAddress
+
+
+@dataclass(slots=True)
+class Copy:
+    source: int
+    target: int
+    publish: bool
+
+
+@dataclass(slots=True)
+class Attach:
+    rank: int
+    address: SegmentAddress
+
+
+@dataclass(slots=True)
+class Release:
+    rank: int
+
+
+# A host, or a rank that needs a copy of its own.
+_Group = str | int
+
+
+class Relay:
+    def __init__(self, hosts: Mapping[int, str], on_boss: SegmentAddress | None) -> None:
+        """`hosts` is empty if the value is too small to be worth mapping."""
+        self._hosts = hosts
+        self._published: dict[_Group, SegmentAddress] = {hosts[BOSS]: on_boss} if on_boss else {}
+        self._waiting: OrderedDict[_Group, list[int]] = OrderedDict()
+        self._mates: dict[_Group, list[int]] = {}  # wait for their host's transfer
+        self._transfers: dict[int, tuple[int, _Group]] = {}  # by target: its source and group
+        self._sources = [BOSS]
+
+    @property
+    def settled(self) -> bool:
+        return not (self._waiting or self._transfers)
+
+    def want(self, rank: int, private: bool = False) -> None:
+        group = rank if private else self._hosts.get(rank, rank)
+        if group in self._mates:
+            self._mates[group].append(rank)
+        else:
+            self._waiting.setdefault(group, []).append(rank)
+
+    def held(self, rank: int, address: SegmentAddress | None) -> None:
+        if rank in self._transfers:
+            source, group = self._transfers.pop(rank)
+            self._sources += source, rank
+            if address is not None:
+                self._published[group] = address
+            for mate in self._mates.pop(group):
+                self.want(mate, private=address is None)
+
+    def lose(self, rank: int) -> None:
+        for target, (source, group) in list(self._transfers.items()):
+            if rank in (source, target):
+                del self._transfers[target]
+                self._waiting[group] = [target, *self._mates.pop(group)]
+                if source != rank:
+                    self._sources.append(source)
+        for ranks in (*self._waiting.values(), *self._mates.values(), self._sources):
+            if rank in ranks:
+                ranks.remove(rank)
+
+    def plan(self) -> list[Copy | Attach | Release]:
+        plan: list[Copy | Attach | Release] = []
+        for group, ranks in list(self._waiting.items()):
+            if group in self._published or not ranks:
+                plan += [Attach(rank, self._published[group]) for rank in self._waiting.pop(group)]
+        self._sources.sort()  # the boss is chosen last
+        while self._waiting and self._sources:
+            group, (target, *self._mates[group]) = self._waiting.popitem(last=False)
+            source = self._sources.pop()
+            self._transfers[target] = source, group
+            plan.append(Copy(source, target, publish=isinstance(group, str)))
+        plan += [Release(rank) for rank in self._sources if rank != BOSS]
+        self._sources = [rank for rank in self._sources if rank == BOSS]
+        return plan

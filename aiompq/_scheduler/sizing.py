@@ -1,0 +1,65 @@
+"""How many jobs go in one message, from the time that their function has taken so far."""
+
+from __future__ import annotations
+
+import math
+
+from .work import Backlog, Run
+
+UNKNOWN = math.inf
+LARGEST_BATCH = 4096
+# A batch this small fits in one MPI message, which can wait at a busy worker.
+BATCH_BYTES = 48 * 1024
+# An estimate falls by at most this factor for each report, and rises at once.
+_FASTEST_FALL = 4
+_MOST_FUNCTIONS = 10_000
+
+
+class Sizer:
+    def __init__(self, workers: int, batching: bool) -> None:
+        self._batching = batching
+        self._seconds: dict[str, float] = {}
+        # More workers report more often, so each has to report less often.
+        self.batch_seconds = min(max(2e-3, workers * 50e-6), 20e-3)
+
+    def record(self, function: str, seconds_each: float) -> None:
+        if not self._batching:
+            return
+        before = self._seconds.get(function)
+        if before is None:
+            before = self.batch_seconds
+            if len(self._seconds) >= _MOST_FUNCTIONS:
+                self._seconds.clear()
+        self._seconds[function] = max(seconds_each, before / _FASTEST_FALL, 1e-7)
+
+    def cost(self, run: Run) -> float:
+        """The expected seconds of one job; `UNKNOWN` if it must travel alone."""
+        return UNKNOWN if run.alone else self._seconds.get(run.function, UNKNOWN)
+
+    def jobs_per_batch(self, function: str) -> int:
+        fitting = self.batch_seconds / self._seconds.get(function, UNKNOWN)
+        return max(1, min(int(fitting), LARGEST_BATCH))
+
+    def take_batch(self, backlog: Backlog, sharers: int) -> tuple[list[Run], float]:
+        """One job or more from a backlog that has some, and their expected seconds."""
+        quota = min(-(-backlog.waiting // sharers), LARGEST_BATCH)
+        runs: list[Run] = []
+        seconds, weight = 0.0, 0
+        while quota > 0 and seconds < self.batch_seconds and (run := backlog.head()):
+            cost, length = self.cost(run), len(run.items)
+            count = min(
+                quota,
+                length,
+                int((self.batch_seconds - seconds) / cost),
+                (BATCH_BYTES - weight) * length // (run.weight + 1),
+            )
+            if count < 1:
+                if runs:
+                    break
+                count = 1
+            run = backlog.take(count)
+            runs.append(run)
+            quota -= count
+            seconds += cost * count
+            weight += run.weight + 32
+        return runs, seconds

@@ -1,0 +1,30 @@
+import os
+
+import pytest
+from hypothesis import settings
+
+from aiompq._scheduler.scheduler import Scheduler
+from tests.validate import validate
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def no_options_from_the_environment(monkeypatch):
+    for name in list(os.environ):
+        if name.startswith("AIOMPQ_"):
+            monkeypatch.delenv(name)
+
+
+@pytest.fixture(autouse=True)
+def validated_scheduler(monkeypatch):
+    plan = Scheduler.plan
+
+    def validated_plan(scheduler):
+        instructions = plan(scheduler)
+        if scheduler.waiting + scheduler.held < 200:
+            validate(scheduler)
+        return instructions
+
+    monkeypatch.setattr(Scheduler, "plan", validated_plan)

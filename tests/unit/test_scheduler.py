@@ -1,0 +1,237 @@
+"""The scheduler against model workers, with messages delayed in every possible order."""
+
+from collections import Counter, deque
+
+from hypothesis import settings
+from hypothesis import strategies as st
+from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule
+
+from aiompq._job import DEFAULT_OPTIONS, JobOptions
+from aiompq._scheduler.scheduler import AskToShed, Assign, Scheduler, TakeBack
+from aiompq._scheduler.work import Backlog, Lane, Run
+from tests.validate import validate
+
+# A job is (priority, pinned, children).
+trees = st.recursive(
+    st.tuples(st.sampled_from([0, 0, 0, 1, -1]), st.sampled_from([0] * 6 + [1, 2]), st.just(())),
+    lambda children: st.tuples(st.just(0), st.just(0), st.lists(children, max_size=6).map(tuple)),
+    max_leaves=15,
+)
+choice = st.integers(0, 1000)
+seconds = st.sampled_from([1e-6, 1e-6, 1e-6, 1e-3, 0.5, 10])
+
+
+def run_of(lane, items, options=DEFAULT_OPTIONS, function="f"):
+    return Run(lane, function, None, options, list(items), 8 * len(items))
+
+
+class ModelWorker:
+    def __init__(self):
+        self.inbox, self.outbox, self.jobs = deque(), deque(), deque()
+
+
+class Cluster(RuleBasedStateMachine):
+    @initialize(workers=st.integers(1, 4), batching=st.booleans())
+    def start(self, workers, batching):
+        self.size = workers
+        self.scheduler = Scheduler(range(1, workers + 1), batching)
+        self.workers = {rank: ModelWorker() for rank in self.scheduler.slots}
+        shared = Backlog()
+        self.lanes = [Lane(Backlog()), Lane(Backlog()), Lane(shared), Lane(shared)]
+        self.open = {lane: set() for lane in self.lanes}  # the ids that each lane still owes
+        self.executions, self.accepted, self.excused = Counter(), Counter(), Counter()
+
+    def add(self, lane, jobs, merge):
+        for tree in jobs:
+            priority, pin, _ = tree
+            options = JobOptions(priority, min(pin, self.size) or None)
+            run = run_of(lane, [tree], options if priority or pin else DEFAULT_OPTIONS)
+            if self.scheduler.add(run, merge=merge):
+                self.open[lane].add(run.first)
+            else:
+                assert options.worker not in self.workers
+
+    def plan(self):
+        for order in self.scheduler.plan():
+            if isinstance(order, Assign):
+                jobs = [(r.first + i, item) for r in order.runs for i, item in enumerate(r.items)]
+                assert all(run.options.worker in (None, order.rank) for run in order.runs)
+                assert not any(run.lane.backlog.paused or run.withdrawn for run in order.runs)
+                self.workers[order.rank].inbox.append(jobs)
+            elif isinstance(order, TakeBack):
+                self.workers[order.rank].inbox.append(None)
+        validate(self.scheduler)
+
+    def worker(self, pick):
+        rank = sorted(self.workers)[pick % len(self.workers)]
+        return rank, self.workers[rank]
+
+    @rule(lane=choice, jobs=st.lists(trees, min_size=1, max_size=12))
+    def submit(self, lane, jobs):
+        self.add(self.lanes[lane % 4], jobs, merge=True)
+        self.plan()
+
+    @rule(pick=choice)
+    def worker_reads(self, pick):
+        _, worker = self.worker(pick)
+        if worker.inbox:
+            if jobs := worker.inbox.popleft():
+                worker.jobs += jobs
+            else:
+                self.worker_gives_back(pick)
+
+    @rule(pick=choice)
+    def worker_gives_back(self, pick):
+        _, worker = self.worker(pick)
+        if len(worker.jobs) > 1:
+            worker.outbox.append(len(worker.jobs) - 1)
+            worker.jobs = deque([worker.jobs[0]])
+
+    @rule(pick=choice, count=st.integers(1, 20), took=seconds)
+    def worker_runs(self, pick, count, took):
+        _, worker = self.worker(pick)
+        done = [worker.jobs.popleft() for _ in range(min(count, len(worker.jobs)))]
+        if done:
+            self.executions.update(job for job, _ in done)
+            worker.outbox.append((done, took))
+
+    @rule(pick=choice, retry=st.sampled_from([False] * 5 + [True]))
+    def boss_reads(self, pick, retry):
+        rank, worker = self.worker(pick)
+        if not worker.outbox:
+            return
+        message = worker.outbox.popleft()
+        if isinstance(message, int):
+            self.scheduler.give_back(rank, message)
+        else:
+            done, took = message
+            retry = retry and len(done) == 1
+            for job, (_, _, children) in done:
+                parent = self.scheduler.slots[rank].run_of(job)
+                if not (parent.withdrawn or retry):
+                    self.add(parent.lane, children, merge=False)
+            runs = self.scheduler.finish(rank, len(done), took)
+            assert [(r.first + i, x) for r in runs for i, x in enumerate(r.items)] == done
+            for run in runs:
+                if retry and not run.withdrawn:
+                    self.scheduler.retry(run)
+                    self.excused[run.first] += 1
+                elif not run.withdrawn:
+                    for job in range(run.first, run.last + 1):
+                        self.open[run.lane].remove(job)
+                        self.accepted[job] += 1
+        self.plan()
+
+    @rule(pick=choice, count=st.integers(1, 20))
+    def round_trip(self, pick, count):
+        self.worker_reads(pick)
+        self.worker_runs(pick, count, 1e-6)
+        self.boss_reads(pick, False)
+
+    @rule(lane=choice, pick=choice, everything=st.sampled_from([False] * 5 + [True]))
+    def withdraw(self, lane, pick, everything):
+        lane = self.lanes[lane % 4]
+        if everything:
+            self.scheduler.withdraw_all(lane)
+            self.open[lane].clear()
+        elif self.open[lane]:
+            job = sorted(self.open[lane])[pick % len(self.open[lane])]
+            assert self.scheduler.withdraw(lane, job).first == job
+            assert self.scheduler.withdraw(lane, job) is None
+            self.open[lane].remove(job)
+        self.plan()
+
+    @rule(lane=st.integers(0, 1), paused=st.booleans())
+    def pause(self, lane, paused):
+        (self.scheduler.pause if paused else self.scheduler.resume)(self.lanes[lane].backlog)
+        self.plan()
+
+    @invariant()
+    def lanes_end_exactly_with_their_last_job(self):
+        for lane, jobs in self.open.items():
+            assert lane.unfinished == len(jobs)
+        assert self.scheduler.waiting == sum(lane.waiting for lane in self.lanes)
+
+    @invariant()
+    def no_job_runs_or_counts_twice(self):
+        assert all(count <= 1 + self.excused[job] for job, count in self.executions.items())
+        assert all(count == 1 for count in self.accepted.values())
+
+    def teardown(self):
+        if not hasattr(self, "lanes"):
+            return
+        self.pause(0, False)
+        self.pause(1, False)
+        while any(w.inbox or w.outbox or w.jobs for w in self.workers.values()):
+            for pick in range(len(self.workers)):
+                self.round_trip(pick, 7)
+        assert not any(self.open.values())
+        assert (self.scheduler.waiting, self.scheduler.held, self.scheduler.memory) == (0, 0, 0)
+        self.no_job_runs_or_counts_twice()
+
+
+TestCluster = Cluster.TestCase
+TestCluster.settings = settings(max_examples=150, stateful_step_count=60)
+
+
+def warmed_up(workers, seconds_each):
+    scheduler = Scheduler(range(1, workers + 1))
+    for _ in range(20):
+        scheduler.sizer.record("f", seconds_each)
+    return scheduler
+
+
+def sizes(plan):
+    return [sum(len(run.items) for run in order.runs) for order in plan]
+
+
+def test_tiny_jobs_are_batched_and_prefetched():
+    scheduler, lane = warmed_up(1, 1e-5), Lane(Backlog())
+    scheduler.add(run_of(lane, range(2000)))
+    assert sizes(scheduler.plan()) in ([200, 200], [199, 199])
+
+
+def test_few_jobs_are_spread_even_if_they_look_tiny():
+    scheduler = warmed_up(8, 1e-6)
+    scheduler.add(run_of(Lane(Backlog()), range(8)))
+    assert sizes(scheduler.plan()) == [1] * 8
+
+
+def test_long_and_unknown_jobs_travel_alone():
+    for function in ("f", "new"):
+        scheduler = warmed_up(2, 60)
+        scheduler.add(run_of(Lane(Backlog()), range(100), function=function))
+        assert sizes(scheduler.plan()) == [1, 1]
+
+
+def test_an_idle_worker_makes_a_busy_one_return_its_batch():
+    scheduler = warmed_up(2, 1e-6)
+    scheduler.add(run_of(Lane(Backlog()), range(100)))
+    scheduler.plan()
+    scheduler.finish(2, scheduler.slots[2].count, 1e-4)
+    while scheduler.plan() != [TakeBack(1, [])]:
+        scheduler.finish(2, scheduler.slots[2].count, 1e-4)
+    assert scheduler.waiting == 0
+
+
+def test_queues_take_turns_whatever_their_priorities():
+    scheduler, lanes = Scheduler([1], batching=False), [Lane(Backlog()), Lane(Backlog())]
+    scheduler.add(run_of(lanes[0], range(9), JobOptions(priority=5)))
+    scheduler.add(run_of(lanes[1], range(9)))
+    order = []
+    for _ in range(6):
+        order += [lanes.index(assign.runs[0].lane) for assign in scheduler.plan()]
+        scheduler.finish(1, 1, 1.0)
+    assert order == [0, 1, 0, 1, 0, 1]
+
+
+def test_a_paused_queue_is_not_asked_to_shed_until_it_resumes():
+    scheduler, lane = Scheduler([1, 2]), Lane(Backlog())
+    scheduler.add(run_of(lane, [0]))
+    scheduler.plan()
+    scheduler.set_sheddable(1, True)
+    scheduler.pause(lane.backlog)
+    assert scheduler.plan() == []
+    scheduler.resume(lane.backlog)
+    assert scheduler.plan() == [AskToShed(1, 1)]
+    assert scheduler.plan() == []
