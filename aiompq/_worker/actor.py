@@ -1,0 +1,131 @@
+"""A worker's life: serve the boss until it says stop, or until something ends the run."""
+
+from __future__ import annotations
+
+import os
+import socket
+from contextlib import ExitStack
+from threading import get_ident
+
+from .._protocol import messages as m
+from .._shared import worker_cells
+from .._signals import complain, handling, kill, on_main_thread
+from .._transport.base import Transport
+from .._transport.segment import host_identity
+from .api import Worker, this_thread
+from .doom import Doom
+from .effects import Effects
+from .gate import INTERRUPT_SIGNAL, SignalGate, ThreadGate
+from .helper import Helper
+from .link import Link
+from .runner import Runner
+from .shares import Shares
+
+
+class Actor:
+    def __init__(self, transport: Transport, owns_process: bool) -> None:
+        self._transport = transport
+        self._owns_process = owns_process
+        self._place = f"rank {transport.rank} ({socket.gethostname()})"
+        self._gate = SignalGate() if owns_process and on_main_thread() else ThreadGate()
+        self._link = Link(transport, self._watch)
+        self._runner = Runner(self._link, self._gate, f"on {self._place}")
+        self._effects = Effects(self._runner)
+        self._shares = Shares(self._runner)
+        self._doom = Doom(transport, self._place)
+        self._closing = self._stopping = self._doom_reported = False
+        self._link.handlers |= {
+            m.Open: self._on_open,
+            m.Work: self._runner.accept,
+            m.Recall: self._runner.recall,
+            m.Shed: self._on_shed,
+            m.Kill: lambda message: kill(message.pid),
+            m.Close: self._on_close,
+            m.Stop: self._on_stop,
+        }
+
+    def serve(self) -> int:
+        """Returns 0 if the boss has released this worker, and an exit status otherwise."""
+        this_thread.worker = Worker(self._runner, self._effects)
+        worker_cells.fetch = self._shares.fetch
+        try:
+            with ExitStack() as stack:
+                stack.enter_context(self._doom.on_crash())
+                if isinstance(self._gate, SignalGate):
+                    stack.enter_context(handling([INTERRUPT_SIGNAL], self._gate.on_signal))
+                    stack.enter_context(self._doom.on_signals())
+                helper = Helper(self._runner, self._doom, self._owns_process)
+                self._serve(stack.enter_context(helper))
+        finally:
+            del this_thread.worker, worker_cells.fetch
+        return self._doom.status
+
+    def _serve(self, helper: Helper) -> None:
+        link, runner, holds = self._link, self._runner, self._shares.holds
+
+        def ready() -> object:
+            return (runner.work is not None and not holds) or self._closing
+
+        link.send(m.BOSS, [m.Hello(host_identity(), os.getpid(), self._transport.any_thread)])
+        while True:
+            with link.lock:
+                link.wait_until(ready)
+                if (work := runner.work) is None:
+                    if self._answer_close():
+                        return
+                    continue
+                runner.start_clock(work)
+            if not helper.needed.is_set():
+                helper.needed.set()
+            runner.run(work)
+            del work  # its arguments may be large
+
+    def _answer_close(self) -> bool:
+        """Returns whether this worker is released."""
+        self._runner.flush()
+        self._link.drain()
+        self._closing = False
+        stopping = self._stopping
+        self._link.send(m.BOSS, [m.Bye() if stopping else m.Closed()])
+        if stopping:
+            self._link.drain()
+        return stopping
+
+    def _on_open(self, message: m.Open) -> None:
+        self._doom.grace = message.grace
+        self._runner.report.timed = message.timed
+        self._shares.closed = False
+        self._effects.reset()
+
+    def _on_shed(self, message: m.Shed) -> None:
+        if self._runner.work is not None and self._runner.job == message.job:
+            self._runner.current().shed_wanted = True
+
+    def _on_close(self, message: m.Close | m.Stop) -> None:
+        self._runner.interrupt(KeyboardInterrupt)
+        self._closing = True
+        self._shares.close()
+
+    def _on_stop(self, message: m.Stop) -> None:
+        self._stopping = True
+        self._on_close(message)
+
+    def _watch(self, now: float) -> None:
+        """Act on the time, on signals and on deaths, with the lock held."""
+        runner, transport = self._runner, self._transport
+        may_send = transport.any_thread or get_ident() == self._gate.thread
+        runner.watch(now)
+        while transport.newly_lost:
+            if transport.newly_lost.pop() == m.BOSS:
+                self._on_stop(m.Stop())
+                self._doom.set("has lost its boss", 1)
+                if transport.rank == 1:
+                    complain("the boss has died, so the workers end")
+        if self._doom.reason is not None:
+            if may_send and not self._doom_reported:
+                self._doom_reported = True
+                self._link.send(m.BOSS, [m.Fatal(f"{self._place} {self._doom.reason}")])
+            runner.interrupt(KeyboardInterrupt)
+            self._doom.check(now)
+        if may_send and runner.report.messages:
+            runner.flush()

@@ -1,0 +1,109 @@
+"""What a job can do: `current_worker()`."""
+
+from __future__ import annotations
+
+import operator
+import reprlib
+import threading
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
+
+from .._job import DEFAULT_OPTIONS, Info, Job, Task, check_function, check_pin, not_a_job
+from .._protocol.calls import dump_arguments, dump_function
+from .._protocol.digest import digest
+from .._protocol.exceptions import unpack_error
+from .._protocol.messages import Reply
+from .._protocol.payload import Payload, dump, load_value
+from .effects import Effects
+from .local_queue import LocalQueue
+from .runner import Runner
+
+R = TypeVar("R")
+T = TypeVar("T")
+
+this_thread = threading.local()
+
+
+def current_worker() -> Worker:
+    """The worker that runs the calling job."""
+    try:
+        worker: Worker = this_thread.worker
+    except AttributeError:
+        raise RuntimeError(
+            "current_worker() works only inside a job, on the job's own thread. On the boss, run "
+            "the function with `await boss.call(Job(fn, ...))`, or add jobs with `queue.submit`."
+        ) from None
+    return worker
+
+
+class Worker:
+    """A job's way to the boss. Every method raises `JobCancelled` once the job is withdrawn."""
+
+    def __init__(self, runner: Runner, effects: Effects) -> None:
+        self._runner = runner
+        self._effects = effects
+        self.rank: int = runner.link.transport.rank
+        self.state: dict[Any, Any] = {}
+
+    def submit(self, job: Job[Any]) -> None:
+        """Add a job to the running queue, with its arguments as they are now."""
+        if not isinstance(job, Job):
+            raise not_a_job(job)
+        runner, options = self._runner, None
+        if job._options is not DEFAULT_OPTIONS:
+            check_pin(job, runner.link.transport.size)
+            options = job._options
+        name, code = dump_function(job._fn)
+        item = dump_arguments(name, job._args, job._kwargs)
+        mark = digest((job._fn, job._args, job._kwargs)) if runner.guarded else None
+        runner.enter(self._effects.submit, name, code, options, item, mark)
+
+    def ask(self, task: Task[R]) -> R:
+        """Send a task to the boss. Returns its handler's value, or raises its exception."""
+        reply = self._runner.enter(self._effects.ask, self._dump(task))
+        value: R = _open(reply, type(task).__qualname__)
+        return value
+
+    def tell(self, task: Task[Any]) -> None:
+        """Send a task to the boss and go on. If its handler raises, the queue fails."""
+        payload = self._dump(task)
+        self._runner.enter(
+            self._effects.tell, payload, digest(task) if self._runner.guarded else None
+        )
+
+    def info(self) -> Info:
+        """As `Boss.info`. This worker's earlier submissions are counted."""
+        info: Info = _open(self._runner.enter(self._effects.info), "info")
+        return info
+
+    def local_queue(
+        self, items: Iterable[T], fn: Callable[[T], Any], overflow: int | None = None
+    ) -> LocalQueue[T]:
+        """A depth-first work list that hands its oldest items on, as `Job(fn, item)`.
+
+        It does so beyond `overflow` items or, by default, whenever others are short of work.
+        """
+        check_function(fn)
+        if overflow is not None and operator.index(overflow) < 0:
+            raise ValueError(f"overflow must be 0 or more, not {overflow}")
+        self.check_cancelled()
+        return LocalQueue(self._runner, items, lambda item: self.submit(Job(fn, item)), overflow)
+
+    def check_cancelled(self) -> None:
+        """Raise `JobCancelled` if this job has been withdrawn."""
+        self._runner.enter(self._runner.raise_if_stopped)
+
+    def _dump(self, task: Task[Any]) -> Payload:
+        if not isinstance(task, Task):
+            raise TypeError(
+                f"expected an instance of a Task class, not {reprlib.repr(task)}. Define "
+                "`@dataclass class Found(aiompq.Task[None]): ...` and send `Found(...)`."
+            )
+        work = self._runner.work
+        return dump(task, f"the task {type(task).__qualname__} of", work.function if work else "")
+
+
+def _open(reply: Reply, task: str) -> Any:
+    if reply.error is not None:
+        raise unpack_error(reply.error)
+    return load_value(reply.value, "the reply to", task)

@@ -1,0 +1,72 @@
+"""The thread that keeps a worker in touch while a job runs."""
+
+from __future__ import annotations
+
+import sys
+import threading
+import time
+
+from .doom import Doom
+from .runner import Runner
+
+TICK_SECONDS = 8e-3
+
+
+class Helper:
+    """Each tick it sends what is ready and reads what has come. It sleeps while no job runs."""
+
+    def __init__(self, runner: Runner, doom: Doom, owns_process: bool) -> None:
+        self._runner = runner
+        self._doom = doom
+        self._owns_process = owns_process
+        self._stopping = False
+        self.needed = threading.Event()
+        self._thread = threading.Thread(target=self._run, name="aiompq-helper", daemon=True)
+
+    def __enter__(self) -> Helper:
+        self._thread.start()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._stopping = True
+        self.needed.set()
+        self._thread.join()
+
+    def _run(self) -> None:
+        runner = self._runner
+        while not self._stopping:
+            if runner.work is None:
+                self.needed.clear()
+                if runner.work is None and not self._stopping:
+                    self.needed.wait()
+            if not self._stopping:
+                time.sleep(TICK_SECONDS)
+                with self._doom.on_crash():
+                    self._tick()
+
+    def _tick(self) -> None:
+        runner = self._runner
+        runner.due = True
+        # Each MPI call lets go of the GIL, and a busy job would keep it for 5 ms every time.
+        interval = sys.getswitchinterval()
+        if self._owns_process:
+            sys.setswitchinterval(50e-6)
+        try:
+            self._doom.check(time.monotonic())
+            if runner.link.lock.acquire(blocking=False):
+                try:
+                    self._serve()
+                finally:
+                    runner.link.lock.release()
+            runner.gate.deliver()
+        finally:
+            if self._owns_process:
+                sys.setswitchinterval(interval)
+
+    def _serve(self) -> None:
+        runner, link = self._runner, self._runner.link
+        link.watch(time.monotonic())
+        if link.transport.any_thread:
+            runner.flush()
+            link.poll()
+            link.poll()  # the first may only move the message along

@@ -1,0 +1,54 @@
+"""Keeps a job that runs again from doing twice what its earlier runs have done."""
+
+from __future__ import annotations
+
+from collections import Counter, deque
+
+from .._errors import AiompqError
+from .._protocol.digest import DIGEST_BYTES
+from .._protocol.messages import Effects, ShedPoint
+
+
+class Diverged(AiompqError):
+    """A job did not repeat what it had done before."""
+
+
+class Ledger:
+    """Effects are matched by digest, in any order: a set may iterate differently this time."""
+
+    def __init__(self, digests: bytes = b"", sheds: tuple[ShedPoint, ...] = ()) -> None:
+        starts = range(0, len(digests), DIGEST_BYTES)
+        self._accepted = Counter(digests[start : start + DIGEST_BYTES] for start in starts)
+        self._unmatched = len(starts)
+        self.old_sheds = deque(sheds)
+        self.new_sheds: list[ShedPoint] = []
+        self._new_digests = bytearray()
+
+    @property
+    def replaying(self) -> bool:
+        """A new shed now would hand out items whose effects have already been counted."""
+        return bool(self._unmatched or self.old_sheds)
+
+    def is_repeat(self, digest: bytes) -> bool:
+        if self._unmatched and self._accepted[digest]:
+            self._accepted[digest] -= 1
+            self._unmatched -= 1
+            return True
+        self._new_digests += digest
+        return False
+
+    def take_news(self) -> Effects | None:
+        if not (self._new_digests or self.new_sheds):
+            return None
+        news = Effects(bytes(self._new_digests), self.new_sheds)
+        self._new_digests, self.new_sheds = bytearray(), []
+        return news
+
+    def check_complete(self, function: str) -> None:
+        if self.replaying:
+            raise Diverged(
+                f"{function} behaved differently when it was run again: it did not repeat "
+                f"{self._unmatched or 'some'} of the submissions and tells of its earlier run, "
+                "which have been counted. A job that may run again must be deterministic: seed "
+                "random numbers from its arguments, and keep clocks and ranks out of what it sends."
+            )

@@ -1,0 +1,76 @@
+"""What a worker has to tell the boss, gathered into few frames."""
+
+from __future__ import annotations
+
+from time import monotonic
+
+from .._job import JobOptions
+from .._protocol.calls import Item
+from .._protocol.exceptions import PackedError
+from .._protocol.messages import BOSS, LONGEST_RUN, Clock, Done, Failed, Message, Submit
+from .._protocol.payload import Payload, Value
+from .._signals import flush_output
+from .ledger import Ledger
+from .link import Link
+
+# Small enough to travel as one MPI message.
+FULL_BYTES = 40 * 1024
+
+
+class Report:
+    def __init__(self, link: Link) -> None:
+        self._link = link
+        self.messages: list[Message] = []
+        self.weight = 0
+        # Of the jobs that have returned since the last `Done`. The job loop appends to these.
+        self.values: list[Value] = []
+        self.times: list[float] = []
+        self.timed = False
+        self.since = 0.0
+        self._submit: Submit | None = None
+
+    def add_job(
+        self, function: str, code: Payload | None, options: JobOptions | None, item: Item, by: int
+    ) -> None:
+        last = self._submit
+        if (
+            last is None
+            or last.function != function
+            or last.code != code
+            or last.options != options
+            or len(last.items) == LONGEST_RUN
+        ):
+            last = self._submit = Submit(function, code, options, [], [])
+            self.messages.append(last)
+            self.weight += 64 + len(code or b"")
+        last.items.append(item)
+        last.parents.append(by)
+
+    def seal(self) -> None:
+        """Account for the jobs that have returned. What follows may belong to another queue."""
+        self._submit = None
+        if self.values:
+            self.messages.append(Done(self.values.copy(), self._lap(), self.times))
+            self.values.clear()
+            self.times = []
+
+    def add_failure(self, error: PackedError | None, may_retry: bool, times: list[float]) -> None:
+        self.messages.append(Failed(error, may_retry, self._lap(), times))
+
+    def add_effects(self, ledger: Ledger | None) -> None:
+        """Seal, so that the running job is the first one held, and add what it has done."""
+        self.seal()
+        if ledger is not None and (news := ledger.take_news()):
+            self.messages.append(news)
+
+    def send(self) -> None:
+        if self.messages:
+            flush_output()
+            messages, self.messages, self.weight = self.messages, [], 0
+            if self.timed:
+                messages.insert(0, Clock(monotonic()))
+            self._link.send(BOSS, messages)
+
+    def _lap(self) -> float:
+        before, self.since = self.since, monotonic()
+        return self.since - before

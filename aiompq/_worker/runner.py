@@ -1,0 +1,249 @@
+"""Runs the jobs that a worker holds, in order.
+
+While the worker holds anything, one job is current, from the moment that the one before it ends.
+The current job is never returned to the boss. That keeps both sides agreed on which job is first.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from threading import get_ident
+from time import monotonic
+from typing import Any, TypeVar
+
+from .._errors import JobCancelled, JobTimeout
+from .._protocol.calls import load_arguments, load_function
+from .._protocol.exceptions import PackedError, pack_error
+from .._protocol.messages import Recall, Returned, Work
+from .._protocol.payload import NUMBERS, Bulk, Value, dump
+from .gate import Gate
+from .ledger import Diverged, Ledger
+from .link import Link
+from .report import FULL_BYTES, Report
+
+T = TypeVar("T")
+
+# A job that travels alone sends this many effects a tick at once: it may be about to hold the GIL.
+_EAGER_SENDS = 32
+
+
+@dataclass(slots=True)
+class JobState:
+    """What sets the current job apart. Most jobs never need one."""
+
+    ledger: Ledger | None = None
+    stopped: bool = False
+    interrupted: bool = False
+    timed_out: bool = False
+    deadline: float = math.inf
+    walks: int = 0  # iterations of local queues begun
+    sheddable: bool = False  # as the boss believes
+    shed_wanted: bool = False
+
+
+class Runner:
+    def __init__(self, link: Link, gate: Gate, place: str) -> None:
+        self.link = link
+        self.gate = gate
+        self.report = Report(link)
+        self.place = place
+        self.work: Work | None = None
+        self.job = 0
+        self.state: JobState | None = None
+        self.guarded = False  # whether the current job may have to run again
+        self.due = False  # set from any thread: call `tend` at the next chance
+        self.eager_sends = 0.0
+        self._eager_allowance = 0.0
+        self._waiting: deque[Work] = deque()
+        self._end = 0
+        self._overdue_at = math.inf
+
+    # With the lock held
+
+    def accept(self, work: Work) -> None:
+        self._waiting.append(work)
+        if self.work is None:
+            self._advance()
+
+    def recall(self, message: Recall) -> None:
+        self.give_back()
+        if self.work is not None and any(self.job in jobs for jobs in message.withdrawn):
+            self.current().stopped = True
+        self.flush()
+
+    def interrupt(self, exception: type[BaseException]) -> None:
+        """Only once a job: a second exception would cut its `finally` blocks short."""
+        if self.work is not None and not (state := self.current()).interrupted:
+            self.give_back()
+            state.stopped = state.interrupted = True
+            self.gate.interrupt(exception)
+
+    def give_back(self) -> None:
+        if self.work is None:
+            return
+        count = self._end - self.job - 1 + sum(len(work.items) for work in self._waiting)
+        if count:
+            self._waiting.clear()
+            self._end = self.job + 1
+            del self.work.items[self._end - self.work.first :]
+            self.report.seal()
+            self.report.messages.append(Returned(count))
+
+    def current(self) -> JobState:
+        if self.state is None:
+            self.state = JobState(Ledger() if self.guarded else None)
+        return self.state
+
+    def flush(self) -> None:
+        self.report.add_effects(self.state.ledger if self.state else None)
+        self.report.send()
+
+    def watch(self, now: float) -> None:
+        """Act on the passing of time. Sends nothing, so any thread may call it."""
+        if now > self._overdue_at:
+            self.give_back()
+        if (state := self.state) is not None and now > state.deadline:
+            state.deadline, state.timed_out = math.inf, True
+            self.interrupt(JobCancelled)
+
+    def tend(self) -> None:
+        self.due = False
+        self.eager_sends = self._eager_allowance
+        self.link.watch(monotonic())
+        self.flush()
+        self.link.poll()
+        self.link.settle()
+
+    def start_clock(self, work: Work) -> None:
+        self.report.since = now = monotonic()
+        if work.patience:
+            self._overdue_at = now + work.patience
+            alone = len(work.items) == 1 and self._batch_ends_here()
+            self._eager_allowance = (
+                _EAGER_SENDS * alone if self.link.transport.any_thread else math.inf
+            )
+            self.eager_sends = self._eager_allowance
+        if work.timeout is not None:
+            self.current().deadline = now + work.timeout
+
+    def raise_if_stopped(self) -> None:
+        if self.state is not None and self.state.stopped:
+            self.gate.pending = None  # this exception takes its place
+            raise JobCancelled
+
+    # On the job's thread, without the lock
+
+    def enter(self, action: Callable[..., T], *args: Any) -> T:
+        """Run library code for a job, safe from interruption."""
+        gate = self.gate
+        if get_ident() != gate.thread:
+            raise RuntimeError(
+                "a worker can only be used from the thread that runs its job. Have other threads "
+                "return their findings to that one."
+            )
+        armed, gate.armed = gate.armed, False
+        try:
+            with self.link.lock:
+                if self.due:
+                    self.tend()
+                return action(*args)
+        finally:
+            gate.armed = armed
+
+    def run(self, work: Work) -> None:
+        gate, lock, report = self.gate, self.link.lock, self.report
+        values, timed, name = report.values, report.timed, work.function
+        fn: Callable[..., Any] | None = None
+        value: Any = None
+        began = 0.0
+        for item in work.items:  # `give_back` shortens this list
+            raised = None
+            if timed:
+                began = monotonic()
+            try:
+                gate.armed = True
+                if self.state is not None:
+                    self.raise_if_stopped()
+                if fn is None:
+                    fn = load_function(name, work.code)
+                if type(item) in NUMBERS:
+                    value = fn(item)
+                else:
+                    args, kwargs = load_arguments(name, item)
+                    value = fn(*args, **kwargs)
+                # Pickled at once, because the next job may change it.
+                if type(value) not in NUMBERS:
+                    value = dump(value, "the result of", name)
+                gate.armed = False
+            except BaseException as error:
+                gate.armed = False
+                raised = error
+            if gate.retract is not None:
+                gate.retract()
+                gate.retract = None
+            failure = None if raised is None else pack_error(raised, self.place)
+            with lock:
+                if failure is None and self.state is None and type(value) in NUMBERS:
+                    values.append(value)
+                    if timed:
+                        report.times += began, monotonic()
+                else:
+                    self._conclude(work, value, failure, [began, monotonic()] if timed else [])
+                self.job += 1
+                if self.job == self._end:
+                    self._end_work()
+                elif self.due:
+                    self.tend()
+
+    # With the lock held
+
+    def _conclude(
+        self, work: Work, value: Value, failure: PackedError | None, times: list[float]
+    ) -> None:
+        state, self.state, self.gate.pending = self.state, None, None
+        ledger = state.ledger if state else None
+        may_retry = True
+        if state is not None and state.timed_out:
+            timeout = JobTimeout(f"{work.function} was interrupted after {work.timeout:g} s")
+            packed = pack_error(timeout, self.place)
+            failure = packed if failure is None else replace(packed, traceback=failure.traceback)
+        elif state is not None and state.stopped:
+            failure = None
+        elif failure is None and ledger is not None:
+            try:
+                ledger.check_complete(work.function)
+            except Diverged as error:
+                failure, may_retry = pack_error(error, self.place), False
+        report = self.report
+        if failure is not None or (state is not None and state.stopped):
+            report.add_effects(ledger)
+            report.add_failure(failure, may_retry, times)
+            self.due = True
+            return
+        report.values.append(value)
+        report.times += times
+        if isinstance(value, (bytes, Bulk)):
+            report.weight += len(value)
+            self.due |= isinstance(value, Bulk) or report.weight > FULL_BYTES
+
+    def _batch_ends_here(self) -> bool:
+        return not self._waiting or self._waiting[0].patience > 0
+
+    def _end_work(self) -> None:
+        self.report.seal()
+        if self._batch_ends_here():
+            self._overdue_at, self.due = math.inf, True
+        self._advance()
+        if self.due:
+            self.tend()
+
+    def _advance(self) -> None:
+        self.work = work = self._waiting.popleft() if self._waiting else None
+        if work is not None:
+            self.job, self._end = work.first, work.first + len(work.items)
+            self.guarded = work.history is not None
+            if work.history is not None and any(work.history):
+                self.state = JobState(Ledger(*work.history))

@@ -1,0 +1,115 @@
+"""A worker's copies of shared values, and its part in passing them on."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from typing import Any
+
+from .._protocol import messages as m
+from .._protocol.payload import Bulk, Payload, load
+from .._shared import Cell
+from .._transport.segment import MAPPED_BYTES, Segment, attach
+from .runner import Runner
+
+
+class _Copy(Cell):
+    def __init__(self, payload: Payload, segment: Segment | None = None) -> None:
+        self.payload: Payload | None = payload
+        self.segment = segment
+        self._loaded: list[Any] = []
+
+    def read(self) -> Any:
+        if not self._loaded:
+            if self.payload is None:
+                return super().read()
+            self._loaded.append(load(_read_only(self.payload), "a shared", "value"))
+        return self._loaded[0]
+
+    def drop(self) -> None:
+        self.payload, self.segment, self._loaded = None, None, []
+
+
+class Shares:
+    def __init__(self, runner: Runner) -> None:
+        self._runner = runner
+        self._link = runner.link
+        self._copies: dict[m.ShareKey, _Copy] = {}
+        self._aliases: dict[m.ShareKey, m.ShareKey] = {}
+        # While it is held, a worker runs no job, so those who wait for it never wait long.
+        self.holds: set[m.ShareKey] = set()
+        self.closed = True
+        self._link.handlers |= {
+            m.ShareHold: lambda message: self.holds.add(message.key),
+            m.ShareData: self._on_data,
+            m.ShareAt: self._on_address,
+            m.ShareForward: self._on_forward,
+            m.ShareGo: self._on_go,
+            m.ShareDrop: self._on_drop,
+        }
+
+    def fetch(self, key: m.ShareKey) -> Cell:
+        """Called as a job's handle is unpickled."""
+        return self._copies.get(key) or self._runner.enter(self._fetch, key)
+
+    def close(self) -> None:
+        self.closed = True
+        self.holds.clear()
+        self._aliases.clear()
+        while self._copies:
+            self._copies.popitem()[1].drop()
+
+    def _fetch(self, key: m.ShareKey) -> Cell:
+        if self._aliases.get(key, key) not in self._copies and not self.closed:
+            self._want(key, private=False)
+            self._link.wait_until(lambda: not self.holds)
+            if key in self._aliases and self._aliases[key] not in self._copies:
+                return self._fetch(self._aliases[key])
+        return self._copies.get(self._aliases.get(key, key)) or Cell()
+
+    def _want(self, key: m.ShareKey, private: bool) -> None:
+        self.holds.add(key)
+        self._link.send(m.BOSS, [m.ShareWanted(key, private)])
+
+    def _on_data(self, message: m.ShareData) -> None:
+        key, payload = message.key, message.payload
+        if isinstance(payload, bytes):
+            self._copies[key] = _Copy(payload)
+        elif key in self.holds:
+            segment = address = None
+            if message.publish:
+                with suppress(OSError):
+                    segment = Segment(payload.parts)
+                    payload, address = Bulk(segment.parts), m.SegmentAddress(*segment.address)
+            self._copies[key] = _Copy(payload, segment)
+            self._link.send(m.BOSS, [m.ShareHeld(key, address)])
+
+    def _on_address(self, message: m.ShareAt) -> None:
+        at = message.address
+        try:
+            self._copies[message.key] = _Copy(Bulk(attach(at.pid, at.fd, at.inode, at.sizes)))
+        except OSError:
+            self._want(message.key, private=True)
+        else:
+            self.holds.discard(message.key)
+
+    def _on_forward(self, message: m.ShareForward) -> None:
+        payload = self._copies[message.key].payload
+        assert payload is not None
+        self._link.send(message.rank, [m.ShareData(message.key, payload, message.publish)])
+
+    def _on_go(self, message: m.ShareGo) -> None:
+        self.holds.discard(message.key)
+        if message.same_as is not None:
+            self._aliases[message.key] = message.same_as
+
+    def _on_drop(self, message: m.ShareDrop) -> None:
+        self.holds.discard(message.key)
+        if copy := self._copies.pop(message.key, None):
+            copy.drop()
+
+
+def _read_only(payload: Payload) -> Payload:
+    """A private copy of a large value behaves like the mapped one that it stands in for."""
+    if isinstance(payload, Bulk) and len(payload) >= MAPPED_BYTES:
+        return Bulk(tuple(memoryview(part).toreadonly() for part in payload.parts))
+    return payload
