@@ -1,0 +1,53 @@
+"""Self-submitting job queues for MPI clusters, with an async boss.
+
+Importing this package never initialises MPI.
+"""
+
+from ._boss.api import Boss
+from ._boss.queue import Queue
+from ._entry.session import open_boss, run, start
+from ._errors import (
+    AiompqError,
+    JobCancelled,
+    JobTimeout,
+    JournalError,
+    LaunchError,
+    QueueFull,
+    RemoteError,
+    SerializationError,
+    WorkerLostError,
+)
+from ._job import Failure, Info, Job, Task
+from ._shared import Shared
+from ._worker.api import Worker, current_worker
+from ._worker.local_queue import LocalQueue
+
+__all__ = [
+    "AiompqError",
+    "Boss",
+    "Failure",
+    "Info",
+    "Job",
+    "JobCancelled",
+    "JobTimeout",
+    "JournalError",
+    "LaunchError",
+    "LocalQueue",
+    "Queue",
+    "QueueFull",
+    "RemoteError",
+    "SerializationError",
+    "Shared",
+    "Task",
+    "Worker",
+    "WorkerLostError",
+    "current_worker",
+    "open_boss",
+    "run",
+    "start",
+]
+
+# Tracebacks and journals then name these as `aiompq.X`, wherever their code moves.
+for _name in __all__:
+    globals()[_name].__module__ = __name__
+del _name

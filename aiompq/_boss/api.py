@@ -1,0 +1,98 @@
+"""What a program can do on rank 0."""
+
+from __future__ import annotations
+
+from collections.abc import AsyncIterable, Callable, Iterable
+from contextlib import closing
+from typing import Any, Literal, TypeVar
+
+from .._job import Info, Job, Task, not_a_job
+from .._shared import Shared
+from .feeder import Feeder, JobFeeder, MapFeeder
+from .queue import Queue
+from .services import Services
+from .sinks import BroadcastSink, ListSink, Sink, ValuesSink
+
+R = TypeVar("R")
+Handler = TypeVar("Handler", bound=Callable[[Any], Any])
+
+
+class Boss:
+    """Runs jobs on the workers. Any number of its calls may be under way at once."""
+
+    def __init__(self, services: Services) -> None:
+        self._services = services
+        self._engine = services.engine
+
+    async def run_jobs(
+        self, jobs: Iterable[Job[R | None]] | AsyncIterable[Job[R | None]]
+    ) -> list[R]:
+        """Run the jobs and all that they submit. Returns the results that are not None."""
+        with closing(ListSink(self._engine)) as sink:
+            await self._drain(sink, JobFeeder(sink, self._services.poller, jobs))
+            return sink.results
+
+    async def map(self, fn: Callable[..., R], *iterables: Iterable[Any]) -> list[R]:
+        """One value for each input, in input order."""
+        with closing(ValuesSink(self._engine)) as sink:
+            await self._drain(sink, MapFeeder(sink, self._services.poller, fn, iterables))
+            return sink.results
+
+    async def call(self, job: Job[R]) -> R:
+        """The job's value, once it and all that it submitted have ended."""
+        engine = self._engine
+        sink = ValuesSink(engine, engine.calls)
+        try:
+            engine.add(sink.make_run(job, capture=False), 0)
+            await sink.finish()
+        finally:
+            sink.close()
+        value: R = sink.results[0]
+        return value
+
+    def queue(
+        self,
+        jobs: Iterable[Job[Any]] | AsyncIterable[Job[Any]] = (),
+        errors: Literal["raise", "collect"] = "raise",
+    ) -> Queue[Any]:
+        """The streaming form, for `async with`."""
+        self._engine.check_usable()
+        return Queue(self._services, jobs, errors)
+
+    def on(self, task_type: type[Task[Any]]) -> Callable[[Handler], Handler]:
+        """Register the handler of a task type and its subclasses, `def` or `async def`."""
+        self._engine.check_usable()
+        if not (isinstance(task_type, type) and issubclass(task_type, Task)):
+            raise TypeError(
+                f"expected a subclass of Task, not {task_type!r}. Write @boss.on(MyTask)."
+            )
+
+        def register(handler: Handler) -> Handler:
+            self._services.tasks.handlers[task_type] = handler
+            return handler
+
+        return register
+
+    async def share(self, value: R) -> Shared[R]:
+        """Send a value to all workers once. It stays until it is released or the boss closes."""
+        self._engine.check_usable()
+        return await self._services.shares.share(value)
+
+    async def broadcast(self, job: Job[R]) -> list[R]:
+        """Run the job once on every living worker. Returns the values in rank order."""
+        if not isinstance(job, Job):
+            raise not_a_job(job)
+        with closing(BroadcastSink(self._engine)) as sink:
+            for rank in sorted(self._engine.scheduler.slots) or [1]:
+                self._engine.add(sink.make_run(job.options(worker=rank), capture=False), rank)
+            await sink.finish()
+            return [sink.results[rank] for rank in sorted(sink.results)]
+
+    def info(self) -> Info:
+        """Jobs not yet started, workers at work, and workers alive."""
+        self._engine.check_usable()
+        return self._engine.info()
+
+    async def _drain(self, sink: Sink, feeder: Feeder) -> None:
+        feeder.start()
+        await sink.finish()

@@ -1,0 +1,131 @@
+"""The one coroutine that polls the transport, and the background tasks beside it."""
+
+from __future__ import annotations
+
+from collections.abc import Awaitable, Callable
+from time import monotonic
+from typing import Any
+
+import anyio
+import anyio.abc
+from anyio.lowlevel import checkpoint
+
+from .._transport.base import Transport
+from .engine import Engine
+
+# The longest that the poller keeps the loop while it has work, and while it only spins.
+_WORK_SLICE = 1e-3
+_SPIN_SLICE = 50e-6
+# Event loops cannot sleep for less: asyncio rounds up to this, and uvloop rounds down to nothing.
+_SHORTEST_NAP = 1e-3
+_TICK_SECONDS = 50e-3
+
+
+class Poller:
+    def __init__(self, engine: Engine) -> None:
+        self._engine = engine
+        self._tasks: anyio.abc.TaskGroup | None = None
+        self._early: list[Callable[[], Awaitable[Any]]] = []
+        # Shielded: a scope around the boss must not stop the poller before the boss has closed.
+        self._scope = anyio.CancelScope(shield=True)
+        self._polled = monotonic()
+        self.tickers: list[Callable[[float], None]] = []
+        self.on_lost: Callable[[], None] = lambda: None
+        # The scope of the block that uses the boss, and what has made the poller cancel it.
+        self.body = anyio.CancelScope()
+        self.crash_error: BaseException | None = None
+
+    async def run(self) -> None:
+        with self._scope:
+            async with anyio.create_task_group() as self._tasks:
+                while self._early:
+                    self.spawn(self._early.pop(0))
+                await self._guard(self._poll)
+
+    def stop(self) -> None:
+        self._scope.cancel()
+
+    def spawn(self, task: Callable[[], Awaitable[Any]]) -> None:
+        if self._tasks is None:
+            self._early.append(task)
+        else:
+            self._tasks.start_soon(self._guard, task)
+
+    def crash(self, error: BaseException) -> None:
+        self.crash_error = self.crash_error or error
+        self.body.cancel()
+
+    @property
+    def starved(self) -> bool:
+        """Whether a coroutine that need not wait should yield all the same."""
+        return monotonic() - self._polled > _WORK_SLICE
+
+    async def breathe(self) -> None:
+        await checkpoint()
+        self._polled = monotonic()
+
+    async def _guard(self, task: Callable[[], Awaitable[Any]]) -> None:
+        try:
+            await task()
+        except (anyio.get_cancelled_exc_class(), GeneratorExit):
+            raise
+        except BaseException as error:
+            self.crash(error)
+
+    async def _poll(self) -> None:
+        engine, transport = self._engine, self._engine.crew.transport
+        last_traffic = last_yield = next_tick = monotonic()
+        while not engine.closed:
+            # The first poll after a sleep may only move a message along.
+            active = engine.pump() or engine.pump()
+            if transport.newly_lost:
+                self.on_lost()
+            self._polled = now = monotonic()
+            if now > next_tick:
+                next_tick = now + _TICK_SECONDS
+                for ticker in self.tickers:
+                    ticker(now)
+            if active:
+                last_traffic = now
+                if now - last_yield < _WORK_SLICE:
+                    continue
+            elif not engine.woke:
+                if pause := transport.pause(now, last_traffic):
+                    await self._nap(pause, now - last_traffic)
+                    last_yield = monotonic()
+                    continue
+                moving = transport.last_moved() is not None
+                transport.wait(0)
+                if now - last_yield < (_WORK_SLICE if moving else _SPIN_SLICE):
+                    continue
+            engine.woke = False
+            await checkpoint()
+            last_yield = monotonic()
+
+    async def _nap(self, pause: float, quiet: float) -> None:
+        engine = self._engine
+        if engine.dirty:
+            return
+        if quiet > 1 and not engine.scheduler.held and engine.crew.transport.last_moved() is None:
+            pause = _TICK_SECONDS  # no worker has anything to say
+        with anyio.CancelScope() as nap:
+            engine.on_wake = nap.cancel
+            try:
+                await anyio.sleep(max(pause, _SHORTEST_NAP))
+            finally:
+                engine.on_wake = None
+
+
+async def poll_until(
+    done: Callable[[], bool], step: Callable[[], bool], transport: Transport
+) -> None:
+    """Polling for a boss that is closing, when the poller may already have been stopped."""
+    last_traffic = monotonic()
+    while not done():
+        if step() or step():
+            last_traffic = monotonic()
+        if pause := transport.pause(monotonic(), last_traffic):
+            await anyio.sleep(max(pause, _SHORTEST_NAP))
+        else:
+            transport.wait(0)
+            await checkpoint()

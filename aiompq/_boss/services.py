@@ -1,0 +1,53 @@
+"""The parts of an open boss, wired together."""
+
+from __future__ import annotations
+
+from .._options import Options
+from .._protocol import messages as m
+from .crew import Crew
+from .deadlock import DeadlockWatch
+from .engine import Engine
+from .losses import Losses
+from .poller import Poller
+from .shares import Shares
+from .tasks import Tasks
+
+
+class Services:
+    def __init__(self, crew: Crew, options: Options) -> None:
+        self.engine = engine = Engine(crew, options)
+        self.poller = poller = Poller(engine)
+        self.tasks = Tasks(engine, poller)
+        self.shares = Shares(engine)
+        losses = Losses(engine, self.shares)
+        poller.on_lost = losses.bury_the_dead
+        poller.tickers += losses.tick, DeadlockWatch(engine, self.tasks).tick, self._tick_observers
+
+    def open(self) -> None:
+        engine = self.engine
+        engine.crew.grace = engine.options.grace
+        engine.crew.send_all(m.Open(engine.options.grace, timed=engine.options.trace is not None))
+
+    def close(self) -> None:
+        """End everything that uses the boss, and tell the workers to stop what they are doing."""
+        engine = self.engine
+        engine.closed = True
+        engine.crew.call_roll(m.Close(), m.Closed)
+        for sink in list(engine.sinks):
+            sink.fail(RuntimeError("the boss was closed while these jobs were running"))
+        self.tasks.close()
+        self.shares.close()
+        self.poller.stop()
+
+    def close_observers(self) -> None:
+        observers = self.engine.observers
+        while observers:
+            observers.pop().close()
+
+    def running_jobs(self) -> dict[int, str]:
+        slots = self.engine.scheduler.slots
+        return {rank: slot.held[0].function for rank, slot in slots.items() if slot.held}
+
+    def _tick_observers(self, now: float) -> None:
+        for observer in self.engine.observers:
+            observer.tick(now, self.engine.info())

@@ -1,0 +1,139 @@
+"""The boss's side of `share`: it keeps a snapshot of each value and directs the relay."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from typing import Any, TypeVar
+
+import anyio
+import anyio.to_thread
+
+from .._protocol import messages as m
+from .._protocol.digest import digest
+from .._protocol.payload import Bulk, dump
+from .._scheduler.relay import Attach, Copy, Relay
+from .._shared import Cell, Shared, boss_cells, live_key, new_key
+from .._transport.segment import MAPPED_BYTES, Segment
+from .engine import Engine
+
+T = TypeVar("T")
+
+
+class _Original(Cell):
+    def __init__(self, shares: Shares, key: m.ShareKey, value: object) -> None:
+        self._shares = shares
+        self._key = key
+        self._value = [value]
+
+    def read(self) -> Any:
+        return self._value[0] if self._value else super().read()
+
+    def release(self) -> None:
+        self._shares.drop(self._key)
+        self._value.clear()
+
+
+class _Snapshot:
+    """A large value as it was when shared, for workers that were busy then."""
+
+    def __init__(self, payload: Bulk, hosts: dict[int, str]) -> None:
+        self.segment = None
+        mapped = len(payload) >= MAPPED_BYTES
+        if mapped:
+            with suppress(OSError):
+                self.segment = Segment(payload.parts)
+        self.payload = Bulk(self.segment.parts) if self.segment else payload.copy()
+        address = m.SegmentAddress(*self.segment.address) if self.segment else None
+        self.relay = Relay(hosts if mapped else {}, address)
+        self.settled: anyio.Event | None = None
+
+
+class Shares:
+    def __init__(self, engine: Engine) -> None:
+        self._engine = engine
+        self._crew = engine.crew
+        self._live: dict[m.ShareKey, _Snapshot | None] = {}
+        engine.handlers |= {m.ShareWanted: self._on_wanted, m.ShareHeld: self._on_held}
+
+    async def share(self, value: T) -> Shared[T]:
+        payload = dump(value, "the shared", type(value).__qualname__)
+        if isinstance(payload, bytes):
+            key = new_key(digest(value))
+            self._live[key] = None
+            self._crew.send_all(m.ShareData(key, payload, publish=False))
+        else:
+            key, snapshot = await anyio.to_thread.run_sync(
+                lambda: (new_key(digest(value)), _Snapshot(payload, self._crew.hosts))
+            )
+            self._engine.check_usable()
+            await self._spread(key, snapshot)
+        self._engine.wake()
+        boss_cells[key] = _Original(self, key, value)
+        return Shared(key)
+
+    def drop(self, key: m.ShareKey) -> None:
+        if key in self._live:
+            self._engine.check_usable()
+            self._forget(key)
+            self._crew.send_all(m.ShareDrop(key))
+            self._engine.wake()
+
+    def worker_lost(self, rank: int) -> None:
+        for key, snapshot in self._live.items():
+            if snapshot is not None:
+                snapshot.relay.lose(rank)
+                self._direct(key, snapshot)
+
+    def close(self) -> None:
+        for key in list(self._live):
+            self._forget(key)
+
+    def _forget(self, key: m.ShareKey) -> None:
+        boss_cells.pop(key, None)
+        if (snapshot := self._live.pop(key)) and snapshot.settled:
+            snapshot.settled.set()
+
+    async def _spread(self, key: m.ShareKey, snapshot: _Snapshot) -> None:
+        self._live[key] = snapshot
+        snapshot.settled = anyio.Event()
+        idle = sorted(self._engine.scheduler.idle_ranks)
+        self._crew.send_all(m.ShareHold(key), idle)
+        for rank in idle:
+            snapshot.relay.want(rank)
+        self._direct(key, snapshot)
+        try:
+            await snapshot.settled.wait()
+        except BaseException:
+            self.drop(key)
+            raise
+        self._engine.check_usable()
+
+    def _on_wanted(self, rank: int, message: m.ShareWanted) -> None:
+        key = message.key
+        if snapshot := self._live.get(key):
+            snapshot.relay.want(rank, message.private)
+            self._direct(key, snapshot)
+        else:
+            twin = live_key(key, self._live)
+            self._crew.send(rank, m.ShareGo(key, None if twin == key else twin))
+
+    def _on_held(self, rank: int, message: m.ShareHeld) -> None:
+        if snapshot := self._live.get(message.key):
+            snapshot.relay.held(rank, message.address)
+            self._direct(message.key, snapshot)
+
+    def _direct(self, key: m.ShareKey, snapshot: _Snapshot) -> None:
+        send = self._crew.send
+        for step in snapshot.relay.plan():
+            if isinstance(step, Attach):
+                send(step.rank, m.ShareAt(key, step.address))
+            elif not isinstance(step, Copy):
+                send(step.rank, m.ShareGo(key, None))
+            elif step.source == m.BOSS:
+                send(step.target, m.ShareData(key, snapshot.payload, step.publish))
+            else:
+                send(step.source, m.ShareForward(key, step.target, step.publish))
+        self._engine.wake()
+        if snapshot.relay.settled and snapshot.settled:
+            snapshot.settled.set()
+            self._engine.woke = True

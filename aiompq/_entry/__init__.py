@@ -1,0 +1,1 @@
+"""The ways into the library. Only this layer knows how the ranks were started."""

@@ -1,0 +1,142 @@
+"""`run`, `start` and `open_boss`."""
+
+from __future__ import annotations
+
+import asyncio
+import inspect
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from contextlib import ExitStack, asynccontextmanager, contextmanager
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Literal, TypeVar, Unpack
+
+import anyio
+
+from .._boss.api import Boss
+from .._boss.crew import Crew
+from .._boss.lifecycle import supervise
+from .._errors import LaunchError
+from .._options import OptionArguments, read_options
+from .._signals import complain
+from .._transport.base import Transport
+from .._worker.actor import Actor
+from .._worker.api import this_thread
+from . import world
+from .interrupts import Interrupts
+from .local import local_crew
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+R = TypeVar("R")
+
+
+@dataclass
+class Session:
+    """Rank 0 inside `start()`. With no crew, each boss brings its own threads."""
+
+    crew: Crew | None = None
+    interrupts: Interrupts = field(default_factory=Interrupts)
+
+
+sessions: list[Session] = []
+
+
+@contextmanager
+def start(comm: MPI.Intracomm | None = None) -> Iterator[bool]:
+    """Every rank enters. Rank 0 gets True at once; workers serve, and get False once released."""
+    if hasattr(this_thread, "worker"):
+        raise RuntimeError("a job cannot start a run of its own. Add jobs with worker.submit.")
+    if any(session.crew for session in sessions):
+        raise RuntimeError("start() is already active. Inside it, use open_boss(), not run().")
+    transport = world.connect(comm)
+    if transport is not None and transport.rank != 0:
+        status = Actor(transport, owns_process=True).serve()
+        transport.close()
+        if status:
+            raise SystemExit(status)
+        yield False
+        return
+    session = Session()
+    with session.interrupts.catching(), ExitStack() as stack:
+        if transport is not None:
+            session.crew = stack.enter_context(_mpi_crew(transport))
+        sessions.append(session)
+        stack.callback(sessions.remove, session)
+        yield True
+
+
+@asynccontextmanager
+async def open_boss(**options: Unpack[OptionArguments]) -> AsyncIterator[Boss]:
+    """A boss in the running event loop. Under a launcher, use it on rank 0 inside `start()`."""
+    settings = read_options(options)
+    if hasattr(this_thread, "worker"):
+        raise RuntimeError("a job cannot open a boss. Add jobs with worker.submit.")
+    if not sessions and world.has_peers():
+        raise LaunchError(
+            "under a launcher, open_boss() belongs on rank 0 inside start(): write "
+            "`with aiompq.start() as is_boss:` and open the boss `if is_boss:`."
+        )
+    session = sessions[-1] if sessions else Session()
+    interrupts = session.interrupts
+    if session.crew is not None and interrupts.boss_is_open:
+        raise RuntimeError(
+            "a boss is already open. Share it: it runs any number of queues at once."
+        )
+    with ExitStack() as stack:
+        crew = session.crew or stack.enter_context(local_crew(settings.local_workers))
+        stack.callback(setattr, interrupts, "boss_is_open", False)
+        interrupts.boss_is_open = True
+        async with supervise(crew, settings, interrupts.check) as boss:
+            yield boss
+
+
+def run(
+    main: Callable[..., Awaitable[R]],
+    *args: Any,
+    comm: MPI.Intracomm | None = None,
+    backend: Literal["asyncio", "uvloop", "trio"] = "asyncio",
+    **options: Unpack[OptionArguments],
+) -> R | None:
+    """Every rank calls this. Rank 0 returns `await main(boss, *args)`; the others serve it."""
+
+    async def lead() -> R:
+        async with open_boss(**options) as boss:
+            if not inspect.isawaitable(outcome := main(boss, *args)):
+                raise TypeError("main must be an async function: write `async def main(boss):`")
+            return await outcome
+
+    if asyncio._get_running_loop() is not None:
+        raise RuntimeError(
+            "run() starts an event loop, but one is running already, as in a notebook. "
+            "Write `async with aiompq.open_boss() as boss:` instead."
+        )
+    with start(comm) as is_boss:
+        if not is_boss:
+            return None
+        if not callable(main):
+            raise TypeError(f"expected an async function, not {main!r}. Write aiompq.run(main).")
+        if backend not in ("asyncio", "uvloop", "trio"):
+            raise ValueError(f"backend must be 'asyncio', 'uvloop' or 'trio', not {backend!r}")
+        if backend == "uvloop":
+            return anyio.run(lead, backend_options={"use_uvloop": True})
+        return anyio.run(lead, backend=backend)
+
+
+@contextmanager
+def _mpi_crew(transport: Transport) -> Iterator[Crew]:
+    crew, cause = Crew(transport, threads=False), None
+    try:
+        crew.greet()
+        yield crew
+    except BaseException as error:
+        cause = error
+        if isinstance(error, SystemExit) and error.code:
+            world.note_failing_exit()
+        raise
+    finally:
+        stuck = crew.release(cause)
+        transport.close()
+        if stuck and not transport.fault_tolerant:
+            names = ", ".join(map(crew.describe, sorted(stuck)))
+            complain(f"still stuck in a job: {names}. The program will end by MPI_Abort.")
+            world.abort_at_exit()

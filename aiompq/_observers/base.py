@@ -1,0 +1,56 @@
+"""What the boss tells its observers. With none attached, that costs a loop over an empty list."""
+
+from __future__ import annotations
+
+from .._job import Info
+from .._protocol.messages import Effects
+from .._protocol.payload import Payload, Value
+from .._scheduler.work import Lane, Run
+
+
+class Observer:
+    """Called on the event loop. A run is only lent: the scheduler goes on changing it.
+
+    Jobs that were withdrawn while a worker held them are reported too, with `run.withdrawn` set.
+    """
+
+    def submitted(self, run: Run, parents: list[int] | None) -> None:
+        """`parents` is None for jobs from the boss."""
+
+    def assigned(self, rank: int, runs: list[Run]) -> None:
+        pass
+
+    def running(self, rank: int, run: Run) -> None:
+        """The run's first job is the one that this worker runs. May be repeated."""
+
+    def finished(self, rank: int, run: Run, values: list[Value], times: list[float]) -> None:
+        pass
+
+    def failed(
+        self, rank: int, run: Run, error: Exception | None, times: list[float], retrying: bool
+    ) -> None:
+        """One job has failed or, with no `error`, has stopped because it was withdrawn."""
+
+    def acted(self, run: Run, effects: Effects) -> None:
+        """The run's first job has had these effects accepted, and has not finished."""
+
+    def task_sent(self, run: Run, task: Payload, is_ask: bool) -> None:
+        pass
+
+    def withdrawn(self, lane: Lane, run: Run | None) -> None:
+        """One job or, for None, all of a lane's."""
+
+    def worker_lost(self, rank: int) -> None:
+        pass
+
+    def clock(self, rank: int, now: float) -> None:
+        pass
+
+    def frame_ended(self) -> None:
+        pass
+
+    def tick(self, now: float, info: Info) -> None:
+        pass
+
+    def close(self) -> None:
+        pass
