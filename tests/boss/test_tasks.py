@@ -1,0 +1,162 @@
+from dataclasses import dataclass
+
+import anyio
+import pytest
+
+from aiompq import AiompqError, Job, Task, current_worker
+from tests.scenarios import WORKERS, Gates, collect, echo, rank, scenario, until, wait_at
+
+
+@dataclass(frozen=True)
+class Note(Task[object]):
+    value: object
+
+
+class Footnote(Note):
+    pass
+
+
+def ask(value):
+    return current_worker().ask(Note(value))
+
+
+def tell(*values):
+    for value in values:
+        current_worker().tell(Footnote(value))
+
+
+def use_everything():
+    worker = current_worker()
+    worker.submit(Job(echo, "submitted"))
+    tell("told")
+    return ask("asked"), worker.info().workers
+
+
+@scenario
+async def test_others_are_served_while_a_handler_is_slow(boss):
+    gates, notes = Gates(boss), []
+    boss.on(Note)(lambda note: notes.append(note.value) or "answered")
+    async with boss.queue([Job(wait_at, "gate", "slow")]) as slow:
+        await gates.arrived(1)
+        results = await boss.run_jobs([Job(use_everything)] * 2)
+        assert sorted(results, key=str) == [("answered", WORKERS)] * 2 + ["submitted"] * 2
+        assert sorted(notes) == ["asked", "asked", "told", "told"]
+        gates.open()
+        assert await collect(slow) == ["slow"]
+
+
+def tell_numbers():
+    tell(*((rank(), n) for n in range(20)))
+
+
+@scenario
+async def test_tasks_are_ordered_for_one_worker_and_concurrent_across_workers(boss):
+    active, seen, overlap = set(), [], anyio.Event()
+
+    @boss.on(Note)
+    async def handle(note):
+        sender, _ = note.value
+        assert sender not in active
+        active.add(sender)
+        if len(active) == WORKERS:
+            overlap.set()
+        await overlap.wait()
+        await anyio.sleep(0.001)
+        active.remove(sender)
+        seen.append(note.value)
+
+    await boss.broadcast(Job(tell_numbers))
+    for sender in (1, 2, 3):
+        assert [n for who, n in seen if who == sender] == list(range(20))
+
+
+@scenario
+async def test_a_queue_waits_for_its_tells_and_what_they_submit(boss):
+    async with boss.queue([Job(tell, "late")]) as queue:
+
+        @boss.on(Note)
+        async def handle(note):
+            await until(lambda: boss.info().busy == 0)
+            queue.submit(Job(echo, note.value))
+
+        assert await collect(queue) == ["late"]
+
+
+def ask_and_catch():
+    try:
+        ask(0)
+    except (AiompqError, ZeroDivisionError) as error:
+        return repr(error)
+
+
+@scenario
+async def test_a_missing_or_failing_handler(boss):
+    assert "@boss.on(Note)" in await boss.call(Job(ask_and_catch))
+    with pytest.raises(AiompqError, match="no handler for the task Footnote"):
+        await boss.call(Job(tell, 0))
+
+    async def divide(note):
+        return 1 / note.value
+
+    for handler in (divide, lambda note: 1 / note.value):
+        boss.on(Note)(handler)
+        assert "ZeroDivisionError" in await boss.call(Job(ask_and_catch))
+        async with boss.queue([Job(tell, 0)], errors="collect") as queue:
+            with pytest.raises(ZeroDivisionError):
+                await collect(queue)
+        assert await boss.call(Job(ask, 2)) == 0.5
+
+
+@scenario
+async def test_a_handler_may_call_while_a_worker_is_free(boss):
+    boss.on(Note)(lambda note: boss.call(Job(abs, note.value)))
+    assert await boss.call(Job(ask, -3)) == 3
+
+
+@scenario(grace=1)
+async def test_a_deadlock_of_handlers_is_explained(boss):
+    arrived, lock = [], anyio.Lock()
+
+    async def call_when_all_wait(note):
+        arrived.append(note)
+        await until(lambda: len(arrived) % WORKERS == 0)
+        return await boss.call(Job(abs, -1))
+
+    async def call_under_a_lock(note):
+        arrived.append(note)
+        async with lock:
+            await until(lambda: len(arrived) % WORKERS == 0)
+            return await boss.call(Job(abs, -1))
+
+    for handler in (call_when_all_wait, call_under_a_lock):
+        boss.on(Note)(handler)
+        with pytest.raises(AiompqError, match="deadlock: the handler of Note"):
+            await boss.broadcast(Job(ask, 0))
+    boss.on(Note)(lambda note: boss.broadcast(Job(abs, -1)))
+    with pytest.raises(AiompqError, match="deadlock"):
+        await boss.call(Job(ask, 0))
+    assert await boss.call(Job(abs, -1)) == 1
+
+
+def tell_many(count, marker):
+    tell(*range(count))
+    marker.touch()
+
+
+@scenario
+async def test_a_slow_handler_holds_back_its_sender(boss, tmp_path):
+    go, seen = anyio.Event(), []
+
+    @boss.on(Note)
+    async def handle(note):
+        await go.wait()
+        seen.append(note.value)
+
+    async with boss.queue([Job(tell_many, 12_000, tmp_path / "told")]) as queue:
+        boxes = boss._services.tasks.mailboxes.values()
+        await until(lambda: any(box.blocked_job for box in boxes))
+        assert not (tmp_path / "told").exists()
+        assert sum(len(box.letters) for box in boxes) < 8_200
+        go.set()
+        await collect(queue)
+    assert seen == list(range(12_000))

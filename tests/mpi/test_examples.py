@@ -1,0 +1,41 @@
+import pytest
+
+from perf.launching import ROOT, launch
+
+pytestmark = pytest.mark.mpi
+
+LAST_LINES = {
+    "factor.py": "2 2 2 3 3 3 5 5 5 7 7 7 11 11",
+    "matrix_square.py --size 400": "the square of the 400 x 400 matrix matches numpy's",
+    "queens.py 9 --overflow 12": "352 solutions",
+    "postprocess.py": "pi is 3.14159265, from 431 files",
+    "pipeline.py": "168 primes, adding up to 76127",
+}
+
+
+def last_line(ranks, command, **how):
+    outcome = launch(ranks, *f"examples/{command}".split(), limit=120, **how)
+    assert (outcome.status, outcome.err) == (0, "")
+    return outcome.out.splitlines()[-1]
+
+
+@pytest.mark.parametrize("ranks", [0, 1, 2, 4, 17])
+@pytest.mark.parametrize("command", LAST_LINES)
+def test_example(command, ranks):
+    assert last_line(ranks, command) == LAST_LINES[command]
+
+
+def test_queens_12():
+    assert last_line(4, "queens.py 12") == "14200 solutions"  # OEIS A000170
+
+
+@pytest.mark.parametrize(("n", "solutions"), [(1, 1), (2, 0), (3, 0), (5, 10), (8, 92)])
+def test_small_boards(n, solutions):
+    assert last_line(0, f"queens.py {n}") == f"{solutions} solutions"
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("examples/[a-z]*.py")), ids=lambda p: p.name)
+def test_help(path):
+    outcome = launch(0, path, "--help")
+    assert outcome.status == 0
+    assert outcome.out.startswith("usage:")

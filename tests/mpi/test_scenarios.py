@@ -1,0 +1,32 @@
+from pathlib import Path
+
+import pytest
+
+from perf.launching import launch
+from tests.scenarios import WORKERS
+
+pytestmark = pytest.mark.mpi
+
+MODULES = [
+    f"tests.boss.{path.stem}"
+    for path in sorted(Path(__file__).parent.parent.glob("boss/test_*.py"))
+    if "@scenario" in path.read_text()
+]
+
+
+def run_scenarios(module, backend="asyncio", **how):
+    outcome = launch(
+        WORKERS + 1, "-m", "tests.mpi.run_scenarios", module, backend, limit=150, **how
+    )
+    assert (outcome.status, outcome.err) == (0, ""), outcome.out
+    assert int(outcome.out.splitlines()[-1].split()[0]) > 0
+
+
+@pytest.mark.parametrize("module", MODULES)
+def test_on_real_ranks(module):
+    run_scenarios(module)
+
+
+@pytest.mark.parametrize("name", ["running", "tasks", "sharing"])
+def test_on_trio_with_mpi_on_the_main_thread_only(name):
+    run_scenarios(f"tests.boss.test_{name}", "trio", env={"MPI4PY_RC_THREAD_LEVEL": "funneled"})
