@@ -1,0 +1,76 @@
+import os
+
+import pytest
+
+from perf.launching import is_open_mpi, launch
+from tests.mpi.test_stopping import PROGRAMS, run
+
+pytestmark = pytest.mark.mpi
+
+
+def printed(*args, ranks=3, **how):
+    outcome = launch(ranks, *PROGRAMS, *args, limit=150, **how)
+    assert (outcome.status, outcome.err) == (0, "")
+    return outcome.out.splitlines()
+
+
+def test_objects_of_the_main_script():
+    checks, error, alive = printed("main_script_objects")
+    assert checks == "True True True"
+    assert "cannot find the function only_on_the_boss" in error
+    assert alive == "[1, 1]"
+
+
+def test_runs_mix_with_the_programs_own_mpi():
+    assert printed("with_own_traffic", ranks=4) == [
+        "[4, 'no jobs', 8, 15, [[0], [1], None, None], [1]]"
+    ]
+
+
+def test_a_launcher_that_does_not_match_the_library():
+    foreign = {"PMI_SIZE": "4"} if is_open_mpi() else {"OMPI_COMM_WORLD_SIZE": "4"}
+    outcome = run("count_workers", ranks=0, env=foreign)
+    assert (outcome.status, outcome.out) == (1, "")
+    library, launcher = ("Open MPI", "Hydra") if is_open_mpi() else ("MPICH", "Open MPI's mpiexec")
+    assert f"LaunchError: {launcher}" in outcome.err
+    assert f"4 ranks, but {library}" in outcome.err
+
+
+def test_a_launcher_but_no_library():
+    outcome = run("count_workers", env={"MPI4PY_LIBMPI": "no-such-libmpi.so"})
+    assert (outcome.status != 0, outcome.out) == (True, "")
+    assert "LaunchError" in outcome.err
+    assert "pip install mpich" in outcome.err
+
+
+def test_an_allocation_is_not_a_launch_and_needs_no_library():
+    env = {"SLURM_NTASKS": "8", "SLURM_PROCID": "0", "MPI4PY_LIBMPI": "no-such-libmpi.so"}
+    assert printed("count_workers", ranks=0, env=env) == ["workers 1 False"]
+
+
+def test_open_boss_under_a_launcher_needs_start():
+    outcome = run("open_without_start")
+    assert (outcome.status != 0, outcome.out) == (True, "")
+    assert "with aiompq.start() as is_boss" in outcome.err
+
+
+def test_a_job_may_start_processes():
+    assert printed("children") == ["('workers 1 False', [3, 3])"]
+
+
+def test_a_flood_while_the_boss_blocks():
+    assert printed("flood_a_blocked_boss") == ["500000 499999 True"]
+
+
+def test_memory_levels_off_with_an_endless_input():
+    (growth_mib,) = printed("endless_input")
+    assert int(growth_mib) < 60  # 400 MiB pass through in between
+
+
+def test_a_value_of_many_chunks():
+    assert printed("huge", 3_000_008, 1000) == ["True True"]
+
+
+@pytest.mark.skipif("AIOMPQ_TEST_HUGE" not in os.environ, reason="needs 12 GiB: AIOMPQ_TEST_HUGE=1")
+def test_a_value_over_2_gib():
+    assert printed("huge", int(2.1 * 2**30), 0) == ["True True"]

@@ -1,0 +1,67 @@
+import pickle
+import struct
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from aiompq._errors import DamagedFrame
+from aiompq._protocol import codec, messages
+from aiompq._transport import framing
+
+bodies = st.binary(max_size=200)
+buffer_lists = st.lists(st.binary(max_size=50), max_size=5)
+heads = st.one_of(
+    bodies.map(framing.pack_inline),
+    st.builds(
+        lambda b, bs: framing.pack_parts(b, map(pickle.PickleBuffer, bs))[0], bodies, buffer_lists
+    ),
+)
+
+
+def rejected():
+    return pytest.raises(DamagedFrame, match="rank 5 sent")
+
+
+@given(bodies, buffer_lists)
+def test_a_frame_survives_the_round_trip(body, buffers):
+    assert framing.unpack_head(5, memoryview(framing.pack_inline(body))) == body
+    head, parts = framing.pack_parts(body, [pickle.PickleBuffer(b) for b in buffers])
+    plan = framing.unpack_head(5, memoryview(head))
+    assert framing.unpack_first_part(5, plan, parts[0]) == (body, [len(b) for b in buffers])
+    assert parts[1:] == buffers
+
+
+@given(heads, st.data())
+def test_any_damage_to_a_head_is_noticed(head, data):
+    at = data.draw(st.integers(0, len(head) - 1))
+    flipped = bytearray(head)
+    flipped[at] ^= data.draw(st.integers(1, 255))
+    for damaged in (flipped, head[:at], head + data.draw(st.binary(min_size=1, max_size=9))):
+        with rejected():
+            framing.unpack_head(5, memoryview(damaged))
+
+
+@given(st.sampled_from([b"", b"MPQ", b"MPQ\x01"]), bodies)
+def test_foreign_bytes_are_rejected(start, rest):
+    with rejected():
+        framing.unpack_head(5, memoryview(start + b"\x07" + rest))
+
+
+@given(st.lists(st.integers(0, 2**40), min_size=1, max_size=5), st.integers(1, 7))
+def test_a_damaged_table_of_buffers_is_noticed(sizes, error):
+    table = memoryview(struct.pack(f"<{len(sizes)}Q", *sizes))
+    for count, total in ((len(sizes) + error, sum(sizes)), (len(sizes), sum(sizes) + error)):
+        with rejected():
+            framing.unpack_first_part(5, framing.Plan(len(table), count, total), table)
+
+
+@pytest.mark.parametrize("flat", [5, [(999, ())], [(0, ())], [(-1, ())]])
+def test_unknown_messages_are_rejected(flat):
+    with rejected():
+        codec.decode(5, pickle.dumps(flat), [])
+
+
+def test_messages_survive_the_round_trip():
+    sent = [messages.Close(), messages.Shed(3), messages.Done([1, b"x"], 0.5, [])]
+    assert codec.decode(5, *codec.encode(sent)) == sent
