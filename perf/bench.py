@@ -1,0 +1,133 @@
+"""Runs aiompq and its peers in turn on the same work, and prints medians and ratios."""
+
+from __future__ import annotations
+
+import statistics
+from argparse import Namespace
+from itertools import pairwise
+
+from perf.table import Figures, measure, one, row, run_sections
+
+PEERS = {
+    "aiompq": "2 perf.cases throughput",
+    "baseline": "2 perf.peers baseline",
+    "schwimmbad": "2 perf.peers schwimmbad",
+    "mpi4py.futures": "2 perf.peers futures",
+    "ProcessPoolExecutor": "0 perf.peers process_pool",
+    "Dask": "0 perf.peers dask",
+}
+
+
+def metg(curve: list[tuple[float, float]]) -> float:
+    """Where the efficiency last rises through one half."""
+    for (short, low), (long, high) in reversed(list(pairwise(curve))):
+        if low < 0.5 <= high:
+            return float(short * (long / short) ** ((0.5 - low) / (high - low)))
+    return curve[0][0]
+
+
+def peers(args: Namespace) -> None:
+    own = {"tree": "2 perf.cases tree", "latency": "2 perf.cases latency"}
+    results = measure(args.repeats, PEERS | own)
+    base, trip = results["baseline"]["rate"], results["mpi4py.futures"]["round_trip"]
+    row("no-op jobs", "jobs/s", "x baseline", "METG(50%), µs")
+    for name in PEERS:
+        figures = results[name]
+        shortest = statistics.median(map(metg, figures["curve"]))
+        row(
+            name,
+            f"{figures['rate']:,.0f}",
+            f"{figures['rate'] / base:.3g}",
+            f"{1e6 * shortest:,.2f}",
+        )
+        if rate := figures.get("chunked_rate"):
+            row(f"{name}, chunked", f"{rate:,.0f}", f"{rate / base:.3g}", "")
+    row(
+        "aiompq, tree",
+        f"{results['tree']['rate']:,.0f}",
+        f"{results['tree']['rate'] / base:.3g}",
+        "",
+    )
+    row("round trip of mpi4py.futures", f"{1e6 * trip:.0f} µs")
+    for name, seconds in results["latency"].items():
+        row(name, f"{1e6 * seconds:.0f} µs", f"{seconds / trip:.2f} x mpi4py.futures")
+    if args.plot:
+        plot({name: results[name] for name in PEERS}, args.plot)
+
+
+def plot(results: dict[str, Figures], path: str) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(7, 3.8), layout="constrained")
+    axes = figure.subplots()
+    for name, figures in results.items():
+        seconds, efficiency = zip(
+            *sorted(figures["curve"], key=metg)[len(figures["curve"]) // 2], strict=True
+        )
+        axes.semilogx(seconds, efficiency, marker=".", label=name)
+    axes.axhline(0.5, color="grey", linestyle=":")
+    axes.set(xlabel="length of a job (s)", ylabel="efficiency of one worker", ylim=(0, 1))
+    figure.legend(loc="outside upper center", ncols=3, frameon=False)
+    figure.savefig(path, dpi=110)
+
+
+def arrays(args: Namespace) -> None:
+    results = measure(
+        args.repeats, {"own": "2 perf.cases arrays", "plain": "2 perf.peers plain_array"}
+    )
+    own, plain = results["own"], results["plain"]["seconds"]
+    row(
+        "64 MiB there and back",
+        f"{1e3 * own['seconds']:.1f} ms",
+        f"{own['seconds'] / plain:.2f} x plain",
+    )
+    for load in ("stream", "map", "tree", "transfers"):
+        row(f"ticker p99, {load}", f"{1e3 * own[f'late_in_{load}']:.1f} ms")
+
+
+def idle(args: Namespace) -> None:
+    figures = one(args.repeats, "3 perf.cases idle")
+    row("CPU of an idle rank", f"{figures['cpu']:.1%}")
+    row("slowest of 40 wakings", f"{1e3 * figures['wake']:.1f} ms")
+    row(
+        "busy during post-processing",
+        f"{one(args.repeats, '5 perf.cases postprocess')['busy']:.1%}",
+    )
+
+
+def memory(args: Namespace) -> None:
+    sizes = {"small": "2 perf.cases queued 100000", "large": "2 perf.cases queued 1000000"}
+    small, large = measure(args.repeats, sizes).values()
+    row(
+        "10^6 queued jobs",
+        f"{1 / large['seconds_each']:,.0f} jobs/s",
+        f"{large['bytes_each']:.0f} B each",
+    )
+    row("time a job, 10^6 over 10^5", f"{large['seconds_each'] / small['seconds_each']:.2f}")
+    growth = one(1, "2 perf.cases streaming")["growth"]
+    row("growth over 2 million streamed jobs", f"{growth / 2**20:.1f} MiB")
+    shared = one(1, "9 perf.cases share")
+    row(
+        "share of 512 MiB, 8 workers",
+        f"{shared['copies']:.2f} copies",
+        f"{shared['seconds']:.2f} s",
+    )
+
+
+def balance(args: Namespace) -> None:
+    figures = one(args.repeats, "3 perf.cases balance")
+    row("all others done, after a 2 s job starts", f"{1e3 * figures['behind_slow']:.0f} ms")
+    row("start of a busy parent's child", f"{1e3 * figures['child_start']:.0f} ms")
+    seconds = one(args.repeats, "9 perf.cases long_after_tiny")["seconds"]
+    row("8 jobs of 1 s after 10^6 tiny ones", f"{seconds:.3f} s")
+
+
+def overhead(args: Namespace) -> None:
+    for jobs in (760, 3040):
+        for data in ("none", "data"):
+            share = one(1, f"96 perf.cases overhead {jobs} {data}")["overhead"]
+            row(f"overhead, 96 ranks, {jobs} jobs, {data}", f"{share:.2%}")
+
+
+if __name__ == "__main__":
+    run_sections(__doc__, [peers, arrays, idle, memory, balance, overhead])

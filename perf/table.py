@@ -1,0 +1,59 @@
+"""Runs measuring programs in turn, and prints their medians as rows of a Markdown table."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import statistics
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from perf.launching import launch, mpiexec_version
+
+Figures = dict[str, Any]
+
+
+def measure(repeats: int, programs: Mapping[str, str]) -> dict[str, Figures]:
+    """Each program is "RANKS MODULE ARGS". They take turns, so that noise hits all alike."""
+    runs: dict[str, list[Figures]] = {name: [] for name in programs}
+    for _ in range(repeats):
+        for name, program in programs.items():
+            ranks, *args = program.split()
+            outcome = launch(int(ranks), "-m", *args, limit=400)
+            if outcome.status:
+                raise RuntimeError(f"{program} failed:\n{outcome.err}")
+            lines = [json.loads(line) for line in outcome.out.splitlines()]
+            runs[name].append({key: value for line in lines for key, value in line.items()})
+    return {
+        name: {key: _median([run[key] for run in figures]) for key in figures[0]}
+        for name, figures in runs.items()
+    }
+
+
+def one(repeats: int, program: str) -> Figures:
+    return measure(repeats, {"": program})[""]
+
+
+def row(*cells: object) -> None:
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def run_sections(
+    description: str | None, sections: list[Callable[[argparse.Namespace], None]]
+) -> None:
+    by_name = {section.__name__: section for section in sections}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("sections", nargs="*", help=f"default: all of {', '.join(by_name)}")
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--plot", help="the file for this benchmark's picture")
+    args = parser.parse_args()
+    if unknown := set(args.sections) - set(by_name):
+        parser.error(f"unknown sections: {', '.join(unknown)}")
+    print(" ".join(mpiexec_version().split()[:5]))
+    for name in args.sections or by_name:
+        by_name[name](args)
+
+
+def _median(values: list[Any]) -> Any:
+    """Curves are not merged: all of them are kept."""
+    return values if isinstance(values[0], list) else statistics.median(values)
