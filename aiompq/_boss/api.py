@@ -44,6 +44,9 @@ class Boss:
         sink = ValuesSink(engine, engine.calls)
         try:
             engine.add(sink.make_run(job, capture=False), 0)
+            # This saves a turn of the loop, but calls made together then start in that order.
+            if engine.options.batching and engine.scheduler.has_idle:
+                engine.dispatch()
             await sink.finish()
         finally:
             sink.close()

@@ -84,6 +84,10 @@ class Engine:
         elif not self.dirty:
             return False
         self.dirty = False
+        self.dispatch()
+        return True
+
+    def dispatch(self) -> None:
         for instruction in self.scheduler.plan():
             if isinstance(instruction, Assign):
                 self._assign(instruction)
@@ -91,7 +95,6 @@ class Engine:
                 self.crew.send(instruction.rank, m.Shed(instruction.job))
             else:
                 self.crew.send(instruction.rank, m.Recall(instruction.withdrawn))
-        return True
 
     def check_room(self, run: Run) -> None:
         scheduler, limit = self.scheduler, self.options.max_queued

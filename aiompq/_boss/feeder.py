@@ -148,7 +148,7 @@ class JobFeeder(Feeder):
 
     def _read(self, count: int) -> bool:
         lane, taken = self._sink.lane, 0
-        heavy, late = lane.weight + _CHUNK_BYTES, monotonic() + 4 * _CHUNK_SECONDS
+        heavy, late = lane.weight + _CHUNK_BYTES, monotonic() + _CHUNK_SECONDS
         for job in islice(self._jobs, count):
             self._take(job)
             taken += 1

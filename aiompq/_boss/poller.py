@@ -14,8 +14,8 @@ from .._transport.base import Transport
 from .engine import Engine
 
 # The longest that the poller keeps the loop while it has work, and while it only spins.
-_WORK_SLICE = 1e-3
-_SPIN_SLICE = 50e-6
+_WORK_SLICE = 400e-6
+_SPIN_SLICE = 150e-6
 # Event loops cannot sleep for less: asyncio rounds up to this, and uvloop rounds down to nothing.
 _SHORTEST_NAP = 1e-3
 _TICK_SECONDS = 50e-3
@@ -76,8 +76,7 @@ class Poller:
         engine, transport = self._engine, self._engine.crew.transport
         last_traffic = last_yield = next_tick = monotonic()
         while not engine.closed:
-            # The first poll after a sleep may only move a message along.
-            active = engine.pump() or engine.pump()
+            active = engine.pump()
             if transport.newly_lost:
                 self.on_lost()
             self._polled = now = monotonic()
@@ -91,8 +90,12 @@ class Poller:
                     continue
             elif not engine.woke:
                 if pause := transport.pause(now, last_traffic):
-                    await self._nap(pause, now - last_traffic)
-                    last_yield = monotonic()
+                    # The first poll after a sleep may only have moved a message along.
+                    if engine.pump():
+                        last_traffic = now
+                    else:
+                        await self._nap(pause, now - last_traffic)
+                        last_yield = monotonic()
                     continue
                 moving = transport.last_moved() is not None
                 transport.wait(0)

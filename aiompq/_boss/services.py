@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections import Counter
+
 from .._options import Options
 from .._protocol import messages as m
 from .crew import Crew
@@ -24,9 +26,14 @@ class Services:
         poller.tickers += losses.tick, DeadlockWatch(engine, self.tasks).tick, self._tick_observers
 
     def open(self) -> None:
-        engine = self.engine
-        engine.crew.grace = engine.options.grace
-        engine.crew.send_all(m.Open(engine.options.grace, timed=engine.options.trace is not None))
+        crew, options = self.engine.crew, self.engine.options
+        crew.grace = options.grace
+        ranks_on = Counter(crew.hosts.values())
+        crew.transport.share_host(ranks_on[crew.hosts[m.BOSS]])
+        for rank in crew.alive:
+            crew.send(
+                rank, m.Open(options.grace, options.trace is not None, ranks_on[crew.hosts[rank]])
+            )
 
     def close(self) -> None:
         """End everything that uses the boss, and tell the workers to stop what they are doing."""

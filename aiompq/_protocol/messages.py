@@ -44,6 +44,7 @@ class Open:
 
     grace: float
     timed: bool
+    ranks_on_host: int
 
 
 @dataclass(frozen=True, slots=True)

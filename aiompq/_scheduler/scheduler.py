@@ -20,12 +20,10 @@ from dataclasses import dataclass
 
 from .._job import DEFAULT_OPTIONS
 from .._protocol.messages import LONGEST_RUN
-from .sizing import BATCH_BYTES, UNKNOWN, Sizer
+from .sizing import ALONE, BATCH_BYTES, LONGEST_PREFETCH, Sizer
 from .work import Backlog, Lane, Run, Slot
 
 MOST_DEATHS = 3
-# Behind a longer job, a prefetched one saves nothing that could be measured.
-LONGEST_PREFETCH = 2.0
 _JOB_OVERHEAD_BYTES = 48
 
 
@@ -81,6 +79,10 @@ class Scheduler:
     @property
     def queued(self) -> int:
         return self.waiting + self.held - self.busy
+
+    @property
+    def has_idle(self) -> bool:
+        return bool(self._idle)
 
     @property
     def idle_ranks(self) -> list[int]:
@@ -269,12 +271,13 @@ class Scheduler:
         run = source.head()
         assert run is not None
         size = run.weight // len(run.items) + len(run.code or ())
-        if self.sizer.cost(run) == UNKNOWN or size > BATCH_BYTES:
+        if self.sizer.cost(run) == ALONE or size > BATCH_BYTES:
             return False
         # Behind a long job, only what would have had to wait about as long in any case.
         return slot.expected <= 2 * self.sizer.batch_seconds or (
             source is slot.held[0].lane.backlog
             and source.waiting > len(self.slots)
+            and run.function == slot.held[0].function
             and not run.options.priority
         )
 

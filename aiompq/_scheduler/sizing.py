@@ -6,9 +6,12 @@ import math
 
 from .work import Backlog, Run
 
-UNKNOWN = math.inf
+ALONE = math.inf
+# Behind a longer job, a prefetched one saves nothing that could be measured. A function that has
+# not been timed yet is taken to be this long.
+LONGEST_PREFETCH = 2.0
 LARGEST_BATCH = 4096
-# A batch this small fits in one MPI message, which can wait at a busy worker.
+# A frame this small needs no answer from its receiver, so it can wait at a busy worker.
 BATCH_BYTES = 48 * 1024
 # An estimate falls by at most this factor for each report, and rises at once.
 _FASTEST_FALL = 4
@@ -33,11 +36,13 @@ class Sizer:
         self._seconds[function] = max(seconds_each, before / _FASTEST_FALL, 1e-7)
 
     def cost(self, run: Run) -> float:
-        """The expected seconds of one job; `UNKNOWN` if it must travel alone."""
-        return UNKNOWN if run.alone else self._seconds.get(run.function, UNKNOWN)
+        """The expected seconds of one job; `ALONE` if nothing may be queued next to it."""
+        if run.alone or not self._batching:
+            return ALONE
+        return self._seconds.get(run.function, LONGEST_PREFETCH)
 
     def jobs_per_batch(self, function: str) -> int:
-        fitting = self.batch_seconds / self._seconds.get(function, UNKNOWN)
+        fitting = self.batch_seconds / self._seconds.get(function, LONGEST_PREFETCH)
         return max(1, min(int(fitting), LARGEST_BATCH))
 
     def take_batch(self, backlog: Backlog, sharers: int) -> tuple[list[Run], float]:

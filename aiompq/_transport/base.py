@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from pickle import PickleBuffer
@@ -10,8 +11,8 @@ from typing import Any, NoReturn, TypeAlias
 # The sender, the body, and the out-of-band buffers.
 Frame: TypeAlias = tuple[int, bytes | memoryview, Sequence[Any]]
 
-SPIN_SECONDS = 200e-6
-LONGEST_PAUSE = 5e-3
+_SPIN_SECONDS = 200e-6
+_LONGEST_PAUSE = 5e-3
 # A transfer that has not moved for this long is waiting for a rank that is busy.
 _STALLED_TRANSFER = 20e-3
 
@@ -27,10 +28,11 @@ class Transport(ABC):
     fault_tolerant = False
     # Ranks found dead, for the owner to pop. Nothing more arrives from them.
     newly_lost: list[int]
+    _crowded = False
 
     @abstractmethod
     def send(self, rank: int, body: bytes, buffers: Sequence[PickleBuffer]) -> None:
-        """Start sending. The buffers must not change while `unsent` is positive."""
+        """Start sending. The buffers must not change while `sending` is true."""
 
     @abstractmethod
     def receive(self) -> Frame | None:
@@ -49,13 +51,16 @@ class Transport(ABC):
         """Cancel what is pending and free what is held."""
 
     @property
-    def unsent(self) -> int:
-        """How many frames have not left yet."""
-        return 0
+    def sending(self) -> bool:
+        return False
 
     def last_moved(self) -> float | None:
         """When a large transfer last advanced, by `time.monotonic`. None if there is none."""
         return None
+
+    def share_host(self, ranks: int) -> None:
+        """With more ranks than cores, each poll takes time from a rank that has work."""
+        self._crowded = ranks > (os.cpu_count() or 1)
 
     def pause(self, now: float, last_traffic: float) -> float:
         """How long to leave the transport alone: 0 while traffic flows, more as it goes quiet."""
@@ -64,4 +69,6 @@ class Transport(ABC):
             # MPI moves a large message only while both ends poll.
             return 0 if now - moved < _STALLED_TRANSFER else 1e-3
         quiet = now - last_traffic
-        return 0 if quiet < SPIN_SECONDS else min(quiet / 8, LONGEST_PAUSE)
+        if self._crowded:
+            return 0 if quiet < _SPIN_SECONDS / 4 else min(max(quiet, 250e-6), _LONGEST_PAUSE)
+        return 0 if quiet < _SPIN_SECONDS else min(quiet / 8, _LONGEST_PAUSE)

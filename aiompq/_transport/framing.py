@@ -1,7 +1,7 @@
 """The layout of a frame on the wire.
 
-A frame begins with a head of at most `HEAD_BYTES`: a header, and the body if it fits and there
-are no buffers. Otherwise parts follow: first the buffers' sizes with the body, then each buffer.
+A small frame is a few heads, each a header and a piece of the body. A large one is one head with a
+plan, and then parts: first the buffers' sizes with the body, then each buffer.
 """
 
 from __future__ import annotations
@@ -14,14 +14,17 @@ from zlib import crc32
 
 from .._errors import DamagedFrame
 
-HEAD_BYTES = 64 * 1024
+# Below every MPI's eager limit. A longer message would need its sender's help to arrive, and would
+# block the one wildcard receive for as long as that sender is asleep or busy.
+HEAD_BYTES = 4000
+INLINE_BYTES = 64 * 1024
 
 _MAGIC = b"MPQ"
 _VERSION = 1
-_INLINE, _IN_PARTS = 0, 1
+_LAST_PIECE, _PIECE, _IN_PARTS = range(3)
 _HEADER = struct.Struct("<3sBBI")  # magic, version, layout, checksum of the rest of the head
 _PLAN = struct.Struct("<QQQ")
-INLINE_BYTES = HEAD_BYTES - _HEADER.size
+_PIECE_BYTES = HEAD_BYTES - _HEADER.size
 
 
 class Plan(NamedTuple):
@@ -32,8 +35,19 @@ class Plan(NamedTuple):
     buffer_bytes: int
 
 
-def pack_inline(body: bytes) -> bytes:
-    return _HEADER.pack(_MAGIC, _VERSION, _INLINE, crc32(body, _INLINE)) + body
+class Piece(NamedTuple):
+    data: bytes
+
+
+def pack_inline(body: bytes) -> list[bytes]:
+    if len(body) <= _PIECE_BYTES:
+        return [_head(_LAST_PIECE, body)]
+    *pieces, last = (body[at : at + _PIECE_BYTES] for at in range(0, len(body), _PIECE_BYTES))
+    return [*(_head(_PIECE, piece) for piece in pieces), _head(_LAST_PIECE, last)]
+
+
+def _head(layout: int, rest: bytes) -> bytes:
+    return _HEADER.pack(_MAGIC, _VERSION, layout, crc32(rest, layout)) + rest
 
 
 def pack_parts(body: bytes, buffers: Sequence[PickleBuffer]) -> tuple[bytes, list[memoryview]]:
@@ -41,12 +55,11 @@ def pack_parts(body: bytes, buffers: Sequence[PickleBuffer]) -> tuple[bytes, lis
     sizes = [view.nbytes for view in views]
     first = struct.pack(f"<{len(sizes)}Q", *sizes) + body
     plan = _PLAN.pack(len(first), len(sizes), sum(sizes))
-    head = _HEADER.pack(_MAGIC, _VERSION, _IN_PARTS, crc32(plan, _IN_PARTS)) + plan
-    return head, [memoryview(first), *views]
+    return _head(_IN_PARTS, plan), [memoryview(first), *views]
 
 
-def unpack_head(sender: int, head: memoryview) -> bytes | Plan:
-    """The body, or the plan of the parts that hold it."""
+def unpack_head(sender: int, head: memoryview) -> bytes | Piece | Plan:
+    """The body or its last piece, an earlier piece, or the plan of the parts that hold it."""
     if len(head) < _HEADER.size:
         raise DamagedFrame(sender, f"it has only {len(head)} bytes")
     magic, version, layout, checksum = _HEADER.unpack_from(head)
@@ -57,8 +70,10 @@ def unpack_head(sender: int, head: memoryview) -> bytes | Plan:
     rest = bytes(head[_HEADER.size :])
     if crc32(rest, layout) != checksum:
         raise DamagedFrame(sender, "its checksum is wrong")
-    if layout == _INLINE:
+    if layout == _LAST_PIECE:
         return rest
+    if layout == _PIECE:
+        return Piece(rest)
     if layout != _IN_PARTS or len(rest) != _PLAN.size:
         raise DamagedFrame(sender, "its layout is unknown")
     return Plan(*_PLAN.unpack(rest))

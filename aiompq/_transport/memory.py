@@ -43,6 +43,9 @@ class MemoryTransport(Transport):
         if not self._inbox:
             self._arrival.wait(max(seconds, _SHORTEST_WAIT))
 
+    def share_host(self, ranks: int) -> None:
+        pass  # a thread waits on an event, which costs the others nothing
+
     def abort(self, status: int) -> NoReturn:
         os._exit(status)
 

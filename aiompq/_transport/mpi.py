@@ -1,7 +1,7 @@
 """The MPI transport. Importing this module initialises MPI.
 
 One wildcard receive is always posted, so a poll costs the same for any number of ranks. Of the
-transfers under way, each poll advances one inbound and one outbound, in turn.
+transfers under way, each poll advances one inbound and a few outbound, in turn.
 """
 
 from __future__ import annotations
@@ -20,9 +20,10 @@ from mpi4py import MPI
 from .._errors import DamagedFrame
 from .base import Frame, Transport
 from .buffers import BufferPool
-from .framing import HEAD_BYTES, INLINE_BYTES, pack_inline, pack_parts, unpack_head
+from .framing import HEAD_BYTES, INLINE_BYTES, Piece, pack_inline, pack_parts, unpack_head
 from .transfers import HEAD_TAG, Inbound, Outbound
 
+_OUTBOUND_PER_POLL = 16
 _DEATH_ERRORS = (MPI.ERR_PROC_FAILED, MPI.ERR_PROC_FAILED_PENDING)
 
 # MPI may still touch the buffer of a request that never completed, so none is ever freed.
@@ -41,6 +42,7 @@ class MpiTransport(Transport):
         self._outbound: OrderedDict[int, Outbound] = OrderedDict()
         self._inbound: OrderedDict[int, Inbound] = OrderedDict()
         self._large_outbound: set[int] = set()
+        self._pieces: dict[int, list[bytes]] = {}
         self._moved = 0.0
         self._pool = BufferPool()
         self._head = memoryview(bytearray(HEAD_BYTES))
@@ -55,14 +57,14 @@ class MpiTransport(Transport):
                 self._queue_for(rank).add(*pack_parts(body, buffers))
                 self._large_outbound.add(rank)
                 self._moved = time.monotonic()
-            elif rank in self._outbound:
-                self._outbound[rank].add(pack_inline(body), [])
-            else:
-                request = self._comm.Isend((pack_inline(body), MPI.BYTE), rank, HEAD_TAG)
-                if not request.Test():
-                    self._queue_for(rank).requests.append(request)
+                self._advance_outbound(rank)
                 return
-            self._advance_outbound(rank)
+            for head in pack_inline(body):
+                if rank in self._outbound:
+                    self._outbound[rank].add(head, [])
+                    self._advance_outbound(rank)
+                elif not (request := self._comm.Isend((head, MPI.BYTE), rank, HEAD_TAG)).Test():
+                    self._queue_for(rank).requests.append(request)
         except MPI.Exception as error:
             self._recover(error, rank)
 
@@ -70,17 +72,23 @@ class MpiTransport(Transport):
         if (self._outbound or self._inbound) and (frame := self._advance()):
             return frame
         status = self._status
-        try:
-            if not self._request.Test(status):
+        while True:
+            try:
+                if not self._request:
+                    self._listen()  # only now, so as not to delay the answer to the last frame
+                if not self._request.Test(status):
+                    return None
+            except MPI.Exception as error:
+                self._recover(error, None)
                 return None
-        except MPI.Exception as error:
-            self._recover(error, None)
-            return None
-        sender = status.source
-        try:
+            sender = status.source
             head = unpack_head(sender, self._head[: status.Get_count()])
-        finally:
-            self._listen()
+            if not isinstance(head, Piece):
+                break
+            self._pieces.setdefault(sender, []).append(head.data)
+            self._moved = time.monotonic()
+        if sender in self._pieces and isinstance(head, bytes):
+            head = b"".join([*self._pieces.pop(sender), head])
         if sender in self._dead:
             return None
         if sender not in self._inbound:
@@ -94,15 +102,21 @@ class MpiTransport(Transport):
     def wait(self, seconds: float) -> None:
         if seconds:
             time.sleep(seconds)
-        else:
+        elif self._crowded and self.last_moved() is not None:
+            # Only for the other end of a transfer: Linux makes a process that yields wait long.
             os.sched_yield()
 
     @property
-    def unsent(self) -> int:
-        return sum(map(len, self._outbound.values())) if self._outbound else 0
+    def sending(self) -> bool:
+        return bool(self._outbound)
 
     def last_moved(self) -> float | None:
         return self._moved if self._inbound or self._large_outbound else None
+
+    def pause(self, now: float, last_traffic: float) -> float:
+        pause = super().pause(now, max(last_traffic, self._moved))
+        # MPICH has room for 64 unread messages on a host, and sends more only when polled.
+        return min(pause, 1e-3) if self._outbound else pause
 
     def abort(self, status: int) -> NoReturn:
         time.sleep(0.3)  # the launcher drops the output that it has not passed on yet
@@ -117,7 +131,8 @@ class MpiTransport(Transport):
         for rank in {*self._outbound, *self._inbound}:
             self._abandon(rank)
         with suppress(MPI.Exception):
-            self._request.Cancel()
+            if self._request:
+                self._request.Cancel()
             if not self._request.Test():
                 _abandoned.append(self._request)
         self._comm.Free()
@@ -141,7 +156,7 @@ class MpiTransport(Transport):
     def _advance(self) -> Frame | None:
         rank = None
         try:
-            if self._outbound:
+            for _ in range(min(len(self._outbound), _OUTBOUND_PER_POLL)):
                 rank = next(iter(self._outbound))
                 self._advance_outbound(rank)
             if self._inbound:
@@ -174,8 +189,6 @@ class MpiTransport(Transport):
 
     def _recover(self, error: MPI.Exception, peer: int | None) -> None:
         """Take note of dead ranks. `peer` is None if the wildcard receive raised."""
-        if peer is None and not self._request:
-            self._listen()
         if error.error_class == MPI.ERR_TRUNCATE:
             sender = self._status.source if peer is None else peer
             raise DamagedFrame(sender, "it is longer than announced") from error

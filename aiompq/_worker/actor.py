@@ -94,6 +94,7 @@ class Actor:
     def _on_open(self, message: m.Open) -> None:
         self._doom.grace = message.grace
         self._runner.report.timed = message.timed
+        self._transport.share_host(message.ranks_on_host)
         self._shares.closed = False
         self._effects.reset()
 

@@ -81,7 +81,7 @@ class Effects:
         elif runner.eager_sends > 0 or report.weight > FULL_BYTES or type(payload) is Bulk:
             runner.eager_sends -= 1
             runner.flush()
-            runner.link.settle()
+            runner.link.drain()
 
     def _sync(self) -> None:
         runner = self._runner
@@ -93,7 +93,7 @@ class Effects:
             self._open_sync = next(self._requests)
             self._report.messages.append(Sync(self._open_sync, runner.job, waiting=False))
             runner.flush()
-            runner.link.settle()
+            runner.link.drain()
 
     def _request(self, message: Ask | InfoQuery | Sync) -> Reply:
         runner = self._runner
@@ -103,7 +103,7 @@ class Effects:
         self._report.messages.append(message)
         runner.flush()
         runner.link.wait_until(lambda: self._reply or (runner.state and runner.state.stopped))
-        runner.link.settle()
+        runner.link.drain()
         reply, self._reply, self._awaited = self._reply, None, 0
         runner.raise_if_stopped()
         assert reply is not None

@@ -9,7 +9,9 @@ import time
 from .doom import Doom
 from .runner import Runner
 
-TICK_SECONDS = 8e-3
+_TICK_SECONDS = 8e-3
+# For a job that is long, or is expected to be: many ranks may share a few cores.
+_CALM_TICK_SECONDS = 20e-3
 
 
 class Helper:
@@ -33,15 +35,17 @@ class Helper:
         self._thread.join()
 
     def _run(self) -> None:
-        runner = self._runner
-        while not self._stopping:
-            if runner.work is None:
-                self.needed.clear()
-                if runner.work is None and not self._stopping:
-                    self.needed.wait()
-            if not self._stopping:
-                time.sleep(TICK_SECONDS)
-                with self._doom.on_crash():
+        runner, job, age = self._runner, 0, 0
+        with self._doom.on_crash():
+            while not self._stopping:
+                if runner.work is None:
+                    self.needed.clear()
+                    if runner.work is None and not self._stopping:
+                        self.needed.wait()
+                if not self._stopping:
+                    job, age = runner.job, age + 1 if runner.job == job else 0
+                    calm = age > 2 or runner.patience > _CALM_TICK_SECONDS * 4
+                    time.sleep(_CALM_TICK_SECONDS if calm else _TICK_SECONDS)
                     self._tick()
 
     def _tick(self) -> None:

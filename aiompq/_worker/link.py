@@ -11,12 +11,10 @@ from .._protocol.codec import decode, encode
 from .._protocol.messages import Message
 from .._transport.base import Transport
 
-_MOST_UNSENT = 8
-
 
 class Link:
     def __init__(self, transport: Transport, watch: Callable[[float], None]) -> None:
-        """`watch` is called with the time after each poll that finds nothing more."""
+        """`watch` is called with the time before each sleep."""
         self.transport = transport
         # Guards all of a worker's state. The job's thread holds it except while the job runs.
         self.lock = threading.Lock()
@@ -26,37 +24,37 @@ class Link:
     def send(self, rank: int, messages: Iterable[Message]) -> None:
         self.transport.send(rank, *encode(messages))
 
-    def poll(self) -> bool:
-        """Handle what has arrived. Returns whether anything had."""
-        arrived = False
-        while frame := self.transport.receive():
-            arrived = True
-            for message in decode(*frame):
-                self.handlers[type(message)](message)
-        return arrived
+    def poll(self) -> None:
+        """Handle what has arrived."""
+        while self._take_frame():
+            pass
 
     def wait_until(self, condition: Callable[[], object]) -> None:
         transport = self.transport
         last_traffic = monotonic()
         while not condition():
-            # The first poll after a sleep may only move the message along.
-            if self.poll() or self.poll():
+            if self._take_frame():
                 last_traffic = monotonic()
-            elif not condition():
-                now = monotonic()
+                continue
+            now = monotonic()
+            if pause := transport.pause(now, last_traffic):
+                # The first poll after a sleep may only have moved a message along.
+                if self._take_frame():
+                    last_traffic = now
+                    continue
                 self.watch(now)
-                transport.wait(transport.pause(now, last_traffic))
+            if not condition():
+                transport.wait(pause)
+
+    def _take_frame(self) -> bool:
+        frame = self.transport.receive()
+        if frame is None:
+            return False
+        for message in decode(*frame):
+            self.handlers[type(message)](message)
+        return True
 
     def drain(self) -> None:
-        self.wait_until(lambda: not self.transport.unsent)
-
-    def settle(self) -> None:
-        """Wait for the sends that must not be left to the helper thread.
-
-        A large one reads the job's own buffers, which the job is about to change.
-        """
-        transport = self.transport
-        if (unsent := transport.unsent) and (
-            unsent > _MOST_UNSENT or not transport.any_thread or transport.last_moved() is not None
-        ):
-            self.drain()
+        """Wait until everything has left: the job may change its buffers, or hold the GIL."""
+        if self.transport.sending:
+            self.wait_until(lambda: not self.transport.sending)

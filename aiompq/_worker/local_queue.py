@@ -101,7 +101,7 @@ class LocalQueue(Generic[T]):
             runner.report.messages.append(Sheddable(able))
             if able or after_shed:
                 runner.flush()
-                runner.link.settle()
+                runner.link.drain()
 
 
 def _replay(state: JobState, walk: int, step: int) -> tuple[int, int]:

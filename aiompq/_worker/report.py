@@ -13,7 +13,7 @@ from .._signals import flush_output
 from .ledger import Ledger
 from .link import Link
 
-# Small enough to travel as one MPI message.
+# A frame this small leaves without waiting for the boss.
 FULL_BYTES = 40 * 1024
 
 

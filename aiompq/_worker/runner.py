@@ -55,6 +55,7 @@ class Runner:
         self.state: JobState | None = None
         self.guarded = False  # whether the current job may have to run again
         self.due = False  # set from any thread: call `tend` at the next chance
+        self.patience = 0.0  # that of the running batch
         self.eager_sends = 0.0
         self._eager_allowance = 0.0
         self._waiting: deque[Work] = deque()
@@ -112,15 +113,15 @@ class Runner:
     def tend(self) -> None:
         self.due = False
         self.eager_sends = self._eager_allowance
-        self.link.watch(monotonic())
         self.flush()
+        self.link.watch(monotonic())
         self.link.poll()
-        self.link.settle()
+        self.link.drain()
 
     def start_clock(self, work: Work) -> None:
         self.report.since = now = monotonic()
         if work.patience:
-            self._overdue_at = now + work.patience
+            self.patience, self._overdue_at = work.patience, now + work.patience
             alone = len(work.items) == 1 and self._batch_ends_here()
             self._eager_allowance = (
                 _EAGER_SENDS * alone if self.link.transport.any_thread else math.inf

@@ -8,13 +8,13 @@ import pytest
 from aiompq import Job, QueueFull, current_worker
 from aiompq._protocol.payload import OUT_OF_BAND_BYTES
 from aiompq._scheduler.sizing import BATCH_BYTES
-from aiompq._transport.framing import HEAD_BYTES
+from aiompq._transport.framing import HEAD_BYTES, INLINE_BYTES
 from aiompq._worker.report import FULL_BYTES
 from tests.boss.test_tasks import Note, ask, tell
 from tests.scenarios import WORKERS, collect, echo, rank, scenario, until
 
 MIB = 1 << 20
-THRESHOLDS = 4096, 8192, OUT_OF_BAND_BYTES, FULL_BYTES, BATCH_BYTES, HEAD_BYTES
+THRESHOLDS = HEAD_BYTES, 2 * HEAD_BYTES, OUT_OF_BAND_BYTES, FULL_BYTES, BATCH_BYTES, INLINE_BYTES
 
 
 def pattern(size):
@@ -35,7 +35,7 @@ async def test_every_size_around_each_threshold(boss):
     assert await boss.map(echo, values) == values
     # Two in one frame, to reach the largest frame with payloads that stay in band.
     boss.on(Note)(lambda note: note.value)
-    for size in range(HEAD_BYTES // 2 - 100, HEAD_BYTES // 2):
+    for size in range(INLINE_BYTES // 2 - 100, INLINE_BYTES // 2):
         assert await boss.call(Job(lambda a: ask(a) + a, bytes(size))) == bytes(2 * size)
 
 

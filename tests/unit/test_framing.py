@@ -12,7 +12,7 @@ from aiompq._transport import framing
 bodies = st.binary(max_size=200)
 buffer_lists = st.lists(st.binary(max_size=50), max_size=5)
 heads = st.one_of(
-    bodies.map(framing.pack_inline),
+    bodies.map(lambda body: framing.pack_inline(body)[0]),
     st.builds(
         lambda b, bs: framing.pack_parts(b, map(pickle.PickleBuffer, bs))[0], bodies, buffer_lists
     ),
@@ -25,11 +25,20 @@ def rejected():
 
 @given(bodies, buffer_lists)
 def test_a_frame_survives_the_round_trip(body, buffers):
-    assert framing.unpack_head(5, memoryview(framing.pack_inline(body))) == body
+    assert framing.unpack_head(5, memoryview(*framing.pack_inline(body))) == body
     head, parts = framing.pack_parts(body, [pickle.PickleBuffer(b) for b in buffers])
     plan = framing.unpack_head(5, memoryview(head))
     assert framing.unpack_first_part(5, plan, parts[0]) == (body, [len(b) for b in buffers])
     assert parts[1:] == buffers
+
+
+@given(st.integers(0, framing.INLINE_BYTES))
+def test_a_longer_body_travels_in_pieces(size):
+    body = (bytes(range(251)) * 300)[:size]
+    sent = framing.pack_inline(body)
+    *pieces, last = (framing.unpack_head(5, memoryview(head)) for head in sent)
+    assert b"".join(piece.data for piece in pieces) + last == body
+    assert max(map(len, sent)) <= framing.HEAD_BYTES
 
 
 @given(heads, st.data())

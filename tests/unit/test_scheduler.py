@@ -197,11 +197,11 @@ def test_few_jobs_are_spread_even_if_they_look_tiny():
     assert sizes(scheduler.plan()) == [1] * 8
 
 
-def test_long_and_unknown_jobs_travel_alone():
-    for function in ("f", "new"):
+def test_long_and_unknown_jobs_are_never_batched():
+    for function, messages in (("f", 2), ("new", 4)):
         scheduler = warmed_up(2, 60)
         scheduler.add(run_of(Lane(Backlog()), range(100), function=function))
-        assert sizes(scheduler.plan()) == [1, 1]
+        assert sizes(scheduler.plan()) == [1] * messages
 
 
 def test_an_idle_worker_makes_a_busy_one_return_its_batch():
