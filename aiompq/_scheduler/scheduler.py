@@ -234,8 +234,10 @@ class Scheduler:
             plan.append(self._assign(self._idle.popitem()[1], source))
         while self._roomy and self._next_backlog():
             slot = self._roomy.popitem(last=False)[1]
-            if (source := self._source_for(slot)) and self._may_prefetch(slot, source):
-                plan.append(self._assign(slot, source))
+            if not ((source := self._source_for(slot)) and self._may_prefetch(slot, source)):
+                self._roomy[slot.rank] = slot  # its turn comes again when more is waiting
+                break
+            plan.append(self._assign(slot, source))
         if self._idle and self._hoarding:
             for _ in range(min(len(self._idle), len(self._hoarding))):
                 plan.append(TakeBack(self._hoarding.popitem(last=False)[0], []))
