@@ -18,6 +18,14 @@ from ._errors import (
     WorkerLostError,
 )
 from ._job import Failure, Info, Job, Task
+from ._observers.events import (
+    EventsDropped,
+    JobFailed,
+    JobFinished,
+    JobStarted,
+    JobSubmitted,
+    WorkerLost,
+)
 from ._shared import Shared
 from ._worker.api import Worker, current_worker
 from ._worker.local_queue import LocalQueue
@@ -25,10 +33,15 @@ from ._worker.local_queue import LocalQueue
 __all__ = [
     "AiompqError",
     "Boss",
+    "EventsDropped",
     "Failure",
     "Info",
     "Job",
     "JobCancelled",
+    "JobFailed",
+    "JobFinished",
+    "JobStarted",
+    "JobSubmitted",
     "JobTimeout",
     "JournalError",
     "LaunchError",
@@ -40,6 +53,7 @@ __all__ = [
     "Shared",
     "Task",
     "Worker",
+    "WorkerLost",
     "WorkerLostError",
     "current_worker",
     "open_boss",

@@ -7,6 +7,7 @@ from contextlib import closing
 from typing import Any, Literal, TypeVar
 
 from .._job import Info, Job, Task, not_a_job
+from .._observers.events import EventStream
 from .._shared import Shared
 from .feeder import Feeder, JobFeeder, MapFeeder
 from .queue import Queue
@@ -95,6 +96,11 @@ class Boss:
         """Jobs not yet started, workers at work, and workers alive."""
         self._engine.check_usable()
         return self._engine.info()
+
+    def events(self) -> EventStream:
+        """Typed events, for `async with`. They cost nothing while nobody listens."""
+        self._engine.check_usable()
+        return EventStream(self._engine.observers)
 
     async def _drain(self, sink: Sink, feeder: Feeder) -> None:
         feeder.start()

@@ -158,7 +158,7 @@ class Engine:
             observer.frame_ended()
 
     def _assign(self, batch: Assign) -> None:
-        rank, works = batch.rank, []
+        rank, works, now = batch.rank, [], monotonic()
         patience = 2 * batch.expected_seconds + _SLACK_SECONDS
         for run in batch.runs:
             sink: Sink = run.lane.owner
@@ -168,14 +168,15 @@ class Engine:
             )
             patience = 0.0
             if timeout is not None:
-                self.timed_jobs[rank] = monotonic(), run
+                self.timed_jobs[rank] = now, run
         self.crew.send(rank, *works)
         for run in batch.runs:
             if (feeder := run.lane.owner.on_room) is not None:
                 feeder()
         for observer in self.observers:
-            observer.assigned(rank, batch.runs)
-            observer.running(rank, self.scheduler.slots[rank].held[0])
+            first = self.scheduler.slots[rank].held[0]
+            observer.assigned(rank, now, was_idle=first is batch.runs[0])
+            observer.running(rank, first)
 
     def _on_submit(self, rank: int, message: m.Submit) -> None:
         items, parents = message.items, message.parents

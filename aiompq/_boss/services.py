@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections import Counter
 
+from .._observers.progress import Progress
+from .._observers.trace import Trace
 from .._options import Options
 from .._protocol import messages as m
 from .crew import Crew
@@ -27,6 +29,11 @@ class Services:
 
     def open(self) -> None:
         crew, options = self.engine.crew, self.engine.options
+        if options.trace is not None:
+            names = {rank: crew.describe(rank) for rank in sorted(crew.alive)}
+            self.engine.observers.append(Trace(options.trace, names, self.engine.info))
+        if options.progress:
+            self.engine.observers.append(Progress(launched=not crew.threads))
         crew.grace = options.grace
         ranks_on = Counter(crew.hosts.values())
         crew.transport.share_host(ranks_on[crew.hosts[m.BOSS]])

@@ -17,8 +17,8 @@ class Observer:
     def submitted(self, run: Run, parents: list[int] | None) -> None:
         """`parents` is None for jobs from the boss."""
 
-    def assigned(self, rank: int, runs: list[Run]) -> None:
-        pass
+    def assigned(self, rank: int, sent: float, was_idle: bool) -> None:
+        """A batch has left for this worker, no earlier than `sent`."""
 
     def running(self, rank: int, run: Run) -> None:
         """The run's first job is the one that this worker runs. May be repeated."""

@@ -1,0 +1,1 @@
+"""The `aiompq` command."""

@@ -1,0 +1,43 @@
+"""Parses the command line. Each command's module is imported only when it is used."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+from collections.abc import Sequence
+from importlib.metadata import version
+
+from .._errors import AiompqError
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser("aiompq", description="Look into aiompq's runs.")
+    parser.add_argument("--version", action="version", version=f"aiompq {version('aiompq')}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    plot = commands.add_parser("plot", help="draw a trace's load diagram and timelines")
+    plot.add_argument("trace")
+    plot.add_argument("-o", "--output", required=True, metavar="FILE", help=".png, .svg or .pdf")
+    commands.add_parser("summary", help="say what limited a traced run").add_argument("trace")
+    args = parser.parse_args(argv)
+    try:
+        return _run(args)
+    except (AiompqError, OSError) as error:
+        print(f"aiompq {args.command}: {error}", file=sys.stderr)
+        return 1
+
+
+def _run(args: argparse.Namespace) -> int:
+    from .tracefile import read_trace
+
+    trace = read_trace(args.trace)
+    if trace.warning:
+        print(f"aiompq {args.command}: {trace.warning}", file=sys.stderr)
+    if args.command == "plot":
+        from .plot import plot
+
+        plot(trace, args.output)
+    else:
+        from .summary import summarise
+
+        print(summarise(trace))
+    return 0

@@ -1,0 +1,79 @@
+"""`aiompq summary`: where a traced run's time went."""
+
+from __future__ import annotations
+
+from itertools import groupby
+
+import numpy as np
+
+from .tracefile import Trace, busy_between, unfinished_at
+
+
+def summarise(trace: Trace) -> str:
+    seconds = trace.end - trace.start
+    efficiency = seconds.sum() / (trace.workers * trace.span)
+    length, path = critical_path(trace)
+    lines = [
+        f"{len(seconds):,} jobs ({trace.failed.sum():,} failed) "
+        f"on {trace.workers} workers in {trace.span:.3g} s",
+        f"efficiency: {efficiency:.1%} of the workers' time went into jobs",
+        "",
+        f"{'jobs':>10} {'total s':>10} {'mean s':>10} {'longest s':>10}  function",
+    ]
+    for function in np.argsort(-np.bincount(trace.function, seconds))[:20]:
+        own = seconds[trace.function == function]
+        figures = f"{len(own):>10,} {own.sum():>10.4g} {own.mean():>10.3g} {own.max():>10.3g}"
+        lines.append(f"{figures}  {trace.names[function]}")
+    steps = [
+        (trace.names[function], len(list(run))) for function, run in groupby(trace.function[path])
+    ]
+    chain = [name if count == 1 else f"{name} x {count}" for name, count in steps]
+    if len(chain) > 8:
+        chain[4:-3] = ["..."]
+    lines += ["", f"critical path: {length:.3g} s through {len(path):,} jobs: {' > '.join(chain)}"]
+    return "\n".join([*lines, f"limit: {_verdict(trace, efficiency, length)}"])
+
+
+def critical_path(trace: Trace) -> tuple[float, list[int]]:
+    """How long the run would take with unlimited workers, and the jobs that make it so.
+
+    A job could start as soon as its parent has submitted it.
+    """
+    start, seconds = trace.start.tolist(), (trace.end - trace.start).tolist()
+    parents, submitted, ids = trace.parent.tolist(), trace.submitted.tolist(), trace.job.tolist()
+    row_of: dict[int, int] = {}
+    earliest, before = [0.0] * len(ids), [-1] * len(ids)
+    for row in np.argsort(trace.job, kind="stable").tolist():  # a parent's id is the lower
+        if (parent := row_of.get(parents[row])) is not None:
+            delay = min(max(submitted[row] - start[parent], 0), seconds[parent])
+            earliest[row], before[row] = earliest[parent] + delay, parent
+        row_of[ids[row]] = row
+    ends = np.add(earliest, seconds)
+    path = [int(ends.argmax())]
+    while before[path[-1]] >= 0:
+        path.append(before[path[-1]])
+    return float(ends.max()), path[::-1]
+
+
+def _verdict(trace: Trace, efficiency: float, critical: float) -> str:
+    if efficiency >= 0.85:
+        if critical > 0.7 * trace.span:
+            return "the work itself. The workers were busy, but more of them would not help."
+        return "the work itself. The workers were busy, and more of them should help."
+    if critical > 0.7 * trace.span:
+        return (
+            "the critical path. More workers will not help: split its long jobs, for example "
+            "with worker.local_queue, or submit their children earlier."
+        )
+    edges = np.linspace(0, trace.span, 2001)
+    busy = busy_between(edges, trace.start, trace.end)
+    possible = np.minimum(unfinished_at(trace, (edges[:-1] + edges[1:]) / 2), trace.workers)
+    if np.maximum(possible - busy, 0).sum() > (trace.workers - possible).sum():
+        return (
+            "handing out jobs. Workers idled while jobs waited: the jobs are very short or pinned, "
+            "their data is large, or the boss was blocked or slow to read the results."
+        )
+    return (
+        "too few jobs. Workers idled with nothing queued: submit jobs earlier, split them, start "
+        "long ones first with a priority, or use fewer workers."
+    )

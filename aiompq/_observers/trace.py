@@ -1,0 +1,145 @@
+"""Writes a trace in the Chrome trace event format. docs/observing.md defines its fields."""
+
+from __future__ import annotations
+
+import json
+import logging
+import math
+from collections.abc import Callable, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
+from time import monotonic
+
+from .._job import Info
+from .._protocol.payload import Value
+from .._scheduler.work import Run
+from .base import Observer
+
+TRACE_VERSION = 1
+TRACE_MARK = "aiompq_trace"
+
+_SECONDS_BETWEEN_WRITES = 0.25
+_SECONDS_BETWEEN_COUNTS = 1e-3
+_CLOSING = b"\n]\n"
+
+
+class WorkerClock:
+    """Maps a worker's clock onto the boss's, which it may differ from and drift against.
+
+    The offset moves only as far as cause and effect demand: a job starts after it was sent, and a
+    frame arrives after it left.
+    """
+
+    def __init__(self) -> None:
+        self.offset = 0.0
+        self.idle_until = -math.inf  # when it was last given work with none in hand
+        self.last_end = -math.inf
+        self._most = math.inf
+
+    def frame_arrived(self, left: float, now: float) -> None:
+        self._most = now - left
+        self.offset = min(self.offset, self._most)
+
+    def place(self, start: float, end: float) -> tuple[float, float]:
+        earliest = max(self.idle_until, self.last_end)
+        if start + self.offset < earliest:
+            self.offset = min(earliest - start, self._most)
+        start = max(start + self.offset, self.last_end)
+        self.last_end = max(end + self.offset, start)
+        return start, self.last_end
+
+
+class Trace(Observer):
+    def __init__(self, path: str, workers: Mapping[int, str], info: Callable[[], Info]) -> None:
+        self._file = open(path, "wb", buffering=0)  # noqa: SIM115
+        self._writer = ThreadPoolExecutor(1, "aiompq-trace")
+        self._writing: Future[None] | None = None
+        self._broken = False
+        self._info = info
+        self._began = self._written = monotonic()
+        self._counted: tuple[float, Info | None] = -math.inf, None
+        self._clocks = {rank: WorkerClock() for rank in workers}
+        header = {"version": TRACE_VERSION, "workers": len(workers)}
+        self._file.write(b"[" + _metadata(TRACE_MARK, 0, header).encode() + _CLOSING)
+        self._lines = [_metadata("thread_name", r, {"name": name}) for r, name in workers.items()]
+
+    def submitted(self, run: Run, parents: list[int] | None) -> None:
+        if parents is not None:
+            run.origin = run.first, parents, 1e6 * (monotonic() - self._began)
+
+    def assigned(self, rank: int, sent: float, was_idle: bool) -> None:
+        if was_idle:
+            self._clocks[rank].idle_until = sent
+        self._count()
+
+    def clock(self, rank: int, now: float) -> None:
+        self._clocks[rank].frame_arrived(now, monotonic())
+
+    def finished(self, rank: int, run: Run, values: list[Value], times: list[float]) -> None:
+        self._add_jobs(rank, run, times, "")
+
+    def failed(
+        self, rank: int, run: Run, error: Exception | None, times: list[float], retrying: bool
+    ) -> None:
+        self._add_jobs(rank, run, times, ',"cancelled":true' if error is None else ',"failed":true')
+
+    def frame_ended(self) -> None:
+        self._count()
+
+    def tick(self, now: float, info: Info) -> None:
+        self._count()
+        if now - self._written > _SECONDS_BETWEEN_WRITES and not (
+            self._writing and self._writing.running()
+        ):
+            self._written, lines, self._lines = now, self._lines, []
+            self._writing = self._writer.submit(self._write, lines)
+
+    def close(self) -> None:
+        self._counted = -math.inf, None
+        self._count()
+        self._writer.shutdown()
+        self._write(self._lines)
+        self._file.close()
+
+    def _add_jobs(self, rank: int, run: Run, times: list[float], outcome: str) -> None:
+        place, began = self._clocks[rank].place, self._began
+        head = f'{{"name":{json.dumps(run.function)},"ph":"X","pid":0,"tid":{rank},"ts":'
+        first, parents, submitted = run.origin or (0, None, 0)
+        tail = f',"submitted":{submitted:.0f}{outcome}}}}}' if parents else f"{outcome}}}}}"
+        for job, span in enumerate(zip(times[::2], times[1::2], strict=True), run.first):
+            start, end = place(*span)
+            # Whole nanoseconds, so that rounding cannot make neighbours overlap.
+            start, end = int(1e9 * (start - began)), int(1e9 * (end - began))
+            parent = parents[job - first] if parents else "null"
+            self._lines.append(
+                f'{head}{start / 1e3},"dur":{(end - start) / 1e3},'
+                f'"args":{{"id":{job},"parent":{parent}{tail}'
+            )
+
+    def _count(self) -> None:
+        now = monotonic()
+        if (
+            now - self._counted[0] > _SECONDS_BETWEEN_COUNTS
+            and (info := self._info()) != self._counted[1]
+        ):
+            self._counted = now, info
+            self._lines.append(
+                f'{{"name":"queue","ph":"C","pid":0,"ts":{1e6 * (now - self._began):.0f},'
+                f'"args":{{"queued":{info.queued},"busy":{info.busy}}}}}'
+            )
+
+    def _write(self, lines: list[str]) -> None:
+        """Each write ends the array again, so the file is whole JSON whenever the run is killed."""
+        if self._broken or not lines:
+            return
+        try:
+            self._file.seek(-len(_CLOSING), 2)
+            data = memoryview(",\n".join(["", *lines]).encode() + _CLOSING)
+            while data:
+                data = data[self._file.write(data) :]
+        except OSError as error:
+            self._broken = True
+            logging.getLogger("aiompq").warning("aiompq: the trace stops here: %s", error)
+
+
+def _metadata(name: str, rank: int, args: Mapping[str, object]) -> str:
+    return json.dumps({"name": name, "ph": "M", "pid": 0, "tid": rank, "args": args})
