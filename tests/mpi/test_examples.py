@@ -1,5 +1,6 @@
 import pytest
 
+from examples.supervisor import make_problem
 from perf.launching import ROOT, launch
 
 pytestmark = pytest.mark.mpi
@@ -8,6 +9,7 @@ LAST_LINES = {
     "factor.py": "2 2 2 3 3 3 5 5 5 7 7 7 11 11",
     "matrix_square.py --size 400": "the square of the 400 x 400 matrix matches numpy's",
     "queens.py 9 --overflow 12": "352 solutions",
+    "uts.py small": "1732 nodes, depth 6, 1050 leaves",
     "postprocess.py": "pi is 3.14159265, from 431 files",
     "pipeline.py": "168 primes, adding up to 76127",
 }
@@ -23,6 +25,22 @@ def last_line(ranks, command, **how):
 @pytest.mark.parametrize("command", LAST_LINES)
 def test_example(command, ranks):
     assert last_line(ranks, command) == LAST_LINES[command]
+
+
+def test_uts_takes_a_shape():
+    assert last_line(3, "uts.py --shape linear -b 4 -d 6 -r 0") == LAST_LINES["uts.py small"]
+
+
+def test_the_supervisor_finds_the_optimum():
+    items, capacity = make_problem(40, 1)
+    best = [0] * (capacity + 1)  # by room: dynamic programming is exact
+    for weight, value in items:
+        best[weight:] = map(max, best[weight:], [other + value for other in best])
+    assert last_line(4, "supervisor.py --items 40") == f"best value {best[-1]} (optimal)"
+
+
+def test_the_supervisor_stops_at_its_budget():
+    assert last_line(3, "supervisor.py --items 400 --budget 0.5").endswith("time budget)")
 
 
 def test_queens_12():

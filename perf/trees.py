@@ -1,0 +1,155 @@
+"""Measures how trees balance themselves, and what a trace costs."""
+
+from __future__ import annotations
+
+import sys
+import tempfile
+import time
+from argparse import Namespace
+from functools import partial
+from time import perf_counter
+from typing import Any
+
+import aiompq
+from aiompq import Boss, Job
+from examples import queens, uts
+from perf.table import measure, one, row, run_sections
+from perf.workloads import report, serial_seconds, spin
+
+SWEEPS = {
+    "queens": [20, 24, 28, 32, 36],
+    "T1": [30, 50, 70, 90],
+    "T3": [200, 500, 1000, 2000, 3000],
+}
+EMULATED_QUEENS, NODE_SECONDS = 11, 5e-3
+EMULATED_OVERFLOWS = ["8", "12", "16", "20", "auto"]
+EMULATED_RANKS = [24, 48, 96]
+
+
+def serial(name: str) -> None:
+    """The examples' own kernels, on a plain list."""
+    began = perf_counter()
+    if name == "queens":
+        stack, solutions, extend = [(2**13 - 1, 0, 0)], 0, queens.extend
+        push = stack.append
+        while stack:
+            solutions += extend(stack.pop(), push)
+    else:
+        tree = uts.TREES[name]
+        todo, nodes, depth, leaves = [tree.root()], 0, 0, 0
+        expand, add = tree.expand, todo.append
+        while todo:
+            node = todo.pop()
+            nodes += 1
+            if not expand(node, add):
+                leaves += 1
+                if node[1] > depth:
+                    depth = node[1]
+    report(seconds=perf_counter() - began)
+
+
+async def parallel(boss: Boss, name: str, overflow: str) -> None:
+    began, limit = perf_counter(), None if overflow == "auto" else int(overflow)
+    if name == "queens":
+        assert await queens.main(boss, 13, limit) == 73_712
+    else:
+        assert (await uts.main(boss, uts.TREES[name], limit))[0] in (4_130_071, 4_112_897)
+    report(seconds=perf_counter() - began)
+
+
+def sleepy_search(overflow: int | None, start: queens.Placement) -> tuple[int, int]:
+    work = aiompq.current_worker().local_queue([start], partial(sleepy_search, overflow), overflow)
+    nodes = solutions = 0
+    for placement in work:
+        time.sleep(NODE_SECONDS)
+        nodes, solutions = nodes + 1, solutions + queens.extend(placement, work.push)
+    return nodes, solutions
+
+
+async def emulated(boss: Boss, *overflows: str) -> None:
+    """The serial time is the nodes times what one sleep takes while no other rank works."""
+    began = perf_counter()
+    for _ in range(100):
+        time.sleep(NODE_SECONDS)
+    each = (perf_counter() - began) / 100
+    for overflow in overflows:
+        began, limit = perf_counter(), None if overflow == "auto" else int(overflow)
+        counts = await boss.run_jobs([Job(sleepy_search, limit, (2**EMULATED_QUEENS - 1, 0, 0))])
+        seconds, (nodes, solutions) = perf_counter() - began, map(sum, zip(*counts, strict=True))
+        assert solutions == 2680
+        report(**{overflow: nodes * each / seconds})
+
+
+def traced() -> None:
+    async def timed(boss: Boss) -> float:
+        began = perf_counter()
+        await boss.map(spin, [turns] * 10_000)
+        return perf_counter() - began
+
+    turns = int(1e4 * 100e-6 / serial_seconds(10_000))
+    with tempfile.TemporaryDirectory() as folder:
+        pairs = [(aiompq.run(timed, trace=f"{folder}/trace"), aiompq.run(timed)) for _ in range(5)]
+    if ratios := sorted(on / off for on, off in pairs if on and off):
+        report(cost=ratios[2] - 1)
+
+
+def speed_up(args: Namespace) -> None:
+    row("2 workers", "serial s", "automatic s", "speed-up", "over the best fixed", "fixed: s")
+    for name, sweep in SWEEPS.items():
+        programs = {str(k): f"3 perf.trees here parallel {name} {k}" for k in ("auto", *sweep)}
+        results = measure(args.repeats, {"serial": f"0 perf.trees here serial {name}"} | programs)
+        plain, auto, *fixed = (figures["seconds"] for figures in results.values())
+        details = ", ".join(f"{k}: {seconds:.2f}" for k, seconds in zip(sweep, fixed, strict=True))
+        row(
+            name,
+            f"{plain:.2f}",
+            f"{auto:.2f}",
+            f"{plain / auto:.2f}",
+            f"{auto / min(fixed):.2f}",
+            details,
+        )
+
+
+def tracing(args: Namespace) -> None:
+    row(
+        "cost of a trace, 100 µs jobs",
+        f"{one(args.repeats, '2 perf.trees here traced')['cost']:.1%}",
+    )
+
+
+def many_ranks(args: Namespace) -> None:
+    row("efficiency, emulated work", *EMULATED_OVERFLOWS)
+    curves = {}
+    for ranks in EMULATED_RANKS:
+        curves[ranks] = one(1, f"{ranks} perf.trees here emulated {' '.join(EMULATED_OVERFLOWS)}")
+        row(f"{ranks} ranks", *(f"{gain / ranks:.2f}" for gain in curves[ranks].values()))
+    if args.plot:
+        from matplotlib.figure import Figure
+
+        figure = Figure(figsize=(6, 4), layout="constrained")
+        axes = figure.subplots()
+        axes.axline((0, 0), slope=1, color="grey", linestyle=":", label="ideal")
+        for overflow in EMULATED_OVERFLOWS:
+            style: dict[str, Any] = {"color": "black", "linewidth": 2} if overflow == "auto" else {}
+            gains = [curves[ranks][overflow] for ranks in EMULATED_RANKS]
+            axes.plot(EMULATED_RANKS, gains, marker=".", label=f"overflow {overflow}", **style)
+        title = (
+            f"{EMULATED_QUEENS} queens, emulated: a node is a sleep of {1e3 * NODE_SECONDS:g} ms"
+        )
+        axes.set(
+            xlabel="ranks, the boss included", ylabel="speed-up", title=title, xticks=EMULATED_RANKS
+        )
+        axes.legend(frameon=False)
+        figure.savefig(args.plot, dpi=110)
+
+
+if __name__ == "__main__":
+    match sys.argv[1:]:
+        case ["here", "serial", name]:
+            serial(name)
+        case ["here", "traced"]:
+            traced()
+        case ["here", case, *arguments]:
+            aiompq.run(globals()[case], *arguments)
+        case _:
+            run_sections(__doc__, [speed_up, tracing, many_ranks])
