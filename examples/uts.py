@@ -14,7 +14,7 @@ Node = tuple[bytes, int]  # its 20 bytes, and its depth
 Counts = tuple[int, int, int]  # nodes, depth, leaves
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Tree:
     shape: str
     b: float = 4
@@ -69,14 +69,15 @@ async def main(boss: aiompq.Boss, tree: Tree, overflow: int | None) -> Counts:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
+    plain = Tree("linear")
     which = parser.add_mutually_exclusive_group(required=True)
     which.add_argument("name", nargs="?", choices=TREES, help="a published tree")
     which.add_argument("--shape", choices=["fixed", "linear", "binomial"])
-    parser.add_argument("-b", type=float, default=Tree.b, help="the root's branching factor")
-    parser.add_argument("-d", type=int, default=Tree.d, help="the depth (fixed, linear)")
-    parser.add_argument("-r", type=int, default=Tree.r, help="the seed")
-    parser.add_argument("-q", type=float, default=Tree.q, help="the chance of children (binomial)")
-    parser.add_argument("-m", type=int, default=Tree.m, help="their number (binomial)")
+    parser.add_argument("-b", type=float, default=plain.b, help="the root's branching factor")
+    parser.add_argument("-d", type=int, default=plain.d, help="the depth (fixed, linear)")
+    parser.add_argument("-r", type=int, default=plain.r, help="the seed")
+    parser.add_argument("-q", type=float, default=plain.q, help="the chance of children (binomial)")
+    parser.add_argument("-m", type=int, default=plain.m, help="their number (binomial)")
     parser.add_argument("--overflow", type=int, metavar="K", help="default: automatic")
     args = parser.parse_args()
     if args.d < 1 or min(args.b, args.q, args.m, args.overflow or 0) < 0 or abs(args.r) >= 2**31:

@@ -17,9 +17,9 @@ from perf.table import measure, one, row, run_sections
 from perf.workloads import report, serial_seconds, spin
 
 SWEEPS = {
-    "queens": [20, 24, 28, 32, 36],
-    "T1": [30, 50, 70, 90],
-    "T3": [200, 500, 1000, 2000, 3000],
+    "queens": [24, 30, 36, 40, 44],
+    "T1": [70, 90, 110, 130],
+    "T3": [1000, 1500, 2000, 3000],
 }
 EMULATED_QUEENS, NODE_SECONDS = 11, 5e-3
 EMULATED_OVERFLOWS = ["8", "12", "16", "20", "auto"]

@@ -71,9 +71,15 @@ def _draw_timelines(axes: Axes, trace: Trace, edges: Floats, colour_of: Integers
     ranks = max(int(trace.rank.max()), trace.workers)
     if len(colour_of) <= _MOST_BARS:
         colours = [_COLOURS[colour] for colour in colour_of]
-        widths = trace.end - trace.start
+        widths, thickness = trace.end - trace.start, 0.9 if ranks < 30 else 1
         axes.barh(
-            trace.rank, widths, 0.9, trace.start, color=colours, edgecolor="white", linewidth=0.3
+            trace.rank,
+            widths,
+            thickness,
+            trace.start,
+            color=colours,
+            edgecolor="white",
+            linewidth=0.3 if ranks < 30 else 0.1,
         )
     else:
         # Too many to draw one by one: each pixel mixes its jobs' colours, and white for idleness.
