@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Callable
+from functools import partial
 
 import aiompq
 from aiompq import Job
@@ -21,22 +22,16 @@ def extend(placement: Placement, push: Callable[[Placement], None]) -> int:
     return 0 if free else 1
 
 
-def search(placement: Placement) -> int:
-    worker = aiompq.current_worker()
-    work = worker.local_queue([placement], search, overflow=worker.state["overflow"])
+def search(overflow: int | None, start: Placement) -> int:
+    work = aiompq.current_worker().local_queue([start], partial(search, overflow), overflow)
     solutions, push = 0, work.push
-    for partial in work:
-        solutions += extend(partial, push)
+    for placement in work:
+        solutions += extend(placement, push)
     return solutions
 
 
-def configure(overflow: int | None) -> None:
-    aiompq.current_worker().state["overflow"] = overflow
-
-
-async def main(boss: aiompq.Boss, n: int, overflow: int | None) -> int:
-    await boss.broadcast(Job(configure, overflow))
-    return sum(await boss.run_jobs([Job(search, (2**n - 1, 0, 0))]))
+async def main(boss: aiompq.Boss, n: int, overflow: int | None, journal: str | None = None) -> int:
+    return sum(await boss.run_jobs([Job(search, overflow, (2**n - 1, 0, 0))], journal=journal))
 
 
 if __name__ == "__main__":
@@ -48,9 +43,10 @@ if __name__ == "__main__":
         metavar="K",
         help="hand on placements beyond K (default: whenever other workers are short of work)",
     )
+    parser.add_argument("--journal", metavar="PATH", help="record the run there, or resume it")
     args = parser.parse_args()
     if args.n < 1 or (args.overflow or 0) < 0:
         parser.error("n must be 1 or more, and K must be 0 or more")
-    total = aiompq.run(main, args.n, args.overflow)
+    total = aiompq.run(main, args.n, args.overflow, args.journal)
     if total is not None:
         print(total, "solutions")

@@ -61,8 +61,10 @@ def search(tree: Tree, overflow: int | None, start: Node) -> Counts:
     return nodes, depth, leaves
 
 
-async def main(boss: aiompq.Boss, tree: Tree, overflow: int | None) -> Counts:
-    counts = await boss.run_jobs([Job(search, tree, overflow, tree.root())])
+async def main(
+    boss: aiompq.Boss, tree: Tree, overflow: int | None, journal: str | None = None
+) -> Counts:
+    counts = await boss.run_jobs([Job(search, tree, overflow, tree.root())], journal=journal)
     nodes, depths, leaves = zip(*counts, strict=True)
     return sum(nodes), max(depths), sum(leaves)
 
@@ -79,9 +81,10 @@ if __name__ == "__main__":
     parser.add_argument("-q", type=float, default=plain.q, help="the chance of children (binomial)")
     parser.add_argument("-m", type=int, default=plain.m, help="their number (binomial)")
     parser.add_argument("--overflow", type=int, metavar="K", help="default: automatic")
+    parser.add_argument("--journal", metavar="PATH", help="record the run there, or resume it")
     args = parser.parse_args()
     if args.d < 1 or min(args.b, args.q, args.m, args.overflow or 0) < 0 or abs(args.r) >= 2**31:
         parser.error("-d must be 1 or more, -r must fit 32 bits, and the others cannot be negative")
     tree = TREES.get(args.name) or Tree(args.shape, args.b, args.d, args.r, args.q, args.m)
-    if result := aiompq.run(main, tree, args.overflow):
+    if result := aiompq.run(main, tree, args.overflow, args.journal):
         print("{} nodes, depth {}, {} leaves".format(*result))

@@ -11,6 +11,7 @@ from .._observers.events import EventStream
 from .._shared import Shared
 from .feeder import Feeder, JobFeeder, MapFeeder
 from .queue import Queue
+from .resume import Journal, JournalPath
 from .services import Services
 from .sinks import BroadcastSink, ListSink, Sink, ValuesSink
 
@@ -26,17 +27,22 @@ class Boss:
         self._engine = services.engine
 
     async def run_jobs(
-        self, jobs: Iterable[Job[R | None]] | AsyncIterable[Job[R | None]]
+        self,
+        jobs: Iterable[Job[R | None]] | AsyncIterable[Job[R | None]],
+        *,
+        journal: JournalPath = None,
     ) -> list[R]:
         """Run the jobs and all that they submit. Returns the results that are not None."""
         with closing(ListSink(self._engine)) as sink:
-            await self._drain(sink, JobFeeder(sink, self._services.poller, jobs))
+            await self._drain(sink, JobFeeder(sink, self._services.poller, jobs), journal)
             return sink.results
 
-    async def map(self, fn: Callable[..., R], *iterables: Iterable[Any]) -> list[R]:
+    async def map(
+        self, fn: Callable[..., R], *iterables: Iterable[Any], journal: JournalPath = None
+    ) -> list[R]:
         """One value for each input, in input order."""
         with closing(ValuesSink(self._engine)) as sink:
-            await self._drain(sink, MapFeeder(sink, self._services.poller, fn, iterables))
+            await self._drain(sink, MapFeeder(sink, self._services.poller, fn, iterables), journal)
             return sink.results
 
     async def call(self, job: Job[R]) -> R:
@@ -58,10 +64,12 @@ class Boss:
         self,
         jobs: Iterable[Job[Any]] | AsyncIterable[Job[Any]] = (),
         errors: Literal["raise", "collect"] = "raise",
+        *,
+        journal: JournalPath = None,
     ) -> Queue[Any]:
         """The streaming form, for `async with`."""
         self._engine.check_usable()
-        return Queue(self._services, jobs, errors)
+        return Queue(self._services, jobs, errors, journal)
 
     def on(self, task_type: type[Task[Any]]) -> Callable[[Handler], Handler]:
         """Register the handler of a task type and its subclasses, `def` or `async def`."""
@@ -102,6 +110,16 @@ class Boss:
         self._engine.check_usable()
         return EventStream(self._engine.observers)
 
-    async def _drain(self, sink: Sink, feeder: Feeder) -> None:
-        feeder.start()
-        await sink.finish()
+    async def _drain(self, sink: Sink, feeder: Feeder, path: JournalPath) -> None:
+        if path is None:
+            feeder.start()
+            return await sink.finish()
+        journal, finished = Journal(self._services, path), False
+        await journal.resume(sink, feeder)
+        try:
+            feeder.start(journal)
+            await sink.finish()
+            finished = True
+        finally:
+            sink.close()
+            await journal.close(check=finished)

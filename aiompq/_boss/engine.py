@@ -144,6 +144,8 @@ class Engine:
         slot = self.scheduler.slots.get(rank)
         if slot is None:
             return
+        for observer in self.observers:
+            observer.frame_began()
         for message in messages:
             handler = self.handlers.get(type(message))
             if handler is None:

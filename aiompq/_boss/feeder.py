@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import AsyncIterable, Callable, Iterable, Iterator
+from collections.abc import AsyncGenerator, AsyncIterable, Callable, Iterable, Iterator
 from itertools import islice
 from time import monotonic
 from typing import Any, Protocol
@@ -27,8 +27,8 @@ _CHUNK_BYTES = 256 * 1024
 class Screen(Protocol):
     """Holds back the inputs that a journal already has."""
 
-    known: int
-
+    @property
+    def known(self) -> int: ...
     @property
     def behind(self) -> bool: ...
     def admits(self, identity: object) -> bool: ...
@@ -47,7 +47,7 @@ class Feeder:
         self._function = ""
         self._index = 0
         self._chunk = 16
-        self._stopped = False
+        self.stopped = False
 
     def start(self, screen: Screen | None = None) -> None:
         sink = self._sink
@@ -58,8 +58,8 @@ class Feeder:
         self._poller.spawn(self._run)
 
     def stop(self) -> None:
-        if not self._stopped:
-            self._stopped = True
+        if not self.stopped:
+            self.stopped = True
             self._scope.cancel()
             self._sink.on_room = None
             self._sink.release()
@@ -80,12 +80,12 @@ class Feeder:
     async def _run(self) -> None:
         with self._scope:
             try:
-                if not self._stopped:
+                if not self.stopped:
                     await self._feed()
-                if self._screen and not self._stopped:
+                if self._screen and not self.stopped:
                     self._screen.input_ended()
             except anyio.get_cancelled_exc_class():
-                if self._stopped:
+                if self.stopped:
                     raise
                 self._sink.fail(AiompqError("the queue's input was cancelled"))
             except Exception as error:
@@ -107,7 +107,7 @@ class Feeder:
         )
 
     async def _wait_for_room(self) -> None:
-        if self._poller.starved or self._stopped:
+        if self._poller.starved or self.stopped:
             await self._poller.breathe()
         while not self._has_room():
             self._room = anyio.Event()
@@ -120,7 +120,7 @@ class Feeder:
             self._sink.engine.woke = True
 
     def _add(self, run: Run) -> None:
-        if not self._stopped:
+        if not self.stopped:
             self._function = run.function
             index, self._index = self._index, self._index + len(run.items)
             self._sink.engine.add(run, index)
@@ -142,9 +142,14 @@ class JobFeeder(Feeder):
     async def _feed(self) -> None:
         if not self.is_async:
             return await super()._feed()
-        async for job in self._source:
-            self._take(job)
-            await self._wait_for_room()
+        try:
+            async for job in self._source:
+                self._take(job)
+                await self._wait_for_room()
+        finally:
+            if isinstance(self._source, AsyncGenerator):
+                with anyio.move_on_after(self._sink.engine.options.grace, shield=True):
+                    await self._source.aclose()
 
     def _read(self, count: int) -> bool:
         lane, taken = self._sink.lane, 0
@@ -152,8 +157,8 @@ class JobFeeder(Feeder):
         for job in islice(self._jobs, count):
             self._take(job)
             taken += 1
-            if self._stopped or lane.weight > heavy or monotonic() > late:
-                return not self._stopped
+            if self.stopped or lane.weight > heavy or monotonic() > late:
+                return not self.stopped
         return taken == count
 
     def _take(self, job: Job[Any]) -> None:

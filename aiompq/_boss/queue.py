@@ -12,6 +12,7 @@ import anyio
 
 from .._job import Failure, Job
 from .feeder import JobFeeder
+from .resume import Journal, JournalPath
 from .services import Services
 from .sinks import StreamSink
 
@@ -26,6 +27,7 @@ class Queue(Generic[R]):
         services: Services,
         jobs: Iterable[Job[Any]] | AsyncIterable[Job[Any]],
         errors: Literal["raise", "collect"],
+        journal: JournalPath,
     ) -> None:
         if errors not in ("raise", "collect"):
             raise ValueError(f"errors must be 'raise' or 'collect', not {errors!r}")
@@ -33,7 +35,8 @@ class Queue(Generic[R]):
         self._jobs = jobs
         self._collects = errors == "collect"
         self._sink: StreamSink | None = None
-        self._used = self._read = False
+        self._journal = None if journal is None else Journal(services, journal)
+        self._used = self._read = self._cancelled = False
         self.failures: list[Failure] = []
 
     async def __aenter__(self) -> Self:
@@ -42,7 +45,9 @@ class Queue(Generic[R]):
         self._sink = sink = StreamSink(self._services.engine, self._collects, self.failures)
         try:
             self._feeder = JobFeeder(sink, self._services.poller, self._jobs)
-            self._feeder.start()
+            if self._journal is not None:
+                await self._journal.resume(sink, self._feeder)
+            self._feeder.start(self._journal)
         except BaseException:
             sink.close()
             raise
@@ -53,6 +58,8 @@ class Queue(Generic[R]):
     async def __aexit__(self, error_type: object, *details: object) -> None:
         assert self._sink is not None
         self._sink.close()
+        if self._journal is not None:
+            await self._journal.close(check=error_type is None)
         if error_type is None and self._used and not self._read:
             warnings.warn(
                 "this queue was left without being read, so its jobs were withdrawn. Wait for "
@@ -74,6 +81,8 @@ class Queue(Generic[R]):
                 raise sink.error
             self._open_sink()
             if sink.quiet:
+                if self._journal is not None and not self._cancelled:
+                    self._journal.check_complete()
                 self._used = self._read = False
                 raise StopAsyncIteration
             await sink.changed()
@@ -118,15 +127,17 @@ class Queue(Generic[R]):
             raise sink.error
         run = sink.make_run(job, capture=True)
         sink.engine.check_room(run)
-        sink.engine.add(run)
         self._used = True
+        if self._journal is not None and (known := self._journal.find_submission(job)):
+            return known
+        sink.engine.add(run)
         return run.first
 
     def cancel(self, job_id: int | None = None) -> None:
         """Withdraw one job, or all jobs and the rest of the input. An ended job is left alone."""
         sink = self._open_sink()
         if job_id is None:
-            self._read = True
+            self._read = self._cancelled = True
             self._feeder.stop()
             sink.withdraw_all()
         elif run := sink.engine.scheduler.withdraw(sink.lane, operator.index(job_id)):

@@ -61,6 +61,9 @@ class Tasks:
         sink.holds += 1
         self._post(m.BOSS, Letter(sink, task, 0, "the journal", must_succeed=not was_ask))
 
+    def is_replaying(self) -> bool:
+        return m.BOSS in self.mailboxes and self.mailboxes[m.BOSS].current is not None
+
     def _on_task(self, rank: int, message: m.Tell | m.Ask) -> None:
         run = self._engine.scheduler.slots[rank].run_of(message.job)
         if run.withdrawn:

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from importlib.metadata import version
 
 from .._errors import AiompqError
+from .._observers.journal.file import read_counts
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -18,6 +19,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     plot.add_argument("trace")
     plot.add_argument("-o", "--output", required=True, metavar="FILE", help=".png, .svg or .pdf")
     commands.add_parser("summary", help="say what limited a traced run").add_argument("trace")
+    commands.add_parser("status", help="count a journal's jobs").add_argument("journal")
     args = parser.parse_args(argv)
     try:
         return _run(args)
@@ -27,6 +29,11 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(args: argparse.Namespace) -> int:
+    if args.command == "status":
+        counts = read_counts(args.journal)
+        more = "" if counts.input_ended else ", and more input to read"
+        print(f"{counts.done} done, {counts.pending} pending, {counts.failed} failed{more}")
+        return 0
     from .tracefile import read_trace
 
     trace = read_trace(args.trace)

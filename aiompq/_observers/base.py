@@ -46,6 +46,9 @@ class Observer:
     def clock(self, rank: int, now: float) -> None:
         pass
 
+    def frame_began(self) -> None:
+        pass
+
     def frame_ended(self) -> None:
         pass
 

@@ -112,6 +112,10 @@ class Scheduler:
             self._enqueue(run)
         return True
 
+    def unused_id(self) -> int:
+        self._next_id += 1
+        return self._next_id - 1
+
     def finish(self, rank: int, count: int, seconds: float) -> list[Run]:
         """The first `count` jobs that this worker holds have ended. Returns them."""
         slot = self.slots[rank]

@@ -40,6 +40,7 @@ if __name__ == "__main__":
     parser.add_argument("--modes", type=int, help="at most this many (square 323, cube 564)")
     parser.add_argument("--grid", type=int, help="points along each axis (square 41, cube 21)")
     parser.add_argument("--step", type=float, help="the longest step (square 0.2, cube 0.5)")
+    parser.add_argument("--journal", metavar="PATH", help="record the run there, or resume it")
     parser.set_defaults(**DEFAULTS[parser.parse_args().domain])
     args = parser.parse_args()
     try:
@@ -47,5 +48,5 @@ if __name__ == "__main__":
     except ValueError as error:
         parser.error(str(error))
     with threadpool_limits(1):
-        if report := aiompq.run(main, problem, args.out):
+        if report := aiompq.run(main, problem, args.out, args.journal):
             print(report)

@@ -59,14 +59,15 @@ def analyse(shared: Shared[Problem], name: str, point: Solution) -> Bifurcation:
     return Bifurcation(name, float(point.x[-1]), point.multiplicity, len(starts))
 
 
-async def main(boss: aiompq.Boss, problem: Problem, folder: Path) -> str:
+async def main(boss: aiompq.Boss, problem: Problem, folder: Path, journal: str | None) -> str:
     atlas, output = Atlas(problem.group), Output(problem, folder)
     boss.on(ClaimPoint)(lambda task: atlas.claim_point(task.name, task.point))
     boss.on(ClaimStarts)(lambda task: atlas.claim_starts(task.name, task.starts))
     boss.on(ClaimBranch)(lambda task: atlas.claim_branch(task.name, task.curve))
 
     zero = np.append(np.zeros(len(problem.basis.modes)), problem.window.s_min)
-    async with boss.queue([Job(follow, await boss.share(problem), "0", None, zero)]) as queue:
+    trivial = Job(follow, await boss.share(problem), "0", None, zero)
+    async with boss.queue([trivial], journal=journal) as queue:
         async for found in queue:
             await anyio.to_thread.run_sync(output.add, found)
     return await anyio.to_thread.run_sync(output.finish, atlas.originals)

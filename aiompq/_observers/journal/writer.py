@@ -1,0 +1,64 @@
+"""The thread that reads a journal and then writes to it, in groups."""
+
+from __future__ import annotations
+
+import pickle
+import threading
+from collections import deque
+from contextlib import closing
+from time import monotonic
+
+from ..._errors import JournalError
+from .file import Counts, JournalFile
+from .records import Past, Record
+
+_SECONDS_BETWEEN_WRITES = 0.2
+
+
+class Writer:
+    def __init__(self, path: str) -> None:
+        self._path = path
+        self._entries: deque[tuple[list[Record], Counts]] = deque()
+        self._closing = threading.Event()
+        self._writing_since: float | None = None
+        self.past = Past()
+        self.loaded = threading.Event()
+        self.error: JournalError | None = None
+        self._thread = threading.Thread(target=self._run, name="aiompq-journal", daemon=True)
+        self._thread.start()
+
+    def add(self, records: list[Record], counts: Counts) -> None:
+        """These records are written together or not at all."""
+        self._entries.append((records, counts))
+
+    def seconds_behind(self) -> float:
+        since = self._writing_since
+        return 0 if since is None else monotonic() - since
+
+    def close(self) -> None:
+        self._closing.set()
+        self._thread.join()
+
+    def _run(self) -> None:
+        try:
+            with closing(JournalFile(self._path)) as file:
+                for data in file.read():
+                    for record in pickle.loads(data):
+                        self.past.add(record)
+                self.loaded.set()
+                while not self._closing.wait(_SECONDS_BETWEEN_WRITES):
+                    self._write(file)
+                self._write(file)
+        except JournalError as error:
+            self.error = error
+        except Exception as error:
+            self.error = JournalError(f"cannot use the journal {self._path}: {error!r}")
+        finally:
+            self.loaded.set()
+
+    def _write(self, file: JournalFile) -> None:
+        if entries := [self._entries.popleft() for _ in range(len(self._entries))]:
+            self._writing_since = monotonic()
+            records = [record for group, _ in entries for record in group]
+            file.append(pickle.dumps(records, 5), entries[-1][1])
+            self._writing_since = None
