@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import statistics
+import tempfile
 from argparse import Namespace
 from itertools import pairwise
 
@@ -122,6 +123,18 @@ def balance(args: Namespace) -> None:
     row("8 jobs of 1 s after 10^6 tiny ones", f"{seconds:.3f} s")
 
 
+def journal(args: Namespace) -> None:
+    row("cost of a journal, 1 ms jobs", f"{one(1, '2 perf.cases journal_cost')['cost']:.1%}")
+    for jobs in (10**5, 10**6):
+        with tempfile.TemporaryDirectory() as folder:
+            _, again = (one(1, f"2 perf.cases journalled {jobs} {folder}/j") for _ in range(2))
+        row(
+            f"resuming {jobs:,} finished jobs",
+            f"{1e6 * again['seconds_each']:.1f} µs each",
+            f"{again['bytes_each']:.0f} B each",
+        )
+
+
 def overhead(args: Namespace) -> None:
     for jobs in (760, 3040):
         for data in ("none", "data"):
@@ -130,4 +143,4 @@ def overhead(args: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, [peers, arrays, idle, memory, balance, overhead])
+    run_sections(__doc__, [peers, arrays, idle, memory, balance, journal, overhead])

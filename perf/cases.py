@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import os
 import random
+import resource
 import statistics
 import sys
+import tempfile
 import time
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
@@ -18,7 +20,7 @@ import psutil
 
 import aiompq
 from aiompq import Boss, Job, Shared, current_worker
-from perf.workloads import ARRAY_BYTES, granularities, noop, report, spin
+from perf.workloads import ARRAY_BYTES, granularities, noop, report, serial_seconds, spin
 
 
 async def timed(work: Awaitable[Any]) -> float:
@@ -243,6 +245,22 @@ async def balance(boss: Boss) -> None:
     report(behind_slow=max(job[3] for job in jobs if job[0] != slow) - began)
     started, (submitted, _) = await boss.run_jobs([Job[Any](submit_and_compute)])
     report(child_start=started - submitted)
+
+
+async def journal_cost(boss: Boss) -> None:
+    inputs, ratios = [int(1e4 * 1e-3 / serial_seconds(10_000))] * 1000, []
+    with tempfile.TemporaryDirectory() as folder:
+        for n in range(5):
+            kept = await timed(boss.map(spin, inputs, journal=f"{folder}/{n}"))
+            ratios.append(kept / await timed(boss.map(spin, inputs)))
+    report(cost=statistics.median(ratios) - 1)
+
+
+async def journalled(boss: Boss) -> None:
+    jobs, before = int(sys.argv[2]), resident()
+    seconds = await timed(boss.map(noop, range(jobs), journal=sys.argv[3]))
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+    report(seconds_each=seconds / jobs, bytes_each=(peak - before) / jobs)
 
 
 def nap(seconds: float) -> None:

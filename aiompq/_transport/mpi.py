@@ -13,7 +13,7 @@ from collections import OrderedDict
 from collections.abc import Sequence
 from contextlib import suppress
 from pickle import PickleBuffer
-from typing import NoReturn
+from typing import NoReturn, cast
 
 from mpi4py import MPI
 
@@ -138,6 +138,8 @@ class MpiTransport(Transport):
         self._comm.Free()
 
     def _duplicate(self, parent: MPI.Intracomm) -> MPI.Intracomm:
+        if self.fault_tolerant:
+            return cast(MPI.Intracomm, parent.Shrink())  # leaves out the dead of earlier runs
         # Dup would spin until the last rank arrives, and take its processor from it.
         comm, request = parent.Idup()
         began = time.monotonic()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import socket
+import sys
 from contextlib import ExitStack
 from threading import get_ident
 
@@ -54,6 +55,8 @@ class Actor:
                 if isinstance(self._gate, SignalGate):
                     stack.enter_context(handling([INTERRUPT_SIGNAL], self._gate.on_signal))
                     stack.enter_context(self._doom.on_signals())
+                    if self._transport.fault_tolerant and sys.platform == "linux":
+                        stack.enter_context(self._doom.exits_as_deaths())
                 helper = Helper(self._runner, self._doom, self._owns_process)
                 self._serve(stack.enter_context(helper))
         finally:

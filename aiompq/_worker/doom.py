@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import math
 import os
 import signal
@@ -9,6 +10,7 @@ import traceback
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from types import FrameType
+from typing import NoReturn
 
 from .._options import Options
 from .._signals import complain, handling, unhandled_stop_signals
@@ -58,6 +60,26 @@ class Doom:
             previous = signal.set_wakeup_fd(write_end, warn_on_full_buffer=False)
             stack.callback(signal.set_wakeup_fd, previous)
             yield
+
+    @contextmanager
+    def exits_as_deaths(self) -> Iterator[None]:
+        """Under ULFM, Open MPI reports a rank that a signal has ended, but not one that exits with
+        an error, as Fortran's STOP does. The run would wait for that rank for ever."""
+        fatal, plain_exit, pid, libc = signal.SIGRTMAX, os._exit, os.getpid(), ctypes.CDLL(None)
+
+        def exit_by_signal(status: int) -> NoReturn:
+            if os.getpid() == pid:
+                signal.raise_signal(fatal)
+            plain_exit(status)
+
+        signal.signal(fatal, signal.SIG_DFL)
+        libc["__cxa_atexit"](libc["raise"], ctypes.c_void_p(fatal), None)
+        os._exit = exit_by_signal
+        try:
+            yield
+        finally:
+            os._exit = plain_exit
+            signal.signal(fatal, signal.SIG_IGN)  # the C hook cannot be removed
 
     @contextmanager
     def on_crash(self) -> Iterator[None]:

@@ -146,6 +146,42 @@ class Cluster(RuleBasedStateMachine):
         (self.scheduler.pause if paused else self.scheduler.resume)(self.lanes[lane].backlog)
         self.plan()
 
+    @rule(pick=choice, really=st.sampled_from([False] * 3 + [True]))
+    def worker_dies(self, pick, really):
+        if len(self.workers) == 1 or not really:
+            return
+        rank, _ = self.worker(pick)
+        self.forget(rank)
+        del self.workers[rank]
+        for run in self.scheduler.lose(rank):
+            assert run.options.worker == rank or run.deaths == 3
+            self.open[run.lane] -= set(range(run.first, run.last + 1))
+        self.plan()
+
+    def forget(self, rank):
+        """What a worker has run but the boss has not heard of may run again."""
+        for message in self.workers[rank].outbox:
+            if not isinstance(message, int):
+                self.excused.update(job for job, _ in message[0])
+
+    @rule(workers=st.integers(1, 4), really=st.sampled_from([False] * 5 + [True]))
+    def restart(self, workers, really):
+        """As from a journal: a new scheduler gets the unfinished jobs, under their old indices."""
+        if not really:
+            return
+        self.no_job_runs_or_counts_twice()
+        old = self.lanes
+        self.start(workers, batching=True)
+        for before, lane in zip(old, self.lanes, strict=True):
+            lane.next_index = before.next_index
+            for run in before.runs.values():
+                twin = run_of(lane, run.items, run.options)
+                if self.scheduler.add(twin, run.index, merge=True):
+                    self.open[lane].update(range(twin.first, twin.last + 1))
+            indices = [r.index + n for r in lane.runs.values() for n in range(len(r.items))]
+            assert len(set(indices)) == len(indices) == lane.unfinished
+        self.plan()
+
     @invariant()
     def lanes_end_exactly_with_their_last_job(self):
         for lane, jobs in self.open.items():

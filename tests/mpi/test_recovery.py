@@ -1,0 +1,93 @@
+import os
+import re
+import signal
+
+import pytest
+
+from aiompq._observers.journal.file import read_counts
+from perf.launching import MPIEXEC, ULFM, Launch, has_ulfm, launch
+from tests.mpi.test_examples import last_line
+from tests.mpi.test_stopping import PROGRAMS
+
+pytestmark = pytest.mark.mpi
+needs_ulfm = pytest.mark.skipif(not (MPIEXEC and has_ulfm()), reason="needs Open MPI 5")
+
+
+def mortal(ranks, *args, flags=ULFM):
+    return launch(ranks, "-m", "tests.mpi.mortal", *args, flags=flags)
+
+
+@needs_ulfm
+def test_a_job_that_kills_three_workers_fails_alone():
+    outcome = mortal(6, "poison")
+    assert outcome.status == 0, outcome.err
+    counts, broadcast, pinned = outcome.out.splitlines()
+    assert counts == "4999 [((True,), 'WorkerLostError')] 3"
+    assert broadcast == "[(300000, 1), (300000, 1)]"
+    assert "which is gone" in pinned
+    assert outcome.err.count("has died") == 3
+
+
+@needs_ulfm
+def test_a_broadcast_and_a_second_run_go_on_without_the_dead():
+    outcome = mortal(4, "broadcast_kills_one+broadcast_kills_one")
+    assert (outcome.status, outcome.out) == (0, "[1, 1]\n[1]\n"), outcome.err
+
+
+@needs_ulfm
+def test_no_worker_left():
+    outcome = mortal(3, "everyone_dies")
+    assert outcome.status != 0
+    assert "WorkerLostError: every worker is gone" in outcome.err
+
+
+@needs_ulfm
+def test_a_worker_that_exits_counts_as_dead(tmp_path):
+    assert mortal(4, "worker_exits", tmp_path / "attempts").out == "survived\n"
+
+
+@needs_ulfm
+def test_workers_end_when_the_boss_dies():
+    with Launch(3, *PROGRAMS, "waits", flags=ULFM, limit=30) as running:
+        running.wait_for("ready")
+        os.kill(int(re.search(r"boss 0 (\d+)", running.output())[1]), signal.SIGKILL)
+        outcome = running.finish()
+    assert outcome.status != 0
+    assert outcome.err.count("the boss has died") == 1
+
+
+@pytest.mark.parametrize("flags", [(), pytest.param(ULFM, marks=needs_ulfm)], ids=["plain", "ulfm"])
+def test_a_stuck_worker_is_written_off(flags):
+    outcome = mortal(3, "stuck", flags=flags)
+    assert re.findall("workers: (.)", outcome.out) == ["2", "1"]
+    assert outcome.out.endswith("returned 4950\n")
+    assert "stuck in tests.mpi.programs.stuck_in_c" in outcome.err
+    assert (outcome.status == 0) == bool(flags)
+
+
+def test_sigterm_flushes_the_journal(tmp_path):
+    assert mortal(3, "slow_map", tmp_path / "journal", flags=()).status == 128 + signal.SIGTERM
+    assert read_counts(tmp_path / "journal") == (9, 1, 0, True)
+
+
+@pytest.mark.parametrize("command", ["queens.py 9", "uts.py small"])
+def test_examples_take_a_journal(tmp_path, command):
+    command += f" --journal {tmp_path / 'journal'}"
+    assert last_line(3, command) == last_line(0, command)
+    assert read_counts(tmp_path / "journal").pending == 0
+
+
+def test_the_bifurcation_example_resumes_after_a_kill(tmp_path):
+    journal = tmp_path / "journal"
+    command = "-m", "examples.bifurcation", "square", "--out", tmp_path, "--journal", journal
+    with Launch(3, *command) as running:
+        while not (journal.exists() and journal.stat().st_size > 100_000):
+            running.pause()
+    assert "7 branches, 5 bifurcations" in launch(2, *command).out
+
+
+@pytest.mark.parametrize("mode", [pytest.param("workers", marks=needs_ulfm), "everything"])
+@pytest.mark.parametrize(("tree", "runs"), [("queens", 2), ("T3", 1)])
+def test_a_slice_of_the_chaos(mode, tree, runs):
+    outcome = launch(0, "-m", "perf.chaos", mode, tree, "--runs", runs, limit=170)
+    assert outcome.status == 0, outcome.out + outcome.err
