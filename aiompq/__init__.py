@@ -5,6 +5,7 @@ Importing this package never initialises MPI.
 
 from ._boss.api import Boss
 from ._boss.queue import Queue
+from ._entry.executor import Executor
 from ._entry.session import open_boss, run, start
 from ._errors import (
     AiompqError,
@@ -34,6 +35,7 @@ __all__ = [
     "AiompqError",
     "Boss",
     "EventsDropped",
+    "Executor",
     "Failure",
     "Info",
     "Job",

@@ -28,7 +28,11 @@ def metg(curve: list[tuple[float, float]]) -> float:
 
 
 def peers(args: Namespace) -> None:
-    own = {"tree": "2 perf.cases tree", "latency": "2 perf.cases latency"}
+    own = {
+        "tree": "2 perf.cases tree",
+        "latency": "2 perf.cases latency",
+        "executor": "2 perf.peers own_executor",
+    }
     results = measure(args.repeats, PEERS | own)
     base, trip = results["baseline"]["rate"], results["mpi4py.futures"]["round_trip"]
     row("no-op jobs", "jobs/s", "x baseline", "METG(50%), µs")
@@ -49,6 +53,14 @@ def peers(args: Namespace) -> None:
         f"{results['tree']['rate'] / base:.3g}",
         "",
     )
+    for name, rate in results["executor"].items():
+        gain = rate / results["mpi4py.futures"]["rate"]
+        row(
+            f"aiompq.Executor.{name}",
+            f"{rate:,.0f}",
+            f"{rate / base:.3g}",
+            f"({gain:.1f} x futures)",
+        )
     row("round trip of mpi4py.futures", f"{1e6 * trip:.0f} µs")
     for name, seconds in results["latency"].items():
         row(name, f"{1e6 * seconds:.0f} µs", f"{seconds / trip:.2f} x mpi4py.futures")

@@ -95,6 +95,20 @@ def futures() -> None:
             measure_executor(executor, 5000)
 
 
+def own_executor() -> None:
+    import aiompq
+
+    with aiompq.start() as is_boss:
+        if is_boss:
+            with aiompq.Executor() as executor:
+
+                def submit_each(fn: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+                    return [future.result() for future in [executor.submit(fn, x) for x in items]]
+
+                report(map=jobs_per_second(lambda fn, items: list(executor.map(fn, items)), 10**6))
+                report(submit=jobs_per_second(submit_each, 50_000))
+
+
 def schwimmbad() -> None:
     from schwimmbad import MPIPool
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import traceback
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from time import monotonic
@@ -125,6 +126,11 @@ class Crew:
         if self.silent:
             self.give_up({}, cause)
         return stuck
+
+    def ranks_on_host(self) -> dict[int, int]:
+        """For each rank, how many ranks its host has."""
+        counts = Counter(self.hosts.values())
+        return {rank: counts[host] for rank, host in self.hosts.items()}
 
     def describe(self, rank: int) -> str:
         return f"rank {rank} ({self.hosts.get(rank, '?').split()[0]})"

@@ -41,6 +41,7 @@ class Engine:
         self.dirty = False  # the scheduler may have something to plan
         self.woke = False  # a coroutine has become ready
         self.on_wake: Callable[[], None] | None = None  # ends the poller's nap
+        self.on_new_lane: Callable[[], None] = lambda: None
         # By rank: when a job with a time-out was sent, and that job.
         self.timed_jobs: dict[int, tuple[float, Run]] = {}
         self._thread = threading.get_ident()

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
-
 from .._observers.progress import Progress
 from .._observers.trace import Trace
 from .._options import Options
@@ -11,6 +9,7 @@ from .._protocol import messages as m
 from .crew import Crew
 from .deadlock import DeadlockWatch
 from .engine import Engine
+from .logs import Logs
 from .losses import Losses
 from .poller import Poller
 from .shares import Shares
@@ -26,6 +25,9 @@ class Services:
         losses = Losses(engine, self.shares)
         poller.on_lost = losses.bury_the_dead
         poller.tickers += losses.tick, DeadlockWatch(engine, self.tasks).tick, self._tick_observers
+        if options.forward_logs and not crew.threads:
+            engine.on_new_lane = send_levels = Logs(engine).send_levels
+            poller.tickers.append(send_levels)
 
     def open(self) -> None:
         crew, options = self.engine.crew, self.engine.options
@@ -35,12 +37,11 @@ class Services:
         if options.progress:
             self.engine.observers.append(Progress(launched=not crew.threads))
         crew.grace = options.grace
-        ranks_on = Counter(crew.hosts.values())
-        crew.transport.share_host(ranks_on[crew.hosts[m.BOSS]])
+        ranks_on = crew.ranks_on_host()
+        crew.transport.share_host(ranks_on[m.BOSS])
+        timed = options.trace is not None
         for rank in crew.alive:
-            crew.send(
-                rank, m.Open(options.grace, options.trace is not None, ranks_on[crew.hosts[rank]])
-            )
+            crew.send(rank, m.Open(options.grace, timed, ranks_on[rank], options.forward_logs))
 
     def close(self) -> None:
         """End everything that uses the boss, and tell the workers to stop what they are doing."""

@@ -49,6 +49,7 @@ class Sink:
         self.opened_by = handling.get()
         self.guarded = engine.crew.transport.fault_tolerant
         engine.sinks.add(self)
+        engine.on_new_lane()
 
     @property
     def quiet(self) -> bool:

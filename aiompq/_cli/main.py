@@ -1,4 +1,4 @@
-"""Parses the command line. Each command's module is imported only when it is used."""
+"""Parses the command line. numpy and matplotlib are imported only for traces."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from importlib.metadata import version
 
 from .._errors import AiompqError
 from .._observers.journal.file import read_counts
+from .doctor import doctor
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -20,6 +21,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     plot.add_argument("-o", "--output", required=True, metavar="FILE", help=".png, .svg or .pdf")
     commands.add_parser("summary", help="say what limited a traced run").add_argument("trace")
     commands.add_parser("status", help="count a journal's jobs").add_argument("journal")
+    commands.add_parser("doctor", help="check the MPI set-up, alone or under mpiexec")
     args = parser.parse_args(argv)
     try:
         return _run(args)
@@ -29,6 +31,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(args: argparse.Namespace) -> int:
+    if args.command == "doctor":
+        return doctor()
     if args.command == "status":
         counts = read_counts(args.journal)
         more = "" if counts.input_ended else ", and more input to read"

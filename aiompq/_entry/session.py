@@ -11,12 +11,13 @@ from typing import TYPE_CHECKING, Any, Literal, TypeVar, Unpack
 
 import anyio
 
+from .._blas import share_of_the_cores
 from .._boss.api import Boss
 from .._boss.crew import Crew
 from .._boss.lifecycle import supervise
 from .._errors import LaunchError
 from .._options import OptionArguments, read_options
-from .._signals import complain
+from .._signals import complain, on_main_thread
 from .._transport.base import Transport
 from .._worker.actor import Actor
 from .._worker.api import this_thread
@@ -36,6 +37,8 @@ class Session:
 
     crew: Crew | None = None
     interrupts: Interrupts = field(default_factory=Interrupts)
+    # Executors, which have to end before the workers are released.
+    leftovers: ExitStack = field(default_factory=ExitStack)
 
 
 sessions: list[Session] = []
@@ -62,7 +65,8 @@ def start(comm: MPI.Intracomm | None = None) -> Iterator[bool]:
             session.crew = stack.enter_context(_mpi_crew(transport))
         sessions.append(session)
         stack.callback(sessions.remove, session)
-        yield True
+        with session.leftovers:
+            yield True
 
 
 @asynccontextmanager
@@ -82,11 +86,18 @@ async def open_boss(**options: Unpack[OptionArguments]) -> AsyncIterator[Boss]:
         raise RuntimeError(
             "a boss is already open. Share it: it runs any number of queues at once."
         )
+    if session.crew is not None and not (session.crew.transport.any_thread or on_main_thread()):
+        raise LaunchError(
+            "this MPI may be used from the main thread only, but an Executor or a boss in another "
+            "thread needs more. Set MPI4PY_RC_THREAD_LEVEL=serialized."
+        )
+    # A signal belongs to the main thread. A boss elsewhere is ended by that thread's exception.
+    check_signals = interrupts.check if on_main_thread() else lambda now: None
     with ExitStack() as stack:
         crew = session.crew or stack.enter_context(local_crew(settings.local_workers))
         stack.callback(setattr, interrupts, "boss_is_open", False)
         interrupts.boss_is_open = True
-        async with supervise(crew, settings, interrupts.check) as boss:
+        async with supervise(crew, settings, check_signals) as boss:
             yield boss
 
 
@@ -127,7 +138,8 @@ def _mpi_crew(transport: Transport) -> Iterator[Crew]:
     crew, cause = Crew(transport, threads=False), None
     try:
         crew.greet()
-        yield crew
+        with share_of_the_cores(crew.ranks_on_host()[transport.rank]):
+            yield crew
     except BaseException as error:
         cause = error
         if isinstance(error, SystemExit) and error.code:

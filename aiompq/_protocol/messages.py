@@ -45,6 +45,12 @@ class Open:
     grace: float
     timed: bool
     ranks_on_host: int
+    forward_logs: bool
+
+
+@dataclass(frozen=True, slots=True)
+class LogLevels:
+    levels: dict[str, int]
 
 
 @dataclass(frozen=True, slots=True)
@@ -254,6 +260,19 @@ class ShareHeld:
 
 
 @dataclass(frozen=True, slots=True)
+class Log:
+    fields: dict[str, object]
+
+
+@dataclass(frozen=True, slots=True)
+class Warned:
+    text: str
+    category: Payload | None
+    filename: str
+    lineno: int
+
+
+@dataclass(frozen=True, slots=True)
 class Fatal:
     """The whole run has to end."""
 
@@ -271,11 +290,11 @@ class Bye:
 
 
 ToWorker: TypeAlias = (
-    Open | Work | Recall | Shed | Reply | Kill | Close | Stop
+    Open | LogLevels | Work | Recall | Shed | Reply | Kill | Close | Stop
     | ShareHold | ShareData | ShareAt | ShareForward | ShareGo | ShareDrop
 )  # fmt: skip
 ToBoss: TypeAlias = (
     Hello | Submit | Tell | Ask | InfoQuery | Sync | Done | Failed | Effects | Returned
-    | Sheddable | Clock | ShareWanted | ShareHeld | Fatal | Closed | Bye
+    | Sheddable | Clock | ShareWanted | ShareHeld | Log | Warned | Fatal | Closed | Bye
 )  # fmt: skip
 Message: TypeAlias = ToWorker | ToBoss

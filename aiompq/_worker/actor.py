@@ -8,6 +8,7 @@ import sys
 from contextlib import ExitStack
 from threading import get_ident
 
+from .._blas import share_of_the_cores
 from .._protocol import messages as m
 from .._shared import worker_cells
 from .._signals import complain, handling, kill, on_main_thread
@@ -19,6 +20,7 @@ from .effects import Effects
 from .gate import INTERRUPT_SIGNAL, SignalGate, ThreadGate
 from .helper import Helper
 from .link import Link
+from .logs import Forwarder, marking_this_thread
 from .runner import Runner
 from .shares import Shares
 
@@ -34,9 +36,14 @@ class Actor:
         self._effects = Effects(self._runner)
         self._shares = Shares(self._runner)
         self._doom = Doom(transport, self._place)
+        self._forwarder = Forwarder(transport.rank, self._runner.report.notes.append)
+        self._while_serving = ExitStack()
+        self._while_open = ExitStack()
+        self._opened_before = False
         self._closing = self._stopping = self._doom_reported = False
         self._link.handlers |= {
             m.Open: self._on_open,
+            m.LogLevels: self._forwarder.set_levels,
             m.Work: self._runner.accept,
             m.Recall: self._runner.recall,
             m.Shed: self._on_shed,
@@ -50,7 +57,7 @@ class Actor:
         this_thread.worker = Worker(self._runner, self._effects)
         worker_cells.fetch = self._shares.fetch
         try:
-            with ExitStack() as stack:
+            with self._while_serving as stack:
                 stack.enter_context(self._doom.on_crash())
                 if isinstance(self._gate, SignalGate):
                     stack.enter_context(handling([INTERRUPT_SIGNAL], self._gate.on_signal))
@@ -85,6 +92,7 @@ class Actor:
 
     def _answer_close(self) -> bool:
         """Returns whether this worker is released."""
+        self._while_open.close()
         self._runner.flush()
         self._link.drain()
         self._closing = False
@@ -100,6 +108,14 @@ class Actor:
         self._transport.share_host(message.ranks_on_host)
         self._shares.closed = False
         self._effects.reset()
+        if self._owns_process and not self._opened_before:
+            self._while_serving.enter_context(share_of_the_cores(message.ranks_on_host))
+        self._opened_before = True
+        if message.forward_logs and self._owns_process:
+            self._forwarder.turn_on()
+            self._while_open.callback(self._forwarder.turn_off)
+        elif message.forward_logs:
+            self._while_open.enter_context(marking_this_thread(self._transport.rank))
 
     def _on_shed(self, message: m.Shed) -> None:
         if self._runner.work is not None and self._runner.job == message.job:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import deque
 from time import monotonic
 
 from .._job import JobOptions
@@ -21,6 +22,7 @@ class Report:
     def __init__(self, link: Link) -> None:
         self._link = link
         self.messages: list[Message] = []
+        self.notes: deque[Message] = deque()  # any thread may append, without the lock
         self.weight = 0
         # Of the jobs that have returned since the last `Done`. The job loop appends to these.
         self.values: list[Value] = []
@@ -64,6 +66,8 @@ class Report:
             self.messages.append(news)
 
     def send(self) -> None:
+        if self.notes:
+            self.messages[:0] = [self.notes.popleft() for _ in range(len(self.notes))]
         if self.messages:
             flush_output()
             messages, self.messages, self.weight = self.messages, [], 0

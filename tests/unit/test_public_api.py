@@ -11,7 +11,7 @@ from perf.launching import ROOT
 EXPORTS = """
     AiompqError Boss Failure Info Job JobCancelled JobTimeout JournalError LaunchError LocalQueue
     Queue QueueFull RemoteError SerializationError Shared Task Worker WorkerLostError
-    EventsDropped JobFailed JobFinished JobStarted JobSubmitted WorkerLost
+    Executor EventsDropped JobFailed JobFinished JobStarted JobSubmitted WorkerLost
     current_worker open_boss run start
 """
 

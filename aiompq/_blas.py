@@ -1,0 +1,46 @@
+"""Keeps the ranks of one host from each starting a BLAS thread for every core."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
+VARIABLES = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "GOTO_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "BLIS_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+)
+# OpenBLAS's wheels start no more threads than this by themselves.
+_LARGEST_DEFAULT = 64
+
+
+def usable_cores() -> list[int]:
+    if hasattr(os, "sched_getaffinity"):
+        return sorted(os.sched_getaffinity(0))
+    return list(range(os.cpu_count() or 1))
+
+
+@contextmanager
+def share_of_the_cores(ranks_on_host: int) -> Iterator[None]:
+    usable = len(usable_cores())
+    limit = max(1, min(usable, (os.cpu_count() or 1) // ranks_on_host))
+    with ExitStack() as stack:
+        if limit < usable and not any(map(os.environ.get, VARIABLES)):
+            from threadpoolctl import ThreadpoolController
+
+            for library in ThreadpoolController().lib_controllers:
+                # Any other number is one that the program has chosen.
+                if (threads := library.num_threads) in (
+                    usable,
+                    _LARGEST_DEFAULT,
+                ) and threads > limit:
+                    library.set_num_threads(limit)
+                    stack.callback(library.set_num_threads, threads)
+            # For libraries that are loaded later. Each prefers its own variable to this one.
+            os.environ["OMP_NUM_THREADS"] = str(limit)
+            stack.callback(os.environ.pop, "OMP_NUM_THREADS", None)
+        yield

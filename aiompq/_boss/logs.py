@@ -1,0 +1,56 @@
+"""Hands workers' log records and warnings to this rank's handlers."""
+
+from __future__ import annotations
+
+import logging
+import warnings
+from contextlib import suppress
+
+from .._errors import SerializationError
+from .._protocol import messages as m
+from .._protocol.payload import load
+from .engine import Engine
+
+_PROBE_LEVEL = -7
+
+
+class Logs:
+    def __init__(self, engine: Engine) -> None:
+        self._crew = engine.crew
+        self._sent: dict[str, int] = {}
+        self._fresh = True
+        for handlers in (engine.handlers, engine.crew.bystanders):
+            handlers |= {m.Log: self._on_record, m.Warned: self._on_warning}
+
+    def send_levels(self, now: float = 0) -> None:
+        """So that workers send what the boss would log, and no more."""
+        root = logging.root
+        # Any change of a level empties this cache. Looking at every logger is too slow for a call.
+        if _PROBE_LEVEL in getattr(root, "_cache", ()) and not self._fresh:
+            return
+        self._fresh = False
+        root.isEnabledFor(_PROBE_LEVEL)
+        loggers = {"": root, **root.manager.loggerDict}
+        changed = {
+            name: logger.level
+            for name, logger in loggers.items()
+            if isinstance(logger, logging.Logger)
+            and logger.level != self._sent.get(name, 0 if name else -1)
+        }
+        if changed:
+            self._sent |= changed
+            self._crew.send_all(m.LogLevels(changed))
+
+    def _on_record(self, rank: int, message: m.Log) -> None:
+        record = logging.makeLogRecord(message.fields)
+        logger = logging.getLogger(record.name)
+        if logger.isEnabledFor(record.levelno):
+            logger.handle(record)
+
+    def _on_warning(self, rank: int, message: m.Warned) -> None:
+        category = UserWarning
+        if message.category is not None:
+            with suppress(SerializationError):
+                category = load(message.category, "the category", "")
+        # The worker's filters have decided already, and this rank's could raise.
+        warnings.showwarning(message.text, category, message.filename, message.lineno)

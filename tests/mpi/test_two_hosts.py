@@ -1,0 +1,58 @@
+"""Two network namespaces, joined only to each other, stand in for two hosts."""
+
+import os
+import subprocess
+
+import pytest
+
+from perf.launching import Launch, is_open_mpi
+
+pytestmark = [
+    pytest.mark.mpi,
+    pytest.mark.skipif(
+        "AIOMPQ_TEST_HOSTS" not in os.environ, reason="needs root: AIOMPQ_TEST_HOSTS=1"
+    ),
+]
+
+ADDRESSES = "10.213.0.1", "10.213.0.2"
+
+
+def ip(command):
+    subprocess.run(["ip", *command.split()], check=True, timeout=20)
+
+
+@pytest.fixture
+def hosts():
+    names = [f"aiompq-{os.getpid()}-{address}" for address in ADDRESSES]
+    for name in names:
+        ip(f"netns add {name}")
+    try:
+        ip(f"link add wire netns {names[0]} type veth peer name wire netns {names[1]}")
+        for name, address in zip(names, ADDRESSES, strict=True):
+            ip(f"-n {name} address add {address}/24 dev wire")
+            ip(f"-n {name} link set wire up")
+            ip(f"-n {name} link set lo up")
+        yield names
+    finally:
+        for name in names:
+            ip(f"netns delete {name}")
+
+
+def test_queens_and_a_large_share_over_tcp(hosts, tmp_path):
+    if is_open_mpi():
+        pytest.skip("written for MPICH's launcher")
+    shell = tmp_path / "shell"
+    shell.write_text(
+        f'#!/bin/sh\nhost=$1; shift\nexec ip netns exec aiompq-{os.getpid()}-$host sh -c "$*"\n'
+    )
+    shell.chmod(0o700)
+    flags = f"-launcher rsh -launcher-exec {shell} -iface wire -hosts {':3,'.join(ADDRESSES)}:3"
+    env = {"MPIR_CVAR_CH4_NETMOD": "ofi", "FI_PROVIDER": "tcp", "FI_TCP_IFACE": "wire"}
+    inside = "ip", "netns", "exec", hosts[0]
+    with Launch(
+        6, "-m", "tests.mpi.toolbox", "two_hosts", flags=flags.split(), env=env, prefix=inside
+    ) as running:
+        outcome = running.finish()
+    assert (outcome.status, outcome.out) == (0, "hosts 2\n724\n{(8000000, 1)}\n"), outcome.err
+    sent = subprocess.check_output([*inside, "cat", "/sys/class/net/wire/statistics/tx_bytes"])
+    assert 64e6 < int(sent) < 96e6  # once for the other host, not once for each of its ranks

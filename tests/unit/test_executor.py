@@ -1,0 +1,100 @@
+import asyncio
+import threading
+import time
+from concurrent.futures import FIRST_COMPLETED, CancelledError, as_completed, wait
+
+import pytest
+
+import aiompq
+from aiompq import Executor, SerializationError
+from tests.boss.test_errors import mine_if, outer
+from tests.boss.test_running import touch_later
+from tests.scenarios import block_until, boom, echo
+
+
+@pytest.fixture
+def executor():
+    with Executor(local_workers=2) as executor:
+        yield executor
+
+
+def test_submit(executor, tmp_path):
+    futures = [executor.submit(pow, n, exp=2) for n in range(3000)]
+    assert sorted(future.result() for future in as_completed(futures)) == [
+        n * n for n in range(3000)
+    ]
+    assert isinstance(executor.submit(boom).exception(), ValueError)
+    assert isinstance(executor.submit(echo, threading.Lock()).exception(), SerializationError)
+    assert executor.submit(touch_later, tmp_path / "done", 3).result() == 3
+    assert (tmp_path / "done").exists()
+
+
+def test_map(executor, tmp_path):
+    assert list(executor.map(pow, range(9000), [1] * 9001, chunksize=7)) == list(range(9000))
+    assert list(executor.map(echo, [])) == []
+    assert list(executor.map(touch_later, [tmp_path / "done"], [2])) == [2]
+    assert (tmp_path / "done").exists()
+    results = executor.map(outer, range(20))
+    assert [next(results) for _ in range(7)] == list(range(7))
+    with pytest.raises(ValueError, match="seven"):
+        next(results)
+    for fn, last in ((mine_if, True), (echo, threading.Lock())):
+        with pytest.raises(SerializationError):
+            list(executor.map(fn, [False, last]))
+    with pytest.raises(SerializationError):
+        list(executor.map(threading.Lock().acquire, [1]))
+    with pytest.raises(TypeError):
+        executor.map(1, [])
+    with pytest.raises(TimeoutError):
+        list(executor.map(block_until, [tmp_path / "go"], timeout=0.01))
+    (tmp_path / "go").touch()
+
+
+def test_a_cancelled_future_never_runs(executor, tmp_path):
+    blockers = [executor.submit(block_until, tmp_path / "go") for _ in range(3)]
+    late = executor.submit((tmp_path / "ran").touch)
+    while not blockers[0].running():
+        time.sleep(0.001)
+    assert (blockers[0].cancel(), late.cancel()) == (False, True)
+    (tmp_path / "go").touch()
+    assert wait(blockers, return_when=FIRST_COMPLETED).done
+    assert not wait([*blockers, late]).not_done
+    executor.shutdown()
+    assert not (tmp_path / "ran").exists()
+    with pytest.raises(RuntimeError, match="after shutdown"):
+        executor.submit(echo, 1)
+
+
+def test_shutdown_may_cancel_what_has_not_started(executor, tmp_path):
+    futures = [executor.submit(block_until, tmp_path / "go") for _ in range(9)]
+    results = executor.map(echo, range(9))
+    while not futures[2].running():
+        time.sleep(0.001)
+    executor.shutdown(wait=False, cancel_futures=True)
+    with pytest.raises(CancelledError):
+        next(results)
+    (tmp_path / "go").touch()
+    assert not wait(futures).not_done
+    assert [future.cancelled() for future in futures] == [False] * 3 + [True] * 6
+
+
+def test_an_exception_does_not_wait_for_the_jobs(tmp_path):
+    with pytest.raises(ValueError, match="boom"), Executor() as executor:
+        futures = [executor.submit(block_until, tmp_path / "never") for _ in range(9)]
+        boom()
+    assert all(future.done() for future in futures)
+
+
+def test_start_waits_for_an_executor_that_was_left_open():
+    with aiompq.start():
+        future = Executor().submit(time.sleep, 0.05)
+    assert future.result(timeout=0) is None
+
+
+def test_a_misspelt_option():
+    with pytest.raises(TypeError, match="max_workers"):
+        Executor(max_workers=2)
+
+
+async def test_run_in_executor(executor):
+    assert await asyncio.get_running_loop().run_in_executor(executor, abs, -4) == 4
