@@ -46,7 +46,7 @@ class DeadlockWatch:
     def _blocked(self, now: float) -> dict[int, tuple[Letter, float]]:
         """The workers that wait for a handler: its letter, and since when."""
         before, self._since = self._since, {}
-        for rank, box in self._tasks.mailboxes.items():
+        for (rank, _), box in self._tasks.mailboxes.items():
             slot = self._engine.scheduler.slots.get(rank)
             if box.current and slot and slot.held and slot.held[0].first == box.blocked_job:
                 same = rank in before and before[rank][0] is box.current

@@ -189,8 +189,10 @@ class MapFeeder(Feeder):
         self._function, self._code = dump_function(fn)
         self._single = len(iterables) == 1
         self._inputs: Iterator[Any] = iter(iterables[0]) if self._single else zip(*iterables)  # noqa: B905
-        # An iterator may fill the same array again for its next item.
-        self._capture = any(isinstance(iterable, Iterator) for iterable in iterables)
+        # Anything else may fill the same array again for its next item.
+        self._capture = any(
+            type(i).__name__ not in ("list", "tuple", "range", "ndarray") for i in iterables
+        )
         self._chunk = 1
 
     def start(self, screen: Screen | None = None) -> None:

@@ -50,6 +50,8 @@ class Losses:
         for run in stranded:
             if run.lane.owner is not None:
                 engine.fail_stranded(run, rank)
+                if (feeder := run.lane.owner and run.lane.owner.on_room) is not None:
+                    feeder()
         engine.wake()
 
     def _fail_if_deserted(self) -> None:

@@ -28,6 +28,7 @@ JournalPath: TypeAlias = str | os.PathLike[str] | None
 
 # No new job starts while one write has taken this long: a kill would lose too much.
 _MOST_SECONDS_BEHIND = 0.5
+_HANDLER_PATIENCE = 1.0
 
 
 class Journal:
@@ -118,7 +119,10 @@ class Journal:
 
     def check_complete(self) -> None:
         if missing := sum(map(len, self._past.submissions.values())):
-            raise self._other_inputs(f"the program has not repeated {missing} of its submissions")
+            raise self._other_inputs(
+                f"the program has not repeated {missing} of its submissions (a queue that is "
+                "read to its end and then filled again needs a journal for each phase)"
+            )
 
     def _other_inputs(self, detail: str) -> JournalError:
         return JournalError(
@@ -165,7 +169,12 @@ class Journal:
             self._repeat(happenings.pop())
             if self._services.poller.starved:
                 await self._services.poller.breathe()
-        await wait_while(lambda: unchecked() or self._services.tasks.is_replaying())
+        await wait_while(unchecked)
+        # Let the handlers rebuild their state first, unless they are waiting for new jobs.
+        tasks, left = self._services.tasks, 0
+        while left != (left := tasks.unreplayed(sink)) and left:
+            with anyio.move_on_after(_HANDLER_PATIENCE):
+                await wait_while(lambda: tasks.unreplayed(sink) == left)
         sink.resume()
         sink.release()
 
@@ -178,8 +187,8 @@ class Journal:
             case "failed", index, ((function, code, options), item), rank, error:
                 run = Run(sink.lane, function, code, options, [item], 0, index=index)
                 sink.job_failed(run, unpack_error(PackedError(*error)), rank)
-            case "task", payload, is_ask:
-                self._services.tasks.replay(sink, payload, is_ask)
+            case "task", payload, is_ask, rank:
+                self._services.tasks.replay(sink, payload, is_ask, rank)
 
     def _watch_disk(self) -> None:
         if self._writer.error is not None:

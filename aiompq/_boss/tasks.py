@@ -35,6 +35,9 @@ class Letter:
 @dataclass(slots=True, eq=False)
 class Mailbox:
     rank: int
+    # None for a worker's own mailbox. Replayed tasks have others, and so do those from the jobs of
+    # a handler, which would otherwise wait behind the handler that is waiting for them.
+    context: object
     letters: deque[Letter] = field(default_factory=deque)
     # The letter whose async handler has not finished.
     current: Letter | None = None
@@ -52,17 +55,17 @@ class Tasks:
         self._engine = engine
         self._poller = poller
         self.handlers: dict[type, Callable[[Any], Any]] = {}
-        self.mailboxes: dict[int, Mailbox] = {}
+        self.mailboxes: dict[tuple[int, object], Mailbox] = {}
         self._watched: set[Sink] = set()
         engine.handlers |= {m.Tell: self._on_task, m.Ask: self._on_task, m.Sync: self._on_sync}
 
-    def replay(self, sink: Sink, task: Payload, was_ask: bool) -> None:
-        """Handle a task from a journal. All go through one mailbox, to keep their order."""
+    def replay(self, sink: Sink, task: Payload, was_ask: bool, rank: int) -> None:
+        """Handle a task from a journal, in order with the others from the same old rank."""
         sink.holds += 1
-        self._post(m.BOSS, Letter(sink, task, 0, "the journal", must_succeed=not was_ask))
+        self._post(rank, sink, Letter(sink, task, 0, "the journal", must_succeed=not was_ask))
 
-    def is_replaying(self) -> bool:
-        return m.BOSS in self.mailboxes and self.mailboxes[m.BOSS].current is not None
+    def unreplayed(self, sink: Sink) -> int:
+        return sum(1 + len(box.letters) for box in self.mailboxes.values() if box.context is sink)
 
     def _on_task(self, rank: int, message: m.Tell | m.Ask) -> None:
         run = self._engine.scheduler.slots[rank].run_of(message.job)
@@ -73,13 +76,17 @@ class Tasks:
             observer.task_sent(run, message.task, bool(request))
         run.lane.owner.holds += 1
         letter = Letter(run.lane.owner, message.task, request, run.function, not request)
-        self._post(rank, letter, message.job if request else 0)
+        self._post(rank, run.lane.owner.opened_by, letter, message.job if request else 0)
 
     def _on_sync(self, rank: int, message: m.Sync) -> None:
-        self._post(rank, Letter(None, b"", message.request, ""), message.job * message.waiting)
+        sink = self._engine.scheduler.slots[rank].run_of(message.job).lane.owner
+        letter = Letter(None, b"", message.request, "")
+        self._post(rank, sink and sink.opened_by, letter, message.job * message.waiting)
 
-    def _post(self, rank: int, letter: Letter, blocked_job: int = 0) -> None:
-        box = self.mailboxes.get(rank) or self.mailboxes.setdefault(rank, Mailbox(rank))
+    def _post(self, rank: int, context: object, letter: Letter, blocked_job: int = 0) -> None:
+        box = self.mailboxes.get((rank, context))
+        if box is None:
+            box = self.mailboxes[rank, context] = Mailbox(rank, context)
         if blocked_job:
             box.blocked_job, box.blocked_request = blocked_job, letter.request
         box.letters.append(letter)
@@ -87,6 +94,8 @@ class Tasks:
             self._open_letters(box)
             if box.current is not None:
                 self._ring(box)
+            elif context is not None:
+                del self.mailboxes[rank, context]
 
     def _open_letters(self, box: Mailbox) -> None:
         """Handle letters here and now, up to the first whose handler has to be awaited."""
@@ -114,6 +123,9 @@ class Tasks:
 
     async def _serve(self, box: Mailbox) -> None:
         while not self._engine.closed:
+            if box.current is None and box.context is not None:
+                del self.mailboxes[box.rank, box.context]
+                return
             if box.current is None:
                 box.bell = anyio.Event()
                 await box.bell.wait()

@@ -75,9 +75,7 @@ def _examine_alone() -> list[str]:
         ).stdout
     print(f"mpiexec: {mpiexec}")
     if banner and ("Open" in banner) != library.startswith("Open MPI"):
-        return [
-            f"{mpiexec} belongs to another MPI than {library}. Use {own or 'its own'}."
-        ]
+        return [f"{mpiexec} belongs to another MPI than {library}. Use {own or 'its own'}."]
     return []
 
 

@@ -347,7 +347,7 @@ class Scheduler:
         if not (
             old.lane is lane
             and (old.function, old.code, old.options) == (run.function, run.code, run.options)
-            and not (old.alone or old.origin)
+            and not (old.alone or run.alone or old.origin)
             and old.index + len(old.items) == run.index
             and old.weight + run.weight <= BATCH_BYTES
             and len(old.items) + len(run.items) <= LONGEST_RUN

@@ -12,6 +12,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from threading import get_ident
 from time import monotonic
+from types import FunctionType
 from typing import Any, TypeVar
 
 from .._errors import JobCancelled, JobTimeout
@@ -157,7 +158,8 @@ class Runner:
     def run(self, work: Work) -> None:
         gate, lock, report = self.gate, self.link.lock, self.report
         values, timed, name = report.values, report.timed, work.function
-        fn: Callable[..., Any] | None = None
+        fn: Any = None
+        reload = True
         value: Any = None
         began = 0.0
         for item in work.items:  # `give_back` shortens this list
@@ -168,8 +170,10 @@ class Runner:
                 gate.armed = True
                 if self.state is not None:
                     self.raise_if_stopped()
-                if fn is None:
+                if reload:
                     fn = load_function(name, work.code)
+                    # A partial or a bound method holds arguments, which the job may change.
+                    reload = isinstance(work.code, bytes) and type(fn) is not FunctionType
                 if type(item) in NUMBERS:
                     value = fn(item)
                 else:

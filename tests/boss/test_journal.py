@@ -1,4 +1,5 @@
 import os
+import pickle
 import resource
 import shutil
 import sqlite3
@@ -11,10 +12,11 @@ import pytest
 import aiompq
 from aiompq import Job, JournalError, current_worker
 from aiompq._cli.main import main
-from aiompq._observers.journal.file import read_counts
+from aiompq._observers.journal.file import Counts, JournalFile, read_counts
+from aiompq._protocol.digest import digest
 from tests.boss.test_retries import attempt
-from tests.boss.test_tasks import Note, ask, tell
-from tests.scenarios import boom, collect, echo, scenario
+from tests.boss.test_tasks import Footnote, Note, ask, tell
+from tests.scenarios import boom, collect, echo, scenario, until
 
 SAMPLE = Path(__file__).parent.parent / "samples" / "journal-1.sqlite"
 
@@ -158,6 +160,46 @@ async def test_a_failure_in_the_middle_of_a_frame_doubles_nothing(boss, tmp_path
         with suppress(ValueError):
             results = await boss.run_jobs([Job(submit_and_tell)], journal=tmp_path / "journal")
     assert results == [1] * 50
+
+
+def tell_and_fail_once(n, folder):
+    if folder:
+        tell(n)
+        if attempt(folder / "attempts") == 1:
+            boom()
+    return n
+
+
+@scenario(mpi=False, local_workers=1)
+async def test_a_half_done_job_keeps_its_history_among_others(boss, tmp_path):
+    told = []
+    boss.on(Note)(lambda note: told.append(note.value))
+    jobs = [Job(tell_and_fail_once, 0, None), Job(tell_and_fail_once, 1, tmp_path)]
+    with closing(JournalFile(str(tmp_path / "journal"))) as file:
+        inputs = [digest((job.fn, job.args, {})) for job in jobs]
+        items = [pickle.dumps((job.args, {})) for job in jobs]
+        name = f"{__name__}.tell_and_fail_once"
+        records = [("jobs", 0, name, None, (0, None, 0, None), items, inputs)]
+        file.append(pickle.dumps([*records, ("effects", 1, digest(Footnote(1)), [])]), Counts())
+    attempt(tmp_path / "attempts")
+    await boss.map(tell_and_fail_once, range(999), [None] * 999)  # so that it will be batched
+    assert sorted(await boss.run_jobs(jobs, journal=tmp_path / "journal")) == [0, 1]
+    assert told == []
+
+
+@scenario
+async def test_replayed_handlers_may_wait_for_each_other(boss, tmp_path):
+    for _ in range(2):
+        arrived = []
+
+        @boss.on(Note)
+        async def meet(note, arrived=arrived):
+            arrived.append(note)
+            await until(lambda: len(arrived) == 2)
+            return sum(await boss.map(abs, [-1], journal=tmp_path / f"inner {note.value}"))
+
+        jobs = [Job(ask, rank).options(worker=rank) for rank in (1, 2)]
+        assert await boss.run_jobs(jobs, journal=tmp_path / "journal") == [1, 1]
 
 
 async def test_other_files_are_refused_and_left_alone(tmp_path, capsys):

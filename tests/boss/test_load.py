@@ -89,7 +89,11 @@ async def test_a_reused_array_is_captured(boss):
             array[:] = n
             yield array
 
-    assert await boss.map(np.max, refilled()) == list(range(20))
+    class Reader:
+        __iter__ = staticmethod(refilled)
+
+    for inputs in (refilled(), Reader()):
+        assert await boss.map(np.max, inputs) == list(range(20))
     assert sorted(await boss.run_jobs(Job(np.max, a) for a in refilled())) == list(range(20))
     async with boss.queue() as queue:
         for filled in refilled():

@@ -165,6 +165,7 @@ async def test_arguments_and_results_are_captured_at_once(boss):
     assert sorted(await boss.run_jobs([Job(submit_and_change)])) == [1, 2]
     assert await boss.map(append_to_state, range(3000)) == [[n] for n in range(3000)]
     assert await boss.map(list.pop, [[7]] * 3000) == [7] * 3000
+    assert await boss.map([7].pop, [0] * 3000) == [7] * 3000
 
 
 def count_calls():

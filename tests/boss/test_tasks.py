@@ -113,6 +113,20 @@ async def test_a_handler_may_call_while_a_worker_is_free(boss):
     assert await boss.call(Job(ask, -3)) == 3
 
 
+@scenario
+async def test_a_handlers_own_job_may_send_tasks_from_the_same_worker(boss):
+    seen = []
+
+    @boss.on(Note)
+    async def handle(note):
+        seen.append(note.value)
+        if note.value:
+            await boss.call(Job(ask, note.value - 1).options(worker=1 if note.value == 2 else 2))
+
+    await boss.call(Job(tell, 2).options(worker=1))
+    assert seen == [2, 1, 0]
+
+
 @scenario(grace=1)
 async def test_a_deadlock_of_handlers_is_explained(boss):
     arrived, lock = [], anyio.Lock()

@@ -39,6 +39,12 @@ async def broadcast_kills_one(boss):
     say(await boss.broadcast(Job(lambda: die_if(aiompq.current_worker().rank == 2))))
 
 
+async def pinned_input(boss):
+    jobs = (Job(die_if, True).options(worker=1) for _ in range(3000))
+    async with boss.queue(jobs, errors="collect") as queue:
+        say([result async for result in queue], len(queue.failures))
+
+
 async def everyone_dies(boss):
     await boss.call(Job(die_if, True))
 

@@ -35,6 +35,11 @@ def test_a_broadcast_and_a_second_run_go_on_without_the_dead():
 
 
 @needs_ulfm
+def test_input_is_still_read_when_all_that_waited_was_pinned_to_the_dead():
+    assert mortal(3, "pinned_input").out == "[] 3000\n"
+
+
+@needs_ulfm
 def test_no_worker_left():
     outcome = mortal(3, "everyone_dies")
     assert outcome.status != 0

@@ -50,6 +50,34 @@ def test_the_exports_are_pinned():
     assert {name for name in vars(aiompq) if not name.startswith("_")} <= set(aiompq.__all__)
 
 
+def test_every_public_name_is_in_the_reference():
+    reference = (ROOT / "docs/api.md").read_text()
+    classes = aiompq.Boss, aiompq.Queue, aiompq.Worker, aiompq.Job, aiompq.Shared
+    members = [name for cls in classes for name in vars(cls) if not name.startswith("_")]
+    assert [
+        name for name in aiompq.__all__ + members if not re.search(rf"`[^`]*\b{name}\b", reference)
+    ] == []
+
+
+@pytest.mark.parametrize(
+    ("layer", "may_import"),
+    [
+        ("_protocol", ""),
+        ("_scheduler", "_protocol"),
+        ("_transport", ""),
+        ("_observers", "_protocol _scheduler"),
+        ("_worker", "_protocol _transport"),
+        ("_boss", "_protocol _scheduler _transport _observers"),
+    ],
+)
+def test_imports_point_one_way(layer, may_import):
+    layers = {path.name for path in ROOT.glob("aiompq/_*") if path.is_dir()}
+    for path in ROOT.glob(f"aiompq/{layer}/**/*.py"):
+        text = path.read_text()
+        assert layers & set(re.findall(r"from \.\.+(_\w+)", text)) <= set(may_import.split())
+        assert layer == "_transport" or not re.search(r"(from|import) (mpi4py|\S+\.mpi )", text)
+
+
 def test_a_type_checker_rejects_wrong_arguments_and_replies(tmp_path):
     (tmp_path / "program.py").write_text(PROGRAM)
     command = [

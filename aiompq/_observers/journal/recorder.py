@@ -62,7 +62,11 @@ class Recorder(Observer):
                 self._records.append(("failed", run.index, rank, packed))
             self._pending -= 1
             self._failed += 1
-            self.frame_ended()  # nothing that matters follows a failure in its frame
+            if run.rank:
+                self._in_frame = (
+                    False  # nothing that matters follows a worker's report of a failure
+                )
+            self._seal()
 
     def acted(self, run: Run, effects: Effects) -> None:
         if run.lane is self._lane:
@@ -70,7 +74,7 @@ class Recorder(Observer):
 
     def task_sent(self, run: Run, task: Payload, is_ask: bool) -> None:
         if run.lane is self._lane:
-            self._records.append(("task", freeze(task), is_ask))
+            self._records.append(("task", freeze(task), is_ask, run.rank))
 
     def withdrawn(self, lane: Lane, run: Run | None) -> None:
         if lane is not self._lane:

@@ -36,7 +36,7 @@ class Past:
     pending: dict[int, tuple[Kind, Any]] = field(default_factory=dict)
     effects: dict[int, tuple[bytearray, list[ShedPoint]]] = field(default_factory=dict)
     # In order: ("done", index, kind, rank, values), ("failed", index, job, rank, error), and
-    # ("task", payload, is_ask).
+    # ("task", payload, is_ask, rank).
     happenings: list[Record] = field(default_factory=list)
     inputs: list[bytes] = field(default_factory=list)  # their digests
     input_ended: bool = False
@@ -71,8 +71,8 @@ class Past:
                 history = self.effects.setdefault(index, (bytearray(), []))
                 history[0].extend(digests)
                 history[1].extend(sheds)
-            case "task", payload, is_ask:
-                self.happenings.append(("task", thaw(payload), is_ask))
+            case "task", payload, is_ask, rank:
+                self.happenings.append(("task", thaw(payload), is_ask, rank))
             case ("end of input",):
                 self.input_ended = True
             case _:
