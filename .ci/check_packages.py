@@ -1,0 +1,34 @@
+"""Installs the wheel, the sdist and the committed tree, and runs the first program with each."""
+
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent.parent
+
+
+def run(folder: Path, *command: object) -> str:
+    return subprocess.check_output(list(map(str, command)), cwd=folder, text=True, timeout=600)
+
+
+with tempfile.TemporaryDirectory() as name:
+    folder = Path(name)
+    tools = folder / "venv/bin"
+    shutil.copy(ROOT / "examples/factor.py", folder)
+    run(folder, sys.executable, "-m", "build", "-o", "dist", ROOT)
+    run(folder, sys.executable, "-m", "venv", "venv")
+    (wheel,), (sdist,) = folder.glob("dist/*.whl"), folder.glob("dist/*.tar.gz")
+    for source in (wheel.as_uri(), sdist.as_uri(), f"git+{ROOT.as_uri()}"):
+        run(folder, tools / "pip", "install", "-q", f"aiompq[mpich] @ {source}")
+        printed = run(folder, tools / "mpiexec", "-n", 3, tools / "python", "factor.py")
+        assert printed == "2 2 2 3 3 3 5 5 5 7 7 7 11 11\n", printed
+        assert any(folder.glob("venv/lib/*/site-packages/aiompq/py.typed"))
+        print(
+            source.rpartition("/")[2],
+            "installs",
+            run(folder, tools / "aiompq", "--version"),
+            end="",
+        )
+        run(folder, tools / "pip", "uninstall", "-qy", "aiompq")
