@@ -80,7 +80,8 @@ class MpiTransport(Transport):
                     return None
             except MPI.Exception as error:
                 self._recover(error, None)
-                return None
+                if not self._retire_receive():
+                    return None
             sender = status.source
             head = unpack_head(sender, self._head[: status.Get_count()])
             if not isinstance(head, Piece):
@@ -202,9 +203,26 @@ class MpiTransport(Transport):
         failed.Free()
         everyone.Free()
         for rank in ranks if peer is None else [*ranks, peer]:
-            self.declare_dead(rank)
+            self._declare_dead(rank)
 
-    def declare_dead(self, rank: int) -> None:
+    def _retire_receive(self) -> bool:
+        """End the wildcard receive after a death. Returns whether it had got a message.
+
+        In Open MPI 5, one that completes after it has reported a death reports that death for ever.
+        """
+        request, status = self._request, self._status
+        if not request:
+            return False
+        status.source, status.cancelled = MPI.ANY_SOURCE, False
+        request.Cancel()
+        with suppress(MPI.Exception):
+            request.Test(status)
+        arrived = status.source >= 0 and not status.cancelled
+        if request and (arrived or status.cancelled):
+            request.Free()
+        return arrived
+
+    def _declare_dead(self, rank: int) -> None:
         if rank not in self._dead:
             self._dead.add(rank)
             self.newly_lost.append(rank)
