@@ -21,8 +21,8 @@ SWEEPS = {
     "T1": [70, 90, 110, 130],
     "T3": [1000, 1500, 2000, 3000],
 }
-EMULATED_QUEENS, NODE_SECONDS = 11, 5e-3
-EMULATED_OVERFLOWS = ["8", "12", "16", "20", "auto"]
+CURVE_QUEENS, NODE_SECONDS = 10, 5e-3
+EMULATED_OVERFLOWS = ["6", "9", "12", "15", "auto"]
 EMULATED_RANKS = [24, 48, 96]
 
 
@@ -66,7 +66,7 @@ def sleepy_search(overflow: int | None, start: queens.Placement) -> tuple[int, i
     return nodes, solutions
 
 
-async def emulated(boss: Boss, *overflows: str) -> None:
+async def emulated(boss: Boss, n: str, *overflows: str) -> None:
     """The serial time is the nodes times what one sleep takes while no other rank works."""
     began = perf_counter()
     for _ in range(100):
@@ -74,9 +74,9 @@ async def emulated(boss: Boss, *overflows: str) -> None:
     each = (perf_counter() - began) / 100
     for overflow in overflows:
         began, limit = perf_counter(), None if overflow == "auto" else int(overflow)
-        counts = await boss.run_jobs([Job(sleepy_search, limit, (2**EMULATED_QUEENS - 1, 0, 0))])
+        counts = await boss.run_jobs([Job(sleepy_search, limit, (2 ** int(n) - 1, 0, 0))])
         seconds, (nodes, solutions) = perf_counter() - began, map(sum, zip(*counts, strict=True))
-        assert solutions == 2680
+        assert solutions == {"10": 724, "11": 2680}[n]
         report(**{overflow: nodes * each / seconds})
 
 
@@ -118,11 +118,17 @@ def tracing(args: Namespace) -> None:
 
 
 def many_ranks(args: Namespace) -> None:
-    row("efficiency, emulated work", *EMULATED_OVERFLOWS)
+    row(f"efficiency, {CURVE_QUEENS} queens, emulated work", *EMULATED_OVERFLOWS)
     curves = {}
     for ranks in EMULATED_RANKS:
-        curves[ranks] = one(1, f"{ranks} perf.trees here emulated {' '.join(EMULATED_OVERFLOWS)}")
+        curves[ranks] = one(
+            1, f"{ranks} perf.trees here emulated {CURVE_QUEENS} {' '.join(EMULATED_OVERFLOWS)}"
+        )
         row(f"{ranks} ranks", *(f"{gain / ranks:.2f}" for gain in curves[ranks].values()))
+    row(
+        "11 queens, 96 ranks, auto",
+        f"{one(1, '96 perf.trees here emulated 11 auto')['auto'] / 96:.2f}",
+    )
     if args.plot:
         from matplotlib.figure import Figure
 
@@ -133,9 +139,7 @@ def many_ranks(args: Namespace) -> None:
             style: dict[str, Any] = {"color": "black", "linewidth": 2} if overflow == "auto" else {}
             gains = [curves[ranks][overflow] for ranks in EMULATED_RANKS]
             axes.plot(EMULATED_RANKS, gains, marker=".", label=f"overflow {overflow}", **style)
-        title = (
-            f"{EMULATED_QUEENS} queens, emulated: a node is a sleep of {1e3 * NODE_SECONDS:g} ms"
-        )
+        title = f"{CURVE_QUEENS} queens, emulated: a node is a sleep of {1e3 * NODE_SECONDS:g} ms"
         axes.set(
             xlabel="ranks, the boss included", ylabel="speed-up", title=title, xticks=EMULATED_RANKS
         )

@@ -5,8 +5,6 @@ from __future__ import annotations
 import ctypes
 import signal
 import threading
-from collections.abc import Callable
-from functools import partial
 from types import FrameType
 
 # Ignored by default, so one that arrives late is harmless. Batch systems use SIGUSR1 and SIGUSR2.
@@ -23,8 +21,7 @@ class Gate:
         self.thread = threading.get_ident()
         self.armed = False
         self.pending: type[BaseException] | None = None
-        # Set while an exception may be on its way, which `retract` then calls back.
-        self.retract: Callable[[], object] | None = None
+        self.in_flight = False  # an exception has been set off, and may not have landed yet
 
     def interrupt(self, exception: type[BaseException]) -> None:
         self.pending = exception
@@ -32,6 +29,9 @@ class Gate:
 
     def deliver(self) -> None:
         raise NotImplementedError
+
+    def let_it_land(self) -> None:
+        """Python raises a thread's pending exception as it enters a function, such as this one."""
 
 
 class SignalGate(Gate):
@@ -54,9 +54,9 @@ class ThreadGate(Gate):
         exception = self.pending
         if exception is None:
             return
-        raise_in = partial(ctypes.pythonapi.PyThreadState_SetAsyncExc, ctypes.c_ulong(self.thread))
-        argument, retract = ctypes.py_object(exception), partial(raise_in, None)
+        raise_in, thread = ctypes.pythonapi.PyThreadState_SetAsyncExc, ctypes.c_ulong(self.thread)
+        argument = ctypes.py_object(exception)
         # No call lies between the test and the raise, so no other thread runs between them.
         if self.armed and self.pending is exception:
-            self.pending, self.retract = None, retract
-            raise_in(argument)
+            self.pending, self.in_flight = None, True
+            raise_in(thread, argument)

@@ -186,9 +186,12 @@ class Runner:
             except BaseException as error:
                 gate.armed = False
                 raised = error
-            if gate.retract is not None:
-                gate.retract()
-                gate.retract = None
+            if gate.in_flight:
+                gate.in_flight = False
+                try:  # noqa: SIM105  (entering `suppress` would raise it outside the block)
+                    gate.let_it_land()
+                except BaseException:
+                    pass
             failure = None if raised is None else pack_error(raised, self.place)
             with lock:
                 if failure is None and self.state is None and type(value) in NUMBERS:
