@@ -1,5 +1,7 @@
 import asyncio
 import itertools
+import os
+import sys
 import time
 
 import anyio
@@ -207,8 +209,22 @@ async def test_a_stray_cancellation_in_a_handler_or_an_input_is_an_error():
                 await attempt
 
 
-async def test_a_thread_that_cannot_be_interrupted_is_left_behind(capfd):
-    async with aiompq.open_boss(grace=0.1) as boss, boss.queue([Job(time.sleep, 3)]) as queue:
-        await anyio.sleep(0.3)
+def block(reading, began):
+    began.touch()
+    os.read(reading, 1)
+
+
+@pytest.mark.skipif(
+    sys.gettrace() is not None and sys.version_info < (3, 12),
+    reason="traced threads of CPython 3.11 stand still until the exception has landed",
+)
+async def test_a_thread_that_cannot_be_interrupted_is_left_behind(capfd, tmp_path):
+    reading, writing = os.pipe()
+    job = Job(block, reading, tmp_path / "began")
+    async with aiompq.open_boss(grace=0.1) as boss, boss.queue([job]) as queue:
+        await until((tmp_path / "began").exists)
+        await anyio.sleep(0.1)
         queue.cancel()
     assert "rank 1" in capfd.readouterr().err
+    os.close(writing)
+    os.close(reading)
