@@ -20,8 +20,8 @@ with tempfile.TemporaryDirectory() as name:
     run(folder, sys.executable, "-m", "build", "-o", "dist", ROOT)
     run(folder, sys.executable, "-m", "venv", "venv")
     (wheel,), (sdist,) = folder.glob("dist/*.whl"), folder.glob("dist/*.tar.gz")
-    for source in (wheel.as_uri(), sdist.as_uri(), f"git+{ROOT.as_uri()}"):
-        run(folder, tools / "pip", "install", "-q", f"aiompq[mpich] @ {source}")
+    for source in (f"{wheel}[mpich]", str(sdist), f"git+{ROOT.as_uri()}"):
+        run(folder, tools / "pip", "install", "-q", source)
         printed = run(folder, tools / "mpiexec", "-n", 3, tools / "python", "factor.py")
         assert printed == "2 2 2 3 3 3 5 5 5 7 7 7 11 11\n", printed
         assert any(folder.glob("venv/lib/*/site-packages/aiompq/py.typed"))

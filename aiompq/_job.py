@@ -55,7 +55,6 @@ class Job(Generic[R_co]):
 
     def options(
         self,
-        *,
         priority: float | EllipsisType = ...,
         worker: int | EllipsisType | None = ...,
         retries: int | EllipsisType = ...,
