@@ -35,6 +35,7 @@ class Shares:
         self._link = runner.link
         self._copies: dict[m.ShareKey, _Copy] = {}
         self._aliases: dict[m.ShareKey, m.ShareKey] = {}
+        self._dropped: set[m.ShareKey] = set()
         # While it is held, a worker runs no job, so those who wait for it never wait long.
         self.holds: set[m.ShareKey] = set()
         self.closed = True
@@ -55,6 +56,7 @@ class Shares:
         self.closed = True
         self.holds.clear()
         self._aliases.clear()
+        self._dropped.clear()
         while self._copies:
             self._copies.popitem()[1].drop()
 
@@ -74,13 +76,15 @@ class Shares:
         key, payload = message.key, message.payload
         if isinstance(payload, bytes):
             self._copies[key] = _Copy(payload)
-        elif key in self.holds:
-            segment = address = None
-            if message.publish:
+        # Another worker's copy can arrive before the boss's `ShareHold`, or after `ShareDrop`.
+        elif key not in self._dropped:
+            segment = None
+            if message.publish and key not in self._copies:
                 with suppress(OSError):
                     segment = Segment(payload.parts)
-                    payload, address = Bulk(segment.parts), m.SegmentAddress(*segment.address)
-            self._copies[key] = _Copy(payload, segment)
+                    payload = Bulk(segment.parts)
+            segment = self._copies.setdefault(key, _Copy(payload, segment)).segment
+            address = m.SegmentAddress(*segment.address) if segment else None
             self._link.send(m.BOSS, [m.ShareHeld(key, address)])
 
     def _on_address(self, message: m.ShareAt) -> None:
@@ -104,6 +108,7 @@ class Shares:
 
     def _on_drop(self, message: m.ShareDrop) -> None:
         self.holds.discard(message.key)
+        self._dropped.add(message.key)
         if copy := self._copies.pop(message.key, None):
             copy.drop()
 

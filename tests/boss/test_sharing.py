@@ -72,6 +72,17 @@ async def test_a_busy_worker_holds_up_nobody_and_gets_the_value_as_it_was(boss, 
     assert (await boss.call(Job(describe, shared).options(worker=1)))[0] == 500_000
 
 
+@scenario(mpi=False)
+async def test_a_copy_may_overtake_the_order_to_wait_for_it(boss):
+    crew, late = boss._engine.crew, []
+    send_all = crew.send_all
+    crew.send_all = lambda message, ranks: late.append((message, ranks))
+    shared = await boss.share(np.ones(10_000))
+    crew.send_all = send_all
+    assert [type(message).__name__ for message, _ in late] == ["ShareHold"]
+    assert await boss.broadcast(Job(lambda: shared.value.sum())) == [10_000] * WORKERS
+
+
 def read_reply():
     return current_worker().ask(Pass(0)).value.sum()
 
