@@ -67,17 +67,14 @@ def sleepy_search(overflow: int | None, start: queens.Placement) -> tuple[int, i
 
 
 async def emulated(boss: Boss, n: str, *overflows: str) -> None:
-    """The serial time is the nodes times what one sleep takes while no other rank works."""
-    began = perf_counter()
-    for _ in range(100):
-        time.sleep(NODE_SECONDS)
-    each = (perf_counter() - began) / 100
+    """The serial time is the nodes times the nominal sleep, which errs on the low side."""
+    await boss.broadcast(Job(abs, 0))  # every rank has started
     for overflow in overflows:
         began, limit = perf_counter(), None if overflow == "auto" else int(overflow)
         counts = await boss.run_jobs([Job(sleepy_search, limit, (2 ** int(n) - 1, 0, 0))])
         seconds, (nodes, solutions) = perf_counter() - began, map(sum, zip(*counts, strict=True))
         assert solutions == {"10": 724, "11": 2680}[n]
-        report(**{overflow: nodes * each / seconds})
+        report(**{overflow: nodes * NODE_SECONDS / seconds})
 
 
 def traced() -> None:
