@@ -48,6 +48,8 @@ class Output:
         }
 
     def finish(self, originals: dict[str, str]) -> str:
+        for part in [name for name in self._branches if originals[name] != name]:
+            (self._folder / self._branches.pop(part)["file"]).unlink()
         numbers = {name: n for n, name in enumerate(sorted(self._branches, key=_descent), 1)}
         ids = {name: numbers[original] for name, original in originals.items()}
         branches = [

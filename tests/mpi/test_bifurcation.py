@@ -3,7 +3,7 @@ and J. W. Swift, "An MPI Implementation of a Self-Submitting Parallel Job Queue"
 
 import csv
 import json
-from itertools import combinations
+from itertools import permutations
 
 import numpy as np
 import pytest
@@ -45,7 +45,7 @@ def check_solutions(summary, basis, window):
         assert last["morse_index"] == (np.linalg.eigvalsh(basis.jacobian(x)) < 0).sum()
         # At a solution, the energy is a quarter of its quadratic part.
         assert last["energy"] == pytest.approx((basis.eigenvalues - x[-1]) @ x[:-1] ** 2 / 4)
-    for one, other in combinations(summary["branches"], 2):
+    for one, other in permutations(summary["branches"], 2):
         middle = one["curve"][len(one["curve"]) * 2 // 3]
         assert min(distance_to_line(x, other["curve"]) for x in group.images(middle)) > 5e-3
 
@@ -88,6 +88,8 @@ def test_a_wider_window(tmp_path):
         [2, 5, 8, 10, 13]
     )
     check_solutions(summary, Basis(2, 323, 41), (0, 14))
+    assert (len(summary["branches"]), len(summary["bifurcations"])) == (16, 11)
+    assert len(list((tmp_path / "coefficients").iterdir())) == 16
 
 
 def test_a_small_cube(tmp_path):
@@ -116,6 +118,20 @@ def test_a_branch_that_reconnects_ends_and_is_known_from_its_other_end(tmp_path)
     assert [
         atlas.claim_branch(*claim) for claim in (("a", curve), ("b", reverse), ("a", curve))
     ] == [True, False, True]
+
+
+@pytest.mark.parametrize("order", list(permutations(["whole", "back", "on"])))
+def test_a_whole_branch_replaces_its_halves_in_any_order(order):
+    basis = Basis(2, 30, 41)
+    along = np.linspace(0, 5, 101)[:, None]
+    whole = np.sin(along / 2 + np.arange(len(basis.modes) + 1))
+    curves, atlas = (
+        {"whole": whole, "back": whole[15::-1], "on": whole[15:]},
+        Atlas(Group.of(basis.modes)),
+    )
+    answers = [atlas.claim_branch(name, curves[name]) for name in order]
+    assert atlas.originals == dict.fromkeys(order, "whole")
+    assert [atlas.claim_branch(name, curves[name]) for name in order] == answers
 
 
 @pytest.mark.parametrize("dimension", [2, 3])
