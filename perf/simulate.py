@@ -14,7 +14,8 @@ from time import perf_counter
 import aiompq
 from aiompq._boss.engine import Engine
 from aiompq._job import DEFAULT_OPTIONS
-from aiompq._scheduler.scheduler import Assign, Scheduler
+from aiompq._scheduler.planning import Assign, plan
+from aiompq._scheduler.scheduler import Scheduler
 from aiompq._scheduler.work import Backlog, Lane, Run
 from perf.table import one, row
 from perf.workloads import noop, report
@@ -56,7 +57,7 @@ def simulate(
     while now < end:
         while lane.waiting < 100 * workers:
             scheduler.add(Run(lane, "job", None, DEFAULT_OPTIONS, [0] * 2048, 8 * 2048))
-        for order in scheduler.plan():
+        for order in plan(scheduler):
             if isinstance(order, Assign):
                 count = sum(len(run.items) for run in order.runs)
                 took = count * seconds * rng.uniform(0.5, 1.5)

@@ -3,7 +3,7 @@ import os
 import pytest
 from hypothesis import settings
 
-from aiompq._scheduler.scheduler import Scheduler
+from aiompq._scheduler import planning
 from tests.validate import validate
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -19,7 +19,7 @@ def no_options_from_the_environment(monkeypatch):
 
 @pytest.fixture(autouse=True)
 def validated_scheduler(monkeypatch):
-    plan = Scheduler.plan
+    plan = planning.plan
 
     def validated_plan(scheduler):
         instructions = plan(scheduler)
@@ -27,4 +27,4 @@ def validated_scheduler(monkeypatch):
             validate(scheduler)
         return instructions
 
-    monkeypatch.setattr(Scheduler, "plan", validated_plan)
+    monkeypatch.setattr(planning, "plan", validated_plan)

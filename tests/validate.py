@@ -5,7 +5,7 @@ from collections import Counter
 
 def validate(scheduler):
     slots = scheduler.slots.values()
-    backlogs = [*scheduler._turns, *(b for slot in slots for b in slot.pinned.values())]
+    backlogs = [*scheduler.turns, *(b for slot in slots for b in slot.pinned.values())]
     held = [run for slot in slots for run in slot.held]
     lanes = {run.lane for run in held} | {entry[2].lane for b in backlogs for entry in b.heap}
     backlogs = {*backlogs, *(lane.backlog for lane in lanes)}
@@ -32,8 +32,8 @@ def validate(scheduler):
     for slot in slots:
         assert slot.count == sum(len(run.items) for run in slot.held)
         assert all(run.rank == slot.rank for run in slot.held)
-        assert (slot.rank in scheduler._idle) == (slot.count == 0)
+        assert (slot.rank in scheduler.idle) == (slot.count == 0)
         assert slot.count == 1 or not any(run.alone for run in slot.held)
         if not slot.count:
-            assert not any(b.waiting and not b.paused for b in scheduler._turns), "a worker idles"
+            assert not any(b.waiting and not b.paused for b in scheduler.turns), "a worker idles"
             assert not any(b.waiting and not home.paused for home, b in slot.pinned.items())

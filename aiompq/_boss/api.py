@@ -52,7 +52,7 @@ class Boss:
         try:
             engine.add(sink.make_run(job, capture=False), 0)
             # This saves a turn of the loop, but calls made together then start in that order.
-            if engine.options.batching and engine.scheduler.has_idle:
+            if engine.options.batching and engine.scheduler.idle:
                 engine.dispatch()
             await sink.finish()
         finally:

@@ -15,7 +15,9 @@ from .._protocol import messages as m
 from .._protocol.codec import decode
 from .._protocol.exceptions import unpack_error
 from .._protocol.payload import dump, weigh
-from .._scheduler.scheduler import AskToShed, Assign, Scheduler
+from .._scheduler import planning
+from .._scheduler.planning import AskToShed, Assign
+from .._scheduler.scheduler import Scheduler
 from .._scheduler.work import Backlog, Run
 from .crew import Crew
 from .memory import queue_memory_limit
@@ -89,7 +91,7 @@ class Engine:
         return True
 
     def dispatch(self) -> None:
-        for instruction in self.scheduler.plan():
+        for instruction in planning.plan(self.scheduler):
             if isinstance(instruction, Assign):
                 self._assign(instruction)
             elif isinstance(instruction, AskToShed):

@@ -96,7 +96,7 @@ class Shares:
     async def _spread(self, key: m.ShareKey, snapshot: _Snapshot) -> None:
         self._live[key] = snapshot
         snapshot.settled = anyio.Event()
-        idle = sorted(self._engine.scheduler.idle_ranks)
+        idle = sorted(self._engine.scheduler.idle)
         self._crew.send_all(m.ShareHold(key), idle)
         for rank in idle:
             snapshot.relay.want(rank)

@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule
 
 from aiompq._job import DEFAULT_OPTIONS, JobOptions
-from aiompq._scheduler.scheduler import AskToShed, Assign, Scheduler, TakeBack
+from aiompq._scheduler.planning import AskToShed, Assign, TakeBack, plan
+from aiompq._scheduler.scheduler import Scheduler
 from aiompq._scheduler.work import Backlog, Lane, Run
 from tests.validate import validate
 
@@ -52,7 +53,7 @@ class Cluster(RuleBasedStateMachine):
                 assert options.worker not in self.workers
 
     def plan(self):
-        for order in self.scheduler.plan():
+        for order in plan(self.scheduler):
             if isinstance(order, Assign):
                 jobs = [(r.first + i, item) for r in order.runs for i, item in enumerate(r.items)]
                 assert all(run.options.worker in (None, order.rank) for run in order.runs)
@@ -224,28 +225,28 @@ def sizes(plan):
 def test_tiny_jobs_are_batched_and_prefetched():
     scheduler, lane = warmed_up(1, 1e-5), Lane(Backlog())
     scheduler.add(run_of(lane, range(2000)))
-    assert sizes(scheduler.plan()) in ([200, 200], [199, 199])
+    assert sizes(plan(scheduler)) in ([200, 200], [199, 199])
 
 
 def test_few_jobs_are_spread_even_if_they_look_tiny():
     scheduler = warmed_up(8, 1e-6)
     scheduler.add(run_of(Lane(Backlog()), range(8)))
-    assert sizes(scheduler.plan()) == [1] * 8
+    assert sizes(plan(scheduler)) == [1] * 8
 
 
 def test_long_and_unknown_jobs_are_never_batched():
     for function, messages in (("f", 2), ("new", 4)):
         scheduler = warmed_up(2, 60)
         scheduler.add(run_of(Lane(Backlog()), range(100), function=function))
-        assert sizes(scheduler.plan()) == [1] * messages
+        assert sizes(plan(scheduler)) == [1] * messages
 
 
 def test_an_idle_worker_makes_a_busy_one_return_its_batch():
     scheduler = warmed_up(2, 1e-6)
     scheduler.add(run_of(Lane(Backlog()), range(100)))
-    scheduler.plan()
+    plan(scheduler)
     scheduler.finish(2, scheduler.slots[2].count, 1e-4)
-    while scheduler.plan() != [TakeBack(1, [])]:
+    while plan(scheduler) != [TakeBack(1, [])]:
         scheduler.finish(2, scheduler.slots[2].count, 1e-4)
     assert scheduler.waiting == 0
 
@@ -256,7 +257,7 @@ def test_queues_take_turns_whatever_their_priorities():
     scheduler.add(run_of(lanes[1], range(9)))
     order = []
     for _ in range(6):
-        order += [lanes.index(assign.runs[0].lane) for assign in scheduler.plan()]
+        order += [lanes.index(assign.runs[0].lane) for assign in plan(scheduler)]
         scheduler.finish(1, 1, 1.0)
     assert order == [0, 1, 0, 1, 0, 1]
 
@@ -264,10 +265,10 @@ def test_queues_take_turns_whatever_their_priorities():
 def test_a_paused_queue_is_not_asked_to_shed_until_it_resumes():
     scheduler, lane = Scheduler([1, 2]), Lane(Backlog())
     scheduler.add(run_of(lane, [0]))
-    scheduler.plan()
+    plan(scheduler)
     scheduler.set_sheddable(1, True)
     scheduler.pause(lane.backlog)
-    assert scheduler.plan() == []
+    assert plan(scheduler) == []
     scheduler.resume(lane.backlog)
-    assert scheduler.plan() == [AskToShed(1, 1)]
-    assert scheduler.plan() == []
+    assert plan(scheduler) == [AskToShed(1, 1)]
+    assert plan(scheduler) == []
