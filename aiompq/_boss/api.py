@@ -47,17 +47,7 @@ class Boss:
 
     async def call(self, job: Job[R]) -> R:
         """The job's value, once it and all that it submitted have ended."""
-        engine = self._engine
-        sink = ValuesSink(engine, engine.calls)
-        try:
-            engine.add(sink.make_run(job, capture=False), 0)
-            # This saves a turn of the loop, but calls made together then start in that order.
-            if engine.options.batching and engine.scheduler.idle:
-                engine.dispatch()
-            await sink.finish()
-        finally:
-            sink.close()
-        value: R = sink.results[0]
+        value: R = await self._services.calls.call(job)
         return value
 
     def queue(

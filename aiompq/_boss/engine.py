@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 _RUN_BYTES = 400
 # A batch may overrun by this much, on top of twice its expected time, before it is broken up.
-_SLACK_SECONDS = 5e-3
+SLACK_SECONDS = 5e-3
 
 
 class Engine:
@@ -83,7 +83,7 @@ class Engine:
     def pump(self) -> bool:
         """Handle one frame and send what can be sent. Returns whether there was anything to do."""
         if frame := self.crew.transport.receive():
-            self._handle(frame[0], decode(*frame))
+            self.handle(frame[0], decode(*frame))
         elif not self.dirty:
             return False
         self.dirty = False
@@ -143,7 +143,7 @@ class Engine:
         elif error is not None and not run.withdrawn:
             run.lane.owner.job_failed(run, error, rank)
 
-    def _handle(self, rank: int, messages: list[m.Message]) -> None:
+    def handle(self, rank: int, messages: list[m.Message]) -> None:
         slot = self.scheduler.slots.get(rank)
         if slot is None:
             return
@@ -162,9 +162,14 @@ class Engine:
                 observer.running(rank, slot.held[0])
             observer.frame_ended()
 
+    def actor(self, rank: int, job: int) -> Run:
+        """The run of a job that is having an effect, in the lane that the effect belongs to."""
+        run = self.scheduler.slots[rank].run_of(job)
+        return run if run.withdrawn else run.lane.owner.home_of(run, job)
+
     def _assign(self, batch: Assign) -> None:
         rank, works, now = batch.rank, [], monotonic()
-        patience = 2 * batch.expected_seconds + _SLACK_SECONDS
+        patience = 2 * batch.expected_seconds + SLACK_SECONDS
         for run in batch.runs:
             sink: Sink = run.lane.owner
             timeout, history = run.options.timeout, sink.history_of(run)
@@ -186,8 +191,8 @@ class Engine:
     def _on_submit(self, rank: int, message: m.Submit) -> None:
         items, parents = message.items, message.parents
         while items:
-            # One message spans several runs only if a job between them was withdrawn.
-            parent = self.scheduler.slots[rank].run_of(parents[0])
+            # One message spans several runs if the boss has cut one up meanwhile.
+            parent = self.actor(rank, parents[0])
             last = parent.last
             count = len(items) if parents[-1] <= last else sum(job <= last for job in parents)
             if not parent.withdrawn:

@@ -10,6 +10,7 @@ import anyio
 import anyio.abc
 from anyio.lowlevel import checkpoint
 
+from .._protocol.messages import Message
 from .._transport.base import Transport
 from .engine import Engine
 
@@ -28,7 +29,7 @@ class Poller:
         self._early: list[Callable[[], Awaitable[Any]]] = []
         # Shielded: a scope around the boss must not stop the poller before the boss has closed.
         self._scope = anyio.CancelScope(shield=True)
-        self._polled = monotonic()
+        self.polled = monotonic()
         self.tickers: list[Callable[[float], None]] = []
         self.on_lost: Callable[[], None] = lambda: None
         # The scope of the block that uses the boss, and what has made the poller cancel it.
@@ -55,14 +56,22 @@ class Poller:
         self.crash_error = self.crash_error or error
         self.body.cancel()
 
+    def hand_back(self, sender: int, messages: list[Message]) -> None:
+        """Handle a frame that was read in the poller's place, as the poller would have."""
+        try:
+            self._engine.handle(sender, messages)
+        except (Exception, SystemExit) as error:
+            self.crash(error)
+        self._engine.wake()
+
     @property
     def starved(self) -> bool:
         """Whether a coroutine that need not wait should yield all the same."""
-        return monotonic() - self._polled > _WORK_SLICE
+        return monotonic() - self.polled > _WORK_SLICE
 
     async def breathe(self) -> None:
         await checkpoint()
-        self._polled = monotonic()
+        self.polled = monotonic()
 
     async def _guard(self, task: Callable[[], Awaitable[Any]]) -> None:
         try:
@@ -79,7 +88,7 @@ class Poller:
             active = engine.pump()
             if transport.newly_lost:
                 self.on_lost()
-            self._polled = now = monotonic()
+            self.polled = now = monotonic()
             if now > next_tick:
                 next_tick = now + _TICK_SECONDS
                 for ticker in self.tickers:

@@ -6,6 +6,7 @@ from .._observers.progress import Progress
 from .._observers.trace import Trace
 from .._options import Options
 from .._protocol import messages as m
+from .calls import Calls
 from .crew import Crew
 from .deadlock import DeadlockWatch
 from .engine import Engine
@@ -20,6 +21,7 @@ class Services:
     def __init__(self, crew: Crew, options: Options) -> None:
         self.engine = engine = Engine(crew, options)
         self.poller = poller = Poller(engine)
+        self.calls = Calls(engine, poller)
         self.tasks = Tasks(engine, poller)
         self.shares = Shares(engine)
         losses = Losses(engine, self.shares)

@@ -27,7 +27,7 @@ BUFFERED_BYTES = 64 * 1024 * 1024
 # The handling of a task that the current coroutine is part of.
 handling: ContextVar[object] = ContextVar("aiompq_handling", default=None)
 
-_NO_HISTORY = b"", ()
+NO_HISTORY = b"", ()
 
 
 class Sink:
@@ -102,7 +102,7 @@ class Sink:
     def history_of(self, run: Run) -> tuple[bytes, tuple[ShedPoint, ...]] | None:
         if self._histories and (history := self._histories.get(run.index)):
             return bytes(history[0]), tuple(history[1])
-        return _NO_HISTORY if self.guarded or run.options.retries else None
+        return NO_HISTORY if self.guarded or run.options.retries else None
 
     # For subclasses
 
@@ -111,6 +111,10 @@ class Sink:
 
     def note_failure(self, failure: Failure) -> None:
         self.fail(failure.error)
+
+    def home_of(self, run: Run, job: int) -> Run:
+        """Called before each effect of a job, which may be moved to another lane."""
+        return run
 
     # Waiting and ending
 

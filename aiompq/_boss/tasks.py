@@ -68,7 +68,7 @@ class Tasks:
         return sum(1 + len(box.letters) for box in self.mailboxes.values() if box.context is sink)
 
     def _on_task(self, rank: int, message: m.Tell | m.Ask) -> None:
-        run = self._engine.scheduler.slots[rank].run_of(message.job)
+        run = self._engine.actor(rank, message.job)
         if run.withdrawn:
             return
         request = message.request if isinstance(message, m.Ask) else 0

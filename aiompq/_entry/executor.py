@@ -19,11 +19,13 @@ from .._boss.feeder import MapFeeder
 from .._boss.services import Services
 from .._job import Job, check_function, function_name
 from .._options import OptionArguments
-from .futures import FutureSink, MapSink, OrderedResults
+from .futures import BundleSink, MapSink, OrderedResults
 from .session import open_boss, sessions
 
 P = ParamSpec("P")
 R = TypeVar("R")
+
+_LARGEST_BUNDLE = 512
 
 
 class Executor(concurrent.futures.Executor):
@@ -118,13 +120,14 @@ class Executor(concurrent.futures.Executor):
         self._ring()
 
     def _cancel_pending(self) -> None:
-        with suppress(IndexError):
-            while True:
-                future, _ = self._pending.popleft()
-                if self._error is not None and future.set_running_or_notify_cancel():
-                    future.set_exception(self._error)
-                elif self._error is None and future.cancel():
-                    future.set_running_or_notify_cancel()
+        with self._lock:
+            pending, self._pending = self._pending, deque()
+        for future, _ in pending:
+            if self._error is not None and future.set_running_or_notify_cancel():
+                future.set_exception(self._error)
+            elif self._error is None and future.cancel():
+                future.set_running_or_notify_cancel()
+        self._ring()
 
     def _ring(self) -> None:
         if not self._rung:
@@ -164,34 +167,35 @@ class Executor(concurrent.futures.Executor):
 
     def _hand_over(self) -> None:
         """Only what the workers will need soon, because a running future cannot be cancelled."""
-        engine, function = self._services.engine, None
-        scheduler = engine.scheduler
-        room = len(scheduler.slots) + 1
-        while self._running < room or function is None:
-            try:
-                future, job = self._pending.popleft()
-            except IndexError:
-                return
-            if job.fn is not function:
-                function, batch = job.fn, scheduler.sizer.jobs_per_batch(function_name(job.fn))
-                room = len(scheduler.slots) * (3 * batch if batch > 1 else 1) + 1
-            if self._running >= room:
-                return self._pending.appendleft((future, job))
-            if future.set_running_or_notify_cancel():
-                self._running += 1
-                sink = FutureSink(engine, engine.calls, self._future_ended)
-                sink.future = future
-                try:
-                    engine.add(sink.make_run(job, capture=False), 0)
-                except Exception as error:
-                    sink.fail(error)
+        engine = self._services.engine
+        while bundle := self._next_bundle():
+            self._running += len(bundle)
+            BundleSink(engine, engine.calls, self._futures_ended).start(bundle[0][1].fn, bundle)
 
-    def _future_ended(self) -> None:
-        self._running -= 1
+    def _next_bundle(self) -> list[tuple[Future[Any], Job[Any]]]:
+        """The first pending futures that have one function, now marked as running."""
+        scheduler = self._services.engine.scheduler
+        bundle: list[tuple[Future[Any], Job[Any]]] = []
+        with self._lock:
+            if not self._pending:
+                return []
+            fn = self._pending[0][1].fn
+            batch = scheduler.sizer.jobs_per_batch(function_name(fn))
+            room = len(scheduler.slots) * (3 * batch if batch > 1 else 1) + 1 - self._running
+            pending, room = self._pending, min(room, _LARGEST_BUNDLE)
+            while pending and len(bundle) < room and pending[0][1]._fn is fn:
+                if (call := pending.popleft())[0].set_running_or_notify_cancel():
+                    bundle.append(call)
+                elif not bundle:
+                    self._wake()  # the next may have another function
+        return bundle
+
+    def _futures_ended(self, count: int) -> None:
+        self._running -= count
         self._wake()
 
     def _start_map(self, results: OrderedResults, fn: Callable[..., Any], rows: list[Any]) -> None:
-        def ended() -> None:
+        def ended(count: int) -> None:
             del self._maps[results]
             self._wake()
 

@@ -1,4 +1,4 @@
-"""Sinks that other threads wait on: a future, and the ordered results of a map."""
+"""Sinks that other threads wait on: futures, and the ordered results of a map."""
 
 from __future__ import annotations
 
@@ -11,33 +11,40 @@ from typing import Any
 
 from .._boss.engine import Engine
 from .._boss.sinks import Sink
-from .._protocol.payload import Value
+from .._errors import SerializationError
+from .._job import DEFAULT_OPTIONS, Job
+from .._protocol.calls import Item, dump_arguments, dump_function
+from .._protocol.payload import Value, weigh
 from .._scheduler.work import FIRST_SUBMITTED_INDEX, Backlog, Run
 
 
 class _Unattended(Sink):
     """No coroutine waits for it: it closes itself as soon as it has ended."""
 
-    def __init__(self, engine: Engine, backlog: Backlog | None, on_end: Callable[[], None]) -> None:
+    def __init__(
+        self, engine: Engine, backlog: Backlog | None, on_end: Callable[[int], None]
+    ) -> None:
+        """`on_end` is told how many futures or maps have ended."""
         super().__init__(engine, backlog)
-        self._tell_owner = on_end
+        self.on_end = on_end
 
     def notify(self) -> None:
         if not self.closed and (self.error is not None or self.quiet):
             self.close()
             self.publish()
-            self._tell_owner()
 
     def publish(self) -> None:
         raise NotImplementedError
 
 
 class FutureSink(_Unattended):
+    """One job and all that it submits."""
+
     future: Future[Any]
     _value: Any = None
 
     def deliver(self, run: Run, results: list[Any], encoded: list[Value]) -> None:
-        if run.index == 0:
+        if run.index < FIRST_SUBMITTED_INDEX:
             self._value = results[0]
 
     def publish(self) -> None:
@@ -45,6 +52,63 @@ class FutureSink(_Unattended):
             self.future.set_result(self._value)
         else:
             self.future.set_exception(self.error)
+        self.on_end(1)
+
+
+class BundleSink(_Unattended):
+    """Futures of one function, which travel as one run.
+
+    A job that submits or tells moves to a lane of its own, so that its fate stays its own.
+    """
+
+    @property
+    def quiet(self) -> bool:
+        return not self._futures
+
+    def start(self, fn: Callable[..., Any], calls: list[tuple[Future[Any], Job[Any]]]) -> None:
+        self._futures = {index: future for index, (future, _) in enumerate(calls)}
+        try:
+            name, code = dump_function(fn)
+        except SerializationError as error:
+            return self.fail(error)
+        sendable: list[Future[Any]] = []
+        items: list[Item] = []
+        for future, job in calls:
+            try:
+                items.append(dump_arguments(name, job._args, job._kwargs))
+                sendable.append(future)
+            except SerializationError as error:
+                future.set_exception(error)
+                self.on_end(1)
+        self._futures = dict(enumerate(sendable))
+        if items:
+            weight = weigh(items) + len(code or b"")
+            self.engine.add(Run(self.lane, name, code, DEFAULT_OPTIONS, items, weight), 0)
+        self.notify()
+
+    def deliver(self, run: Run, results: list[Any], encoded: list[Value]) -> None:
+        futures, before = self._futures, len(self._futures)
+        for index, result in enumerate(results, run.index):
+            if (future := futures.pop(index, None)) is not None:  # or it was unreadable
+                future.set_result(result)
+        self.on_end(before - len(futures))
+
+    def job_failed(self, run: Run, error: Exception, rank: int) -> None:
+        self._futures.pop(run.index).set_exception(error)
+        self.on_end(1)
+        self.notify()
+
+    def home_of(self, run: Run, job: int) -> Run:
+        own = FutureSink(self.engine, self.lane.backlog, self.on_end)
+        run = self.engine.scheduler.transfer(run, job, own.lane)
+        own.future = self._futures.pop(run.index)
+        self.notify()
+        return run
+
+    def publish(self) -> None:
+        for future in self._futures.values():
+            future.set_exception(self.error)
+        self.on_end(len(self._futures))
 
 
 class OrderedResults:
@@ -108,3 +172,4 @@ class MapSink(_Unattended):
 
     def publish(self) -> None:
         self.results.end(self.error)
+        self.on_end(1)

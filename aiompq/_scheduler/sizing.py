@@ -35,6 +35,9 @@ class Sizer:
                 self._seconds.clear()
         self._seconds[function] = max(seconds_each, before / _FASTEST_FALL, 1e-7)
 
+    def expected(self, function: str) -> float:
+        return self._seconds.get(function, LONGEST_PREFETCH)
+
     def cost(self, run: Run) -> float:
         """The expected seconds of one job; `ALONE` if nothing may be queued next to it."""
         if run.alone or not self._batching:
@@ -42,7 +45,7 @@ class Sizer:
         return self._seconds.get(run.function, LONGEST_PREFETCH)
 
     def jobs_per_batch(self, function: str) -> int:
-        fitting = self.batch_seconds / self._seconds.get(function, LONGEST_PREFETCH)
+        fitting = self.batch_seconds / self.expected(function)
         return max(1, min(int(fitting), LARGEST_BATCH))
 
     def take_batch(self, backlog: Backlog, sharers: int) -> tuple[list[Run], float]:

@@ -12,7 +12,7 @@ from typing import Any, NoReturn, TypeAlias
 Frame: TypeAlias = tuple[int, bytes | memoryview, Sequence[Any]]
 
 _SPIN_SECONDS = 200e-6
-_LONGEST_PAUSE = 5e-3
+_LONGEST_PAUSE = 7e-3
 # A transfer that has not moved for this long is waiting for a rank that is busy.
 _STALLED_TRANSFER = 20e-3
 

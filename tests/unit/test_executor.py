@@ -6,10 +6,10 @@ from concurrent.futures import FIRST_COMPLETED, CancelledError, as_completed, wa
 import pytest
 
 import aiompq
-from aiompq import Executor, SerializationError
+from aiompq import Executor, Job, SerializationError
 from tests.boss.test_errors import mine_if, outer
 from tests.boss.test_running import touch_later
-from tests.scenarios import block_until, boom, echo
+from tests.scenarios import Pass, block_until, boom, echo
 
 
 @pytest.fixture
@@ -27,6 +27,37 @@ def test_submit(executor, tmp_path):
     assert isinstance(executor.submit(echo, threading.Lock()).exception(), SerializationError)
     assert executor.submit(touch_later, tmp_path / "done", 3).result() == 3
     assert (tmp_path / "done").exists()
+
+
+def varied(n):
+    worker = aiompq.current_worker()
+    match n % 100:
+        case 1:
+            boom(f"job {n}")
+        case 2 | 3:
+            worker.submit(Job(boom, f"child of {n}"))
+        case 4 | 5:
+            worker.submit(Job(varied, 0))
+        case 6:
+            worker.tell(Pass(n))
+        case 7:
+            return mine_if(True)
+    return n
+
+
+def test_futures_that_travel_together_keep_their_own_fates(executor):
+    assert list(executor.map(varied, [0] * 100)) == [0] * 100  # it is now known to be tiny
+    futures = [executor.submit(varied, threading.Lock() if n == 8 else n) for n in range(1000)]
+    for n, future in enumerate(futures):
+        if n % 100 in (1, 2, 3):
+            assert str(future.exception()) == (f"job {n}" if n % 100 == 1 else f"child of {n}")
+        elif n % 100 == 6:
+            assert "no handler" in str(future.exception())
+        elif n % 100 == 7 or n == 8:
+            assert isinstance(future.exception(), SerializationError)
+        else:
+            assert future.result() == n
+    assert isinstance(executor.submit(threading.Lock().acquire).exception(), SerializationError)
 
 
 def test_map(executor, tmp_path):

@@ -72,6 +72,32 @@ class Cluster(RuleBasedStateMachine):
         self.add(self.lanes[lane % 4], jobs, merge=True)
         self.plan()
 
+    @rule(lane=choice, tree=trees)
+    def send_directly(self, lane, tree):
+        scheduler, lane = self.scheduler, self.lanes[2 + lane % 2]
+        if scheduler.idle and not scheduler.waiting:
+            rank, run = next(reversed(scheduler.idle)), run_of(lane, [tree])
+            run.first, run.index = scheduler.unused_id(), lane.next_index
+            lane.next_index += 1
+            self.workers[rank].inbox.append([(run.first, tree)])
+            scheduler.adopt(run, rank)
+            self.open[lane].add(run.first)
+            self.plan()
+
+    @rule(pick=choice, which=choice)
+    def transfer(self, pick, which):
+        old, new = self.lanes[2:]
+        held = self.scheduler.slots[self.worker(pick)[0]].held
+        if runs := [run for run in held if run.lane is old and not run.withdrawn]:
+            run = runs[which % len(runs)]
+            job = run.first + which % len(run.items)
+            moved = self.scheduler.transfer(run, job, new)
+            assert (moved.first, moved.last) == (job, job)
+            moved.index, new.next_index = new.next_index, new.next_index + 1
+            self.open[old].remove(job)
+            self.open[new].add(job)
+            self.plan()
+
     @rule(pick=choice)
     def worker_reads(self, pick):
         _, worker = self.worker(pick)
