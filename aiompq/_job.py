@@ -132,6 +132,11 @@ def rebuild_job(
     return job
 
 
+def identity(job: Job[Any]) -> tuple[Any, ...]:
+    """What a job that is submitted again is recognised by. Journals keep its digest."""
+    return job._fn, job._args, job._kwargs
+
+
 def function_name(fn: object) -> str:
     """`module.name`, or the bare name for a function of the main script."""
     while isinstance(fn, partial):

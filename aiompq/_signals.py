@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import signal
-import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -43,21 +42,6 @@ def handling(
 def kill(pid: int) -> None:
     with suppress(ProcessLookupError):
         os.kill(pid, signal.SIGKILL)
-
-
-def flush_output() -> None:
-    for stream in (sys.stdout, sys.stderr):
-        try:  # noqa: SIM105  (on the path of every batch, where suppress is slow)
-            stream.flush()
-        except (AttributeError, OSError, RuntimeError, ValueError):
-            pass
-
-
-def complain(text: str) -> None:
-    """Write a last message, after whatever the program has printed."""
-    flush_output()
-    with suppress(OSError):
-        os.write(2, f"aiompq: {text}\n".encode())
 
 
 # A process pool ends its children with SIGTERM, perhaps before they have run at all. So the

@@ -8,10 +8,13 @@ There is no await in between, so nobody sees the books without it.
 
 from __future__ import annotations
 
+from contextlib import closing
 from time import monotonic
 from typing import Any
 
-from .._job import DEFAULT_OPTIONS, Job
+from anyio.lowlevel import checkpoint_if_cancelled
+
+from .._job import DEFAULT_OPTIONS, Job, function_name
 from .._protocol import messages as m
 from .._protocol.calls import dump_arguments, dump_function
 from .._protocol.codec import decode
@@ -37,54 +40,55 @@ class Calls:
         self._may_cut = engine.options.batching and not engine.crew.threads
 
     async def call(self, job: Job[Any]) -> Any:
+        await checkpoint_if_cancelled()
         engine, scheduler = self._engine, self._engine.scheduler
         if not (
             self._may_cut
             and scheduler.idle
-            and not (scheduler.waiting or engine.observers)
+            and not (scheduler.waiting or engine.observers or engine.unread)
             and isinstance(job, Job)
             and job._options is DEFAULT_OPTIONS
             and monotonic() - self._poller.polled < _SLICE_SECONDS
+            and scheduler.sizer.expected(function_name(job._fn)) < _TINY_SECONDS
         ):
-            return await self._queue(job)
-        name, code = dump_function(job._fn)
-        if scheduler.sizer.expected(name) > _TINY_SECONDS:
             return await self._queue(job)
 
         engine.check_usable()
         engine.on_new_lane()
+        name, code = dump_function(job._fn)
         rank, items = next(reversed(scheduler.idle)), [dump_arguments(name, job._args, job._kwargs)]
         work = m.Work(scheduler.unused_id(), name, code, items, SLACK_SECONDS, None, self._history)
         engine.crew.send(rank, work)
-        sender, heard = self._listen()
-        if sender == rank and len(heard) == 1 and type(done := heard[0]) is m.Done:
-            scheduler.sizer.record(name, done.seconds)
-            return load_value(done.values[0], "the result of", name)
-        return await self._take_over(rank, work, sender, heard)
+        if (done := self._listen(rank)) is None:
+            return await self._take_over(rank, work)
+        scheduler.sizer.record(name, done.seconds)
+        return load_value(done.values[0], "the result of", name)
 
-    def _listen(self) -> tuple[int, list[m.Message]]:
+    def _listen(self, rank: int) -> m.Done | None:
+        """Any other frame is left for the poller."""
         receive, deadline = self._transport.receive, monotonic() + _LISTEN_SECONDS
         try:
-            while monotonic() < deadline:
-                if frame := receive():
-                    return frame[0], decode(*frame)
+            while not (frame := receive()):
+                if monotonic() > deadline:
+                    return None
+            if frame[0] == rank:
+                heard = decode(*frame)
+                if len(heard) == 1 and type(heard[0]) is m.Done:
+                    return heard[0]
+            self._engine.unread = frame
         except Exception as error:
             self._poller.crash(error)
-        return m.BOSS, []
+        return None
 
-    async def _take_over(self, rank: int, work: m.Work, sender: int, heard: list[m.Message]) -> Any:
-        engine, sink = self._engine, ValuesSink(self._engine, self._engine.calls)
-        try:
-            weight = weigh(work.items) + len(work.code or b"")
-            run = Run(
-                sink.lane, work.function, work.code, DEFAULT_OPTIONS, work.items, weight, work.first
-            )
+    async def _take_over(self, rank: int, work: m.Work) -> Any:
+        engine, items, code = self._engine, work.items, work.code
+        with closing(ValuesSink(engine, engine.calls)) as sink:
+            weight = weigh(items, code)
+            run = Run(sink.lane, work.function, code, DEFAULT_OPTIONS, items, weight, work.first)
             engine.scheduler.adopt(run, rank)
-            self._poller.hand_back(sender, heard)
+            engine.wake()
             await sink.finish()
-        finally:
-            sink.close()
-        return sink.results[0]
+            return sink.results[0]
 
     async def _queue(self, job: Job[Any]) -> Any:
         engine, sink = self._engine, ValuesSink(self._engine, self._engine.calls)

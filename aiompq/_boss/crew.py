@@ -12,9 +12,10 @@ from typing import Any
 
 from .._errors import DamagedFrame
 from .._options import Options
+from .._output import complain
 from .._protocol import messages as m
 from .._protocol.codec import decode, encode
-from .._signals import complain, kill
+from .._signals import kill
 from .._transport.base import Transport
 from .._transport.segment import host_identity
 
@@ -67,14 +68,13 @@ class Crew:
         return False
 
     def wait_for_answers(self, deadline: float) -> None:
-        last_traffic = now = monotonic()
-        while self.silent:
-            if self.collect_answers() or self.collect_answers():
-                last_traffic = now = monotonic()
-            elif (now := monotonic()) > deadline:
-                return
-            elif self.silent:
-                self.transport.wait(self.transport.pause(now, last_traffic))
+        late = False
+
+        def check_time(now: float) -> None:
+            nonlocal late
+            late = now > deadline
+
+        self.transport.wait_until(lambda: late or not self.silent, self.collect_answers, check_time)
 
     def take_lost(self) -> list[int]:
         """The ranks that have died since the last call, apart from those written off."""

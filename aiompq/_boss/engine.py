@@ -19,6 +19,7 @@ from .._scheduler import planning
 from .._scheduler.planning import AskToShed, Assign
 from .._scheduler.scheduler import Scheduler
 from .._scheduler.work import Backlog, Run
+from .._transport.base import Frame
 from .crew import Crew
 from .memory import queue_memory_limit
 
@@ -40,6 +41,7 @@ class Engine:
         self.sinks: set[Sink] = set()
         self.observers: list[Observer] = []
         self.closed = False
+        self.unread: Frame | None = None  # received by a call that was waiting for another
         self.dirty = False  # the scheduler may have something to plan
         self.woke = False  # a coroutine has become ready
         self.on_wake: Callable[[], None] | None = None  # ends the poller's nap
@@ -82,8 +84,9 @@ class Engine:
 
     def pump(self) -> bool:
         """Handle one frame and send what can be sent. Returns whether there was anything to do."""
-        if frame := self.crew.transport.receive():
-            self.handle(frame[0], decode(*frame))
+        if frame := self.unread or self.crew.transport.receive():
+            self.unread = None
+            self._handle(frame[0], decode(*frame))
         elif not self.dirty:
             return False
         self.dirty = False
@@ -135,15 +138,17 @@ class Engine:
         self, rank: int, run: Run, error: Exception | None, may_retry: bool, times: list[float]
     ) -> None:
         """One job, which the scheduler has finished, has failed."""
-        retrying = may_retry and not run.withdrawn and run.failures < run.options.retries
+        # Its lane may have closed since, through the failure of a job that was finished with it.
+        wanted = not run.withdrawn and run.lane.owner is not None
+        retrying = may_retry and wanted and run.failures < run.options.retries
         for observer in self.observers:
             observer.failed(rank, run, error, times, retrying)
         if retrying:
             self.scheduler.retry(run)
-        elif error is not None and not run.withdrawn:
+        elif error is not None and wanted:
             run.lane.owner.job_failed(run, error, rank)
 
-    def handle(self, rank: int, messages: list[m.Message]) -> None:
+    def _handle(self, rank: int, messages: list[m.Message]) -> None:
         slot = self.scheduler.slots.get(rank)
         if slot is None:
             return
@@ -197,7 +202,7 @@ class Engine:
             count = len(items) if parents[-1] <= last else sum(job <= last for job in parents)
             if not parent.withdrawn:
                 options, own = message.options or DEFAULT_OPTIONS, items[:count]
-                weight = weigh(own) + len(message.code or b"")
+                weight = weigh(own, message.code)
                 run = Run(parent.lane, message.function, message.code, options, own, weight)
                 try:
                     self.check_room(run)

@@ -10,7 +10,7 @@ from typing import Any, Protocol
 import anyio
 
 from .._errors import AiompqError, SerializationError
-from .._job import DEFAULT_OPTIONS, Failure, Job, check_function
+from .._job import DEFAULT_OPTIONS, Failure, Job, check_function, identity
 from .._protocol.calls import Item, dump_arguments, dump_function
 from .._protocol.messages import BOSS, LONGEST_RUN
 from .._protocol.payload import NUMBERS, Bulk, weigh
@@ -31,7 +31,7 @@ class Screen(Protocol):
     def known(self) -> int: ...
     @property
     def behind(self) -> bool: ...
-    def admits(self, identity: object) -> bool: ...
+    def admits(self, call: object) -> bool: ...
     def input_ended(self) -> None: ...
 
 
@@ -167,7 +167,7 @@ class JobFeeder(Feeder):
         except SerializationError as error:
             self._sink.note_failure(Failure(job, error, BOSS))
             return
-        if self._screen is None or self._screen.admits((job._fn, job._args, job._kwargs)):
+        if self._screen is None or self._screen.admits(identity(job)):
             self._add(run)
 
 

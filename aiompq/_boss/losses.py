@@ -48,10 +48,9 @@ class Losses:
             observer.worker_lost(rank)
         self._shares.worker_lost(rank)
         for run in stranded:
-            if run.lane.owner is not None:
-                engine.fail_stranded(run, rank)
-                if (feeder := run.lane.owner and run.lane.owner.on_room) is not None:
-                    feeder()
+            engine.fail_stranded(run, rank)
+            if (feeder := run.lane.owner and run.lane.owner.on_room) is not None:
+                feeder()
         engine.wake()
 
     def _fail_if_deserted(self) -> None:

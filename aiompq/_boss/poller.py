@@ -1,4 +1,4 @@
-"""The one coroutine that polls the transport, and the background tasks beside it."""
+"""The coroutine that polls the transport, and the background tasks beside it."""
 
 from __future__ import annotations
 
@@ -10,7 +10,6 @@ import anyio
 import anyio.abc
 from anyio.lowlevel import checkpoint
 
-from .._protocol.messages import Message
 from .._transport.base import Transport
 from .engine import Engine
 
@@ -55,14 +54,6 @@ class Poller:
     def crash(self, error: BaseException) -> None:
         self.crash_error = self.crash_error or error
         self.body.cancel()
-
-    def hand_back(self, sender: int, messages: list[Message]) -> None:
-        """Handle a frame that was read in the poller's place, as the poller would have."""
-        try:
-            self._engine.handle(sender, messages)
-        except (Exception, SystemExit) as error:
-            self.crash(error)
-        self._engine.wake()
 
     @property
     def starved(self) -> bool:

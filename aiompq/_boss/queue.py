@@ -140,13 +140,8 @@ class Queue(Generic[R]):
             self._read = self._cancelled = True
             self._feeder.stop()
             sink.withdraw_all()
-        elif run := sink.engine.scheduler.withdraw(sink.lane, operator.index(job_id)):
-            for observer in sink.engine.observers:
-                observer.withdrawn(sink.lane, run)
-            sink.engine.wake()
-            sink.notify()
-            if sink.on_room is not None:
-                sink.on_room()
+        else:
+            sink.withdraw(operator.index(job_id))
 
     def _open_sink(self) -> StreamSink:
         sink = self._sink

@@ -11,7 +11,7 @@ import anyio
 import anyio.to_thread
 
 from .._errors import JournalError
-from .._job import Job
+from .._job import Job, identity
 from .._observers.journal.recorder import Recorder
 from .._observers.journal.records import Record
 from .._observers.journal.writer import Writer
@@ -81,8 +81,8 @@ class Journal:
         ends_here = self._past.input_ended and not self._input_ended
         return self._inputs_seen < self.known or ends_here
 
-    def admits(self, identity: object) -> bool:
-        position, mark = self._inputs_seen, digest(identity)
+    def admits(self, call: object) -> bool:
+        position, mark = self._inputs_seen, digest(call)
         if position < self.known:
             if mark != self._past.inputs[position]:
                 raise self._other_inputs(f"input {position} is different")
@@ -105,7 +105,7 @@ class Journal:
 
     def find_submission(self, job: Job[Any]) -> int | None:
         """The job's id if the journal has it already."""
-        mark, past = digest((job._fn, job._args, job._kwargs)), self._past
+        mark, past = digest(identity(job)), self._past
         if mark in past.submissions:
             index = past.submissions[mark].pop()
             if not past.submissions[mark]:

@@ -68,8 +68,7 @@ class Sink:
         name, code = dump_function(job._fn)
         item = dump_arguments(name, job._args, job._kwargs)
         items = [item.copy() if capture and isinstance(item, Bulk) else item]
-        weight = (8 if type(item) in NUMBERS else weigh(items)) + len(code or b"")
-        return Run(self.lane, name, code, job._options, items, weight)
+        return Run(self.lane, name, code, job._options, items, weigh(items, code))
 
     # Called by the engine
 
@@ -154,6 +153,17 @@ class Sink:
 
     def at_end(self, callback: Callable[[], None]) -> None:
         self._on_end = [*(self._on_end or ()), callback]
+
+    def withdraw(self, job: int) -> Run | None:
+        """Returns the job, or None if it has ended."""
+        if run := self.engine.scheduler.withdraw(self.lane, job):
+            for observer in self.engine.observers:
+                observer.withdrawn(self.lane, run)
+            self.engine.wake()
+            self.notify()
+            if self.on_room is not None:
+                self.on_room()
+        return run
 
     def withdraw_all(self) -> None:
         self.engine.scheduler.withdraw_all(self.lane)

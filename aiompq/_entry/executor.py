@@ -16,16 +16,17 @@ from types import TracebackType
 from typing import Any, ParamSpec, TypeVar, Unpack
 
 from .._boss.feeder import MapFeeder
+from .._boss.futures import BundleSink, settle
+from .._boss.ordered import MapSink, OrderedResults
 from .._boss.services import Services
 from .._job import Job, check_function, function_name
 from .._options import OptionArguments
-from .futures import BundleSink, MapSink, OrderedResults
 from .session import open_boss, sessions
 
 P = ParamSpec("P")
 R = TypeVar("R")
 
-_LARGEST_BUNDLE = 512
+_LARGEST_BUNDLE = 256
 
 
 class Executor(concurrent.futures.Executor):
@@ -38,7 +39,7 @@ class Executor(concurrent.futures.Executor):
         self._errands: deque[Callable[[], None]] = deque()
         self._maps: dict[OrderedResults, MapSink | None] = {}
         self._running = 0
-        self._rung = self._closing = self._aborting = False
+        self._rung = self._closing = self._cancelling = self._aborting = False
         self._error: BaseException | None = None
         self._ready = threading.Event()
         self._thread = threading.Thread(
@@ -84,11 +85,13 @@ class Executor(concurrent.futures.Executor):
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
         with self._lock:
             self._closing = True
+            self._cancelling |= cancel_futures
             unwanted = list(self._maps) if cancel_futures else []
         for results in unwanted:
             self._abandon(results)
         if cancel_futures:
             self._cancel_pending()
+        self._rung = False  # an interrupt may have cut the last ring short
         self._ring()
         if wait and threading.current_thread() is not self._thread:
             self._thread.join()
@@ -124,10 +127,9 @@ class Executor(concurrent.futures.Executor):
             pending, self._pending = self._pending, deque()
         for future, _ in pending:
             if self._error is not None and future.set_running_or_notify_cancel():
-                future.set_exception(self._error)
+                settle(future, None, self._error)
             elif self._error is None and future.cancel():
                 future.set_running_or_notify_cancel()
-        self._ring()
 
     def _ring(self) -> None:
         if not self._rung:
@@ -161,6 +163,9 @@ class Executor(concurrent.futures.Executor):
                 while self._errands:
                     self._errands.popleft()()
                 self._hand_over()
+                for sink in list(self._services.engine.sinks) if self._cancelling else ():
+                    if isinstance(sink, BundleSink):
+                        sink.cancel_waiting()
 
     def _is_finished(self) -> bool:
         return self._closing and not (self._pending or self._running or self._maps)
@@ -180,7 +185,7 @@ class Executor(concurrent.futures.Executor):
             if not self._pending:
                 return []
             fn = self._pending[0][1].fn
-            batch = scheduler.sizer.jobs_per_batch(function_name(fn))
+            batch = min(scheduler.sizer.jobs_per_batch(function_name(fn)), _LARGEST_BUNDLE)
             room = len(scheduler.slots) * (3 * batch if batch > 1 else 1) + 1 - self._running
             pending, room = self._pending, min(room, _LARGEST_BUNDLE)
             while pending and len(bundle) < room and pending[0][1]._fn is fn:
@@ -199,8 +204,7 @@ class Executor(concurrent.futures.Executor):
             del self._maps[results]
             self._wake()
 
-        sink = self._maps[results] = MapSink(self._services.engine, None, ended)
-        sink.results = results
+        sink = self._maps[results] = MapSink(self._services.engine, results, ended)
         try:
             columns = tuple(zip(*rows, strict=True)) or ((),)
             MapFeeder(sink, self._services.poller, fn, columns).start()

@@ -11,7 +11,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from types import FrameType
 
-from .._signals import complain, handling, on_main_thread, unhandled_stop_signals
+from .._output import complain
+from .._signals import handling, on_main_thread, unhandled_stop_signals
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _SECONDS_BETWEEN_NUDGES = 0.25

@@ -17,7 +17,8 @@ from .._boss.crew import Crew
 from .._boss.lifecycle import supervise
 from .._errors import LaunchError
 from .._options import OptionArguments, read_options
-from .._signals import complain, on_main_thread
+from .._output import complain
+from .._signals import on_main_thread
 from .._transport.base import Transport
 from .._worker.actor import Actor
 from .._worker.api import this_thread

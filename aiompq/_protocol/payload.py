@@ -77,11 +77,11 @@ def load_value(value: Value, role: str, owner: str) -> Any:
     return load(value, role, owner) if isinstance(value, (bytes, Bulk)) else value
 
 
-def weigh(values: list[Any]) -> int:
+def weigh(values: list[Any], code: Payload | None = None) -> int:
     """About the bytes that these encoded values or arguments take in a frame."""
     if NUMBERS.issuperset(map(type, values)):
-        return 8 * len(values)
-    return sum(
+        return len(code or b"") + 8 * len(values)
+    return len(code or b"") + sum(
         8 if type(value) in NUMBERS else 8 * len(value) if type(value) is tuple else len(value)
         for value in values
     )

@@ -42,7 +42,7 @@ class Sizer:
         """The expected seconds of one job; `ALONE` if nothing may be queued next to it."""
         if run.alone or not self._batching:
             return ALONE
-        return self._seconds.get(run.function, LONGEST_PREFETCH)
+        return self.expected(run.function)
 
     def jobs_per_batch(self, function: str) -> int:
         fitting = self.batch_seconds / self.expected(function)

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pickle import PickleBuffer
+from time import monotonic
 from typing import Any, NoReturn, TypeAlias
 
 # The sender, the body, and the out-of-band buffers.
@@ -61,6 +62,25 @@ class Transport(ABC):
     def share_host(self, ranks: int) -> None:
         """With more ranks than cores, each poll takes time from a rank that has work."""
         self._crowded = ranks > (os.cpu_count() or 1)
+
+    def wait_until(
+        self, done: Callable[[], object], read: Callable[[], bool], rest: Callable[[float], None]
+    ) -> None:
+        """`read` handles a frame, if there is one. `rest` is told the time before each sleep."""
+        last_traffic = monotonic()
+        while not done():
+            if read():
+                last_traffic = monotonic()
+                continue
+            now = monotonic()
+            if pause := self.pause(now, last_traffic):
+                # The first poll after a sleep may only have moved a message along.
+                if read():
+                    last_traffic = now
+                    continue
+                rest(now)
+            if not done():
+                self.wait(pause)
 
     def pause(self, now: float, last_traffic: float) -> float:
         """How long to leave the transport alone: 0 while traffic flows, more as it goes quiet."""

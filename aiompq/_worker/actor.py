@@ -9,9 +9,10 @@ from contextlib import ExitStack
 from threading import get_ident
 
 from .._blas import share_of_the_cores
+from .._output import complain
 from .._protocol import messages as m
 from .._shared import worker_cells
-from .._signals import complain, handling, kill, on_main_thread
+from .._signals import handling, kill, on_main_thread
 from .._transport.base import Transport
 from .._transport.segment import host_identity
 from .api import Worker, this_thread

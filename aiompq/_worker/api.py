@@ -8,7 +8,7 @@ import threading
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
-from .._job import DEFAULT_OPTIONS, Info, Job, Task, check_function, check_pin, not_a_job
+from .._job import DEFAULT_OPTIONS, Info, Job, Task, check_function, check_pin, identity, not_a_job
 from .._protocol.calls import dump_arguments, dump_function
 from .._protocol.digest import digest
 from .._protocol.exceptions import unpack_error
@@ -55,7 +55,7 @@ class Worker:
             options = job._options
         name, code = dump_function(job._fn)
         item = dump_arguments(name, job._args, job._kwargs)
-        mark = digest((job._fn, job._args, job._kwargs)) if runner.guarded else None
+        mark = digest(identity(job)) if runner.guarded else None
         runner.enter(self._effects.submit, name, code, options, item, mark)
 
     def ask(self, task: Task[R]) -> R:

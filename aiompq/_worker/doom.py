@@ -13,7 +13,8 @@ from types import FrameType
 from typing import NoReturn
 
 from .._options import Options
-from .._signals import complain, handling, unhandled_stop_signals
+from .._output import complain
+from .._signals import handling, unhandled_stop_signals
 from .._transport.base import Transport
 
 # The boss acts first. A worker aborts only if the run has still not ended.

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Iterable
-from time import monotonic
 from typing import Any
 
 from .._protocol.codec import decode, encode
@@ -30,21 +29,7 @@ class Link:
             pass
 
     def wait_until(self, condition: Callable[[], object]) -> None:
-        transport = self.transport
-        last_traffic = monotonic()
-        while not condition():
-            if self._take_frame():
-                last_traffic = monotonic()
-                continue
-            now = monotonic()
-            if pause := transport.pause(now, last_traffic):
-                # The first poll after a sleep may only have moved a message along.
-                if self._take_frame():
-                    last_traffic = now
-                    continue
-                self.watch(now)
-            if not condition():
-                transport.wait(pause)
+        self.transport.wait_until(condition, self._take_frame, self.watch)
 
     def _take_frame(self) -> bool:
         frame = self.transport.receive()

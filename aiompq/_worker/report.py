@@ -6,11 +6,11 @@ from collections import deque
 from time import monotonic
 
 from .._job import JobOptions
+from .._output import flush_output
 from .._protocol.calls import Item
 from .._protocol.exceptions import PackedError
 from .._protocol.messages import BOSS, LONGEST_RUN, Clock, Done, Failed, Message, Submit
 from .._protocol.payload import Payload, Value
-from .._signals import flush_output
 from .ledger import Ledger
 from .link import Link
 

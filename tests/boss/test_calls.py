@@ -2,6 +2,7 @@
 
 import threading
 import time
+from contextvars import ContextVar
 
 import anyio
 import numpy as np
@@ -79,3 +80,23 @@ async def test_tiny_calls_leave_room_for_other_work(boss):
         for _ in range(10):
             assert await boss.map(time.sleep, [0.001]) == [None]
         tasks.cancel_scope.cancel()
+
+
+@scenario
+async def test_a_call_in_a_cancelled_scope_does_not_run(boss):
+    boss.on(Pass)(lambda task: pytest.fail("it ran"))
+    await after_many(boss)
+    with anyio.CancelScope() as scope:
+        scope.cancel()
+        await boss.call(Job(tiny, 4))
+    assert scope.cancelled_caught
+    await after_many(boss)
+
+
+@scenario
+async def test_handlers_do_not_run_in_the_callers_context(boss):
+    caller = ContextVar("caller", default=False)
+    boss.on(Pass)(lambda task: caller.get())
+    await after_many(boss)
+    caller.set(True)
+    assert [await after_many(boss, 3) for _ in range(5)] == [False] * 5

@@ -1,7 +1,9 @@
 import asyncio
+import sys
 import threading
 import time
 from concurrent.futures import FIRST_COMPLETED, CancelledError, as_completed, wait
+from contextlib import suppress
 
 import pytest
 
@@ -107,6 +109,50 @@ def test_shutdown_may_cancel_what_has_not_started(executor, tmp_path):
     (tmp_path / "go").touch()
     assert not wait(futures).not_done
     assert [future.cancelled() for future in futures] == [False] * 3 + [True] * 6
+
+
+def nap(seconds):
+    if seconds:
+        time.sleep(seconds)
+
+
+def test_shutdown_cancels_long_jobs_that_were_taken_for_tiny_ones(executor):
+    list(executor.map(nap, [0] * 20_000))
+    futures = [executor.submit(nap, 1) for _ in range(600)]
+    while not futures[0].running():
+        time.sleep(0.001)
+    executor.shutdown(cancel_futures=True)
+    assert all(future.done() for future in futures)
+    assert 0 < sum(not (future.cancelled() or future.exception()) for future in futures) < 30
+
+
+def test_a_callback_that_exits_harms_no_other_future(executor, tmp_path, caplog):
+    futures = [executor.submit(block_until, tmp_path / "go") for _ in range(20)]
+    for future in futures:
+        future.add_done_callback(sys.exit)
+    (tmp_path / "go").touch()
+    assert [future.result() for future in futures] == [None] * 20
+    assert "SystemExit" in caplog.text
+
+
+def swallow_interrupts(path):
+    while not path.exists():
+        with suppress(aiompq.JobCancelled):
+            block_until(path)
+
+
+def strand_children(path):
+    worker = aiompq.current_worker()
+    worker.submit(Job(swallow_interrupts, path).options(worker=1, timeout=0.05))
+    worker.submit(Job(echo, 1).options(worker=1))
+
+
+def test_a_future_may_lose_several_children_with_one_worker(tmp_path):
+    with Executor(local_workers=2, grace=0.3) as executor:
+        error = executor.submit(strand_children, tmp_path / "go").exception()
+        (tmp_path / "go").touch()
+        assert isinstance(error, aiompq.WorkerLostError | aiompq.JobTimeout)
+        assert executor.submit(echo, 2).result() == 2
 
 
 def test_an_exception_does_not_wait_for_the_jobs(tmp_path):
