@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import os
 from collections.abc import Callable
 from itertools import groupby
@@ -25,6 +26,8 @@ from .services import Services
 from .sinks import Sink
 
 JournalPath: TypeAlias = str | os.PathLike[str] | None
+
+_log = logging.getLogger("aiompq")
 
 # No new job starts while one write has taken this long: a kill would lose too much.
 _MOST_SECONDS_BEHIND = 0.5
@@ -54,6 +57,8 @@ class Journal:
         self._recorder = Recorder(sink.lane, self._writer, sink.collects, self._watch_disk)
         sink.guarded, sink.lane.next_index = True, past.next_index
         sink.pause()
+        if past.happenings or past.pending:
+            _log.info("aiompq: resuming %s, with %d jobs pending", self._path, len(past.pending))
         self._restore()
         sink.engine.observers.append(self._recorder)
         sink.holds += 1

@@ -13,6 +13,9 @@ from .runner import JobState, Runner
 T = TypeVar("T")
 
 _SECONDS_BETWEEN_LOOKS = 1e-3
+# A job that may have to run again hands its items on after this long, so that its result is safe.
+_LONGEST_WALK_SECONDS = 30.0
+_MOST_HANDED_ON = 10_000
 _NO_LIMIT = 1 << 30
 
 
@@ -82,13 +85,15 @@ class LocalQueue(Generic[T]):
         if ledger is not None and ledger.replaying:
             return _replay(state, walk, step)
         count = 0
-        if state.shed_wanted and len(self._items) > 1:
+        size = len(self._items)
+        ending = ledger is not None and age > _LONGEST_WALK_SECONDS and size <= _MOST_HANDED_ON
+        if (state.shed_wanted or ending) and size > 1:
             state.shed_wanted = state.sheddable = False
-            count = len(self._items) // 2
+            count = size - 1 if ending else size // 2
             if ledger is not None:
                 ledger.new_sheds.append((walk, step, count))
             runner.eager_sends = 0  # they leave together, with the advertisement
-        elif len(self._items) > 1 and not state.sheddable and age > _SECONDS_BETWEEN_LOOKS:
+        elif size > 1 and not state.sheddable and age > _SECONDS_BETWEEN_LOOKS:
             self._advertise(False)
         return count, _NO_LIMIT
 

@@ -3,6 +3,7 @@ import pickle
 import resource
 import shutil
 import sqlite3
+import time
 from contextlib import closing, suppress
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from aiompq import Job, JournalError, current_worker
 from aiompq._cli.main import main
 from aiompq._observers.journal.file import Counts, JournalFile, read_counts
 from aiompq._protocol.digest import digest
+from aiompq._worker import local_queue
 from tests.boss.test_retries import attempt
 from tests.boss.test_tasks import Footnote, Note, ask, tell
 from tests.scenarios import boom, collect, echo, scenario, until
@@ -30,6 +32,25 @@ def node(n, shared, folder):
             boom()
         current_worker().submit(Job(node, 2 * n + 1, shared, folder))
     return n, np.full(5000, shared.value[-1])
+
+
+def long_walk(start):
+    work, nodes = current_worker().local_queue([start], long_walk), 0
+    for n in work:
+        nodes += 1
+        time.sleep(0.001)
+        for child in (2 * n, 2 * n + 1) if n < 128 else ():
+            work.push(child)
+    return nodes
+
+
+async def test_a_long_local_queue_ends_in_pieces_that_a_journal_keeps(tmp_path, monkeypatch):
+    monkeypatch.setattr(local_queue, "_LONGEST_WALK_SECONDS", 0.02)
+    async with aiompq.open_boss() as boss:
+        assert await boss.run_jobs([Job(long_walk, 1)]) == [255]
+        pieces = await boss.run_jobs([Job(long_walk, 1)], journal=tmp_path / "journal")
+    assert sum(pieces) == 255
+    assert max(pieces) < 64
 
 
 @scenario
