@@ -31,12 +31,19 @@ class Options:
     forward_logs: bool = True
 
 
+_POOL_HABITS = {
+    "max_workers": "`mpiexec -n N` starts N - 1 workers; with no launcher, set local_workers. ",
+    "initializer": "Have jobs fill current_worker().state on first use. ",
+}
+
+
 def read_options(arguments: Mapping[str, Any]) -> Options:
     """An argument wins over `AIOMPQ_<NAME>`, which wins over the default."""
     for name in arguments:
         if name not in _PARSERS:
             guess = difflib.get_close_matches(name, _PARSERS, n=1)
             hint = f"Did you mean {guess[0]!r}? " if guess else ""
+            hint = _POOL_HABITS.get(name, hint)
             raise TypeError(f"unknown option {name!r}. {hint}The options: {', '.join(_PARSERS)}.")
     values = {}
     for name, (parse, expected) in _PARSERS.items():

@@ -4,23 +4,35 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable
-from concurrent.futures import CancelledError, Future
+from concurrent.futures import Future
 from typing import Any
 
 from .._errors import SerializationError
-from .._job import DEFAULT_OPTIONS, Job
+from .._job import DEFAULT_OPTIONS, Job, function_name
 from .._protocol.calls import Item, dump_arguments, dump_function
 from .._protocol.payload import Value, weigh
 from .._scheduler.work import FIRST_SUBMITTED_INDEX, Backlog, Run
 from .engine import Engine
 from .sinks import Sink
 
+_log = logging.getLogger("concurrent.futures")
+
 
 def settle(future: Future[Any], value: object, error: BaseException | None) -> None:
     try:
         future.set_result(value) if error is None else future.set_exception(error)
     except BaseException:  # a future logs only ordinary exceptions from its callbacks
-        logging.getLogger("concurrent.futures").exception("a callback of %r raised", future)
+        _log.exception("a callback of %r raised", future)
+
+
+def _cancel_running(future: Future[Any]) -> None:
+    """For a job that has not started after all. `Future` has no public way back from running."""
+    future._state = "PENDING"
+    try:
+        future.cancel()
+    except BaseException:
+        _log.exception("a callback of %r raised", future)
+    future.set_running_or_notify_cancel()
 
 
 class Unattended(Sink):
@@ -68,7 +80,7 @@ class BundleSink(Unattended):
         return not self._futures
 
     def start(self, fn: Callable[..., Any], calls: list[tuple[Future[Any], Job[Any]]]) -> None:
-        self._several = len(calls) > 1
+        self._ahead = self.engine.scheduler.sizer.jobs_per_batch(function_name(fn)) > 1
         self._futures = {index: future for index, (future, _) in enumerate(calls)}
         try:
             name, code = dump_function(fn)
@@ -91,10 +103,12 @@ class BundleSink(Unattended):
 
     def cancel_waiting(self) -> None:
         """Jobs that were taken for tiny ones may be long, and too many to wait for."""
-        waiting = [run for run in self.lane.runs.values() if self._several and not run.rank]
+        waiting = [run for run in self.lane.runs.values() if self._ahead and not run.rank]
         for job in [job for run in waiting for job in range(run.first, run.last + 1)]:
             if run := self.withdraw(job):
-                self._fail_one(run.index, CancelledError())
+                _cancel_running(self._futures.pop(run.index))
+                self.on_end(1)
+        self.notify()
 
     def deliver(self, run: Run, results: list[Any], encoded: list[Value]) -> None:
         futures, before = self._futures, len(self._futures)
@@ -104,10 +118,7 @@ class BundleSink(Unattended):
         self.on_end(before - len(futures))
 
     def job_failed(self, run: Run, error: Exception, rank: int) -> None:
-        self._fail_one(run.index, error)
-
-    def _fail_one(self, index: int, error: BaseException) -> None:
-        settle(self._futures.pop(index), None, error)
+        settle(self._futures.pop(run.index), None, error)
         self.on_end(1)
         self.notify()
 

@@ -15,9 +15,10 @@ from tests.scenarios import Pass, block_until, boom, echo
 
 
 @pytest.fixture
-def executor():
+def executor(tmp_path):
     with Executor(local_workers=2) as executor:
         yield executor
+        (tmp_path / "go").touch()  # or a failed test would wait for its blocked jobs
 
 
 def test_submit(executor, tmp_path):
@@ -98,11 +99,16 @@ def test_a_cancelled_future_never_runs(executor, tmp_path):
         executor.submit(echo, 1)
 
 
+def arrive_and_block(folder, n):
+    (folder / f"arrived {n}").touch()
+    block_until(folder / "go")
+
+
 def test_shutdown_may_cancel_what_has_not_started(executor, tmp_path):
-    futures = [executor.submit(block_until, tmp_path / "go") for _ in range(9)]
-    results = executor.map(echo, range(9))
-    while not futures[2].running():
+    futures = [executor.submit(arrive_and_block, tmp_path, n) for n in range(9)]
+    while not (futures[2].running() and len(list(tmp_path.iterdir())) == 2):
         time.sleep(0.001)
+    results = executor.map(echo, range(9))
     executor.shutdown(wait=False, cancel_futures=True)
     with pytest.raises(CancelledError):
         next(results)
@@ -122,8 +128,8 @@ def test_shutdown_cancels_long_jobs_that_were_taken_for_tiny_ones(executor):
     while not futures[0].running():
         time.sleep(0.001)
     executor.shutdown(cancel_futures=True)
-    assert all(future.done() for future in futures)
-    assert 0 < sum(not (future.cancelled() or future.exception()) for future in futures) < 30
+    assert not wait(futures).not_done
+    assert 0 < sum(not future.cancelled() for future in futures) < 30
 
 
 def test_a_callback_that_exits_harms_no_other_future(executor, tmp_path, caplog):
@@ -169,8 +175,10 @@ def test_start_waits_for_an_executor_that_was_left_open():
 
 
 def test_a_misspelt_option():
-    with pytest.raises(TypeError, match="max_workers"):
+    with pytest.raises(TypeError, match=r"max_workers.*mpiexec -n"):
         Executor(max_workers=2)
+    with pytest.raises(TypeError, match=r"initializer.*state"):
+        Executor(initializer=print)
 
 
 async def test_run_in_executor(executor):
