@@ -38,6 +38,8 @@ async def supervise(
             error = poller.crash_error or error
             await _close(services, error)
     if error is not None:
+        if error is poller.crash_error:
+            error.__suppress_context__ = True  # which is only the cancellation of the block
         raise error
 
 

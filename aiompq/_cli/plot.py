@@ -23,7 +23,7 @@ def plot(trace: Trace, path: str) -> None:
         from matplotlib.figure import Figure
         from matplotlib.patches import Patch
     except ImportError:
-        raise AiompqError("this needs matplotlib: install aiompq with its `plot` extra") from None
+        raise AiompqError("this needs the `plot` extra: pip install matplotlib") from None
     height = min(1 + 0.12 * trace.workers, 4.5)
     figure = Figure(figsize=(9, 3.4 + height), layout="constrained")
     if Path(path).suffix[1:].lower() not in figure.canvas.get_supported_filetypes():

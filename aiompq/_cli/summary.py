@@ -14,8 +14,8 @@ def summarise(trace: Trace) -> str:
     efficiency = seconds.sum() / (trace.workers * trace.span)
     length, path = critical_path(trace)
     lines = [
-        f"{len(seconds):,} jobs ({trace.failed.sum():,} failed) "
-        f"on {trace.workers} workers in {trace.span:.3g} s",
+        f"{_count(len(seconds), 'job')} ({trace.failed.sum():,} failed) "
+        f"on {_count(trace.workers, 'worker')} in {trace.span:.3g} s",
         f"efficiency: {efficiency:.1%} of the workers' time went into jobs",
         "",
         f"{'jobs':>10} {'total s':>10} {'mean s':>10} {'longest s':>10}  function",
@@ -30,12 +30,13 @@ def summarise(trace: Trace) -> str:
     chain = [name if count == 1 else f"{name} x {count}" for name, count in steps]
     if len(chain) > 8:
         chain[4:-3] = ["..."]
-    lines += ["", f"critical path: {length:.3g} s through {len(path):,} jobs: {' > '.join(chain)}"]
+    through = f"{_count(len(path), 'job')}: {' > '.join(chain)}"
+    lines += ["", f"critical path: {length:.3g} s through {through}"]
     return "\n".join([*lines, f"limit: {_verdict(trace, efficiency, length)}"])
 
 
 def critical_path(trace: Trace) -> tuple[float, list[int]]:
-    """How long the run would take with unlimited workers, and the jobs that make it so.
+    """How long these jobs would take with unlimited workers, and the jobs that make it so.
 
     A job could start as soon as its parent has submitted it.
     """
@@ -55,10 +56,17 @@ def critical_path(trace: Trace) -> tuple[float, list[int]]:
     return float(ends.max()), path[::-1]
 
 
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
 def _verdict(trace: Trace, efficiency: float, critical: float) -> str:
     if efficiency >= 0.85:
         if critical > 0.7 * trace.span:
-            return "the work itself. The workers were busy, but more of them would not help."
+            return (
+                "the work itself. The workers were busy. More of them help only if the long jobs "
+                "can split, as those with a local_queue do when workers are idle."
+            )
         return "the work itself. The workers were busy, and more of them should help."
     if critical > 0.7 * trace.span:
         return (

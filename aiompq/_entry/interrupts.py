@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from types import FrameType
 
+from .._errors import AiompqError
 from .._output import complain
 from .._signals import handling, on_main_thread, unhandled_stop_signals
 
@@ -31,6 +32,9 @@ class Interrupts:
         with handling(unhandled_stop_signals() if on_main_thread() else [], self._on_signal):
             try:
                 yield
+            except AiompqError:
+                self.check()  # a worker has reported the signal that reached this rank too
+                raise
             except BaseException:
                 self._pending = None  # the program is failing already
                 raise
@@ -39,10 +43,10 @@ class Interrupts:
     def check(self, now: float = 0) -> None:
         number, self._pending = self._pending, None
         if number == signal.SIGINT:
-            raise KeyboardInterrupt
+            raise KeyboardInterrupt from None
         if number is not None:
             complain(f"stopped by {signal.Signals(number).name}")
-            raise SystemExit(128 + number)
+            raise SystemExit(128 + number) from None
 
     def _on_signal(self, number: int, frame: FrameType | None) -> None:
         first, self._pending = self._pending is None, number

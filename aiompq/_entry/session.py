@@ -78,8 +78,8 @@ async def open_boss(**options: Unpack[OptionArguments]) -> AsyncIterator[Boss]:
         raise RuntimeError("a job cannot open a boss. Add jobs with worker.submit.")
     if not sessions and world.has_peers():
         raise LaunchError(
-            "under a launcher, open_boss() belongs on rank 0 inside start(): write "
-            "`with aiompq.start() as is_boss:` and open the boss `if is_boss:`."
+            "under a launcher, open_boss() and Executor() belong on rank 0 inside start(): write "
+            "`with aiompq.start() as is_boss:` and open them `if is_boss:`."
         )
     session = sessions[-1] if sessions else Session()
     interrupts = session.interrupts
