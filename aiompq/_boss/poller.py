@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import asyncio
 from collections.abc import Awaitable, Callable
 from time import monotonic
 from typing import Any
@@ -19,6 +20,7 @@ _SPIN_SLICE = 150e-6
 # Event loops cannot sleep for less: asyncio rounds up to this, and uvloop rounds down to nothing.
 _SHORTEST_NAP = 1e-3
 _TICK_SECONDS = 50e-3
+_DOZE_SECONDS = 100e-3
 
 
 class Poller:
@@ -28,6 +30,8 @@ class Poller:
         self._early: list[Callable[[], Awaitable[Any]]] = []
         # Shielded: a scope around the boss must not stop the poller before the boss has closed.
         self._scope = anyio.CancelScope(shield=True)
+        self._timer: asyncio.TimerHandle | None = None
+        self._on_asyncio = anyio.get_cancelled_exc_class() is asyncio.CancelledError
         self.polled = monotonic()
         self.tickers: list[Callable[[float], None]] = []
         self.on_lost: Callable[[], None] = lambda: None
@@ -109,14 +113,38 @@ class Poller:
         engine = self._engine
         if engine.dirty:
             return
-        if quiet > 1 and not engine.scheduler.held and engine.crew.transport.last_moved() is None:
-            pause = _TICK_SECONDS  # no worker has anything to say
+        if quiet > _DOZE_SECONDS and engine.crew.transport.last_moved() is None:
+            if quiet > 1 and not engine.scheduler.held:
+                pause = _DOZE_SECONDS  # no worker has anything to say
+            elif self._on_asyncio:
+                self._peek_after(pause)
+                pause = _DOZE_SECONDS
         with anyio.CancelScope() as nap:
             engine.on_wake = nap.cancel
             try:
                 await anyio.sleep(max(pause, _SHORTEST_NAP))
             finally:
                 engine.on_wake = None
+                if self._timer is not None:
+                    self._timer.cancel()
+                    self._timer = None
+
+    def _peek_after(self, pause: float) -> None:
+        self._timer = asyncio.get_running_loop().call_later(pause, self._peek, pause)
+
+    def _peek(self, pause: float) -> None:
+        """Poll during a nap. A timer takes half the processor time of a coroutine that wakes."""
+        engine, transport = self._engine, self._engine.crew.transport
+        if engine.dirty or engine.closed:
+            return
+        try:
+            engine.unread = transport.receive() or transport.receive()
+        except Exception as error:
+            return self.crash(error)
+        if engine.unread or transport.newly_lost or transport.last_moved() is not None:
+            engine.wake()
+        else:
+            self._peek_after(pause)
 
 
 async def poll_until(
