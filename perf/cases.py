@@ -20,7 +20,17 @@ import psutil
 
 import aiompq
 from aiompq import Boss, Job, Shared, current_worker
-from perf.workloads import ARRAY_BYTES, granularities, noop, report, serial_seconds, spin
+from perf.workloads import (
+    ARRAY_BYTES,
+    BLOCKS,
+    TRIPS,
+    granularities,
+    noop,
+    report,
+    round_trip,
+    serial_seconds,
+    spin,
+)
 
 
 async def timed(work: Awaitable[Any]) -> float:
@@ -66,19 +76,19 @@ class Ping(aiompq.Task[int]):
 
 
 def ask_often() -> float:
-    worker, runs = current_worker(), []
-    for _ in range(5000):
-        began = perf_counter()
-        worker.ask(Ping(1))
-        runs.append(perf_counter() - began)
-    return statistics.median(runs)
+    worker = current_worker()
+    return round_trip(lambda: worker.ask(Ping(1)))
 
 
 async def latency(boss: Boss) -> None:
     async def pong(ping: Ping) -> int:
         return ping.value
 
-    report(call=statistics.median([await timed(boss.call(Job(noop, 1))) for _ in range(5000)]))
+    async def calls() -> None:
+        for _ in range(TRIPS):
+            await boss.call(Job(noop, 1))
+
+    report(call=statistics.median([await timed(calls()) for _ in range(BLOCKS)]) / TRIPS)
     boss.on(Ping)(lambda ping: ping.value)
     report(ask=await boss.call(Job(ask_often)))
     boss.on(Ping)(pong)

@@ -9,7 +9,15 @@ from functools import partial
 from time import perf_counter
 from typing import Any
 
-from perf.workloads import ARRAY_BYTES, granularities, median_seconds, noop, report, spin
+from perf.workloads import (
+    ARRAY_BYTES,
+    granularities,
+    median_seconds,
+    noop,
+    report,
+    round_trip,
+    spin,
+)
 
 Map = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]
 CHUNK = 4096
@@ -41,7 +49,7 @@ def measure_executor(executor: Executor, count: int) -> None:
 
     measure(mapper, count)
     report(chunked_rate=jobs_per_second(partial(mapper, chunksize=CHUNK), 10**6))
-    report(round_trip=median_seconds(lambda: executor.submit(noop, 1).result(), 2000))
+    report(round_trip=round_trip(lambda: executor.submit(noop, 1).result()))
 
 
 def baseline() -> None:

@@ -10,6 +10,8 @@ from time import perf_counter
 from typing import Any
 
 ARRAY_BYTES = 64 << 20
+# Round trips are timed in blocks, so that a slow one among many fast ones counts.
+BLOCKS, TRIPS = 100, 100
 
 
 def noop(value: Any) -> Any:
@@ -48,6 +50,10 @@ def median_seconds(action: Callable[[], object], count: int) -> float:
         action()
         runs.append(perf_counter() - began)
     return statistics.median(runs)
+
+
+def round_trip(action: Callable[[], object]) -> float:
+    return median_seconds(lambda: [action() for _ in range(TRIPS)], BLOCKS) / TRIPS
 
 
 def report(**figures: object) -> None:
