@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 from .scheduler import Scheduler
 from .sizing import ALONE, BATCH_BYTES
-from .work import Backlog, Run, Slot
+from .work import FIRST_SUBMITTED_INDEX, Backlog, Run, Slot
 
 
 @dataclass(slots=True)
@@ -97,13 +97,14 @@ def _may_prefetch(scheduler: Scheduler, slot: Slot, source: Backlog) -> bool:
     size = run.weight // len(run.items) + len(run.code or ())
     if scheduler.sizer.cost(run) == ALONE or size > BATCH_BYTES:
         return False
+    if slot.expected <= 2 * scheduler.sizer.batch_seconds:
+        return True
     # Behind a long job, only what would have had to wait about as long in any case.
-    return slot.expected <= 2 * scheduler.sizer.batch_seconds or (
-        source is slot.held[0].lane.backlog
-        and source.waiting > len(scheduler.slots)
-        and run.function == slot.held[0].function
-        and not run.options.priority
-    )
+    running = slot.held[0]
+    if source is not running.lane.backlog or run.function != running.function:
+        return False
+    is_steady_input = run.function == scheduler.sizer.steady and run.index < FIRST_SUBMITTED_INDEX
+    return not run.options.priority and (source.waiting > len(scheduler.slots) or is_steady_input)
 
 
 def _assign(scheduler: Scheduler, slot: Slot, source: Backlog) -> Assign:

@@ -15,6 +15,7 @@ LARGEST_BATCH = 4096
 BATCH_BYTES = 48 * 1024
 # An estimate falls by at most this factor for each report, and rises at once.
 _FASTEST_FALL = 4
+_STEADY_WITHIN = 0.03
 _MOST_FUNCTIONS = 10_000
 
 
@@ -22,6 +23,7 @@ class Sizer:
     def __init__(self, workers: int, batching: bool) -> None:
         self._batching = batching
         self._seconds: dict[str, float] = {}
+        self.steady = ""  # the function of the last report, if that took as long as expected
         # More workers report more often, so each has to report less often.
         self.batch_seconds = min(max(2e-3, workers * 50e-6), 20e-3)
 
@@ -33,6 +35,7 @@ class Sizer:
             before = self.batch_seconds
             if len(self._seconds) >= _MOST_FUNCTIONS:
                 self._seconds.clear()
+        self.steady = function if abs(seconds_each - before) < _STEADY_WITHIN * before else ""
         self._seconds[function] = max(seconds_each, before / _FASTEST_FALL, 1e-7)
 
     def expected(self, function: str) -> float:

@@ -29,6 +29,7 @@ class Transport(ABC):
     fault_tolerant = False
     # Ranks found dead, for the owner to pop. Nothing more arrives from them.
     newly_lost: list[int]
+    ranks_per_core = 1.0
     _crowded = False
 
     @abstractmethod
@@ -55,13 +56,19 @@ class Transport(ABC):
     def sending(self) -> bool:
         return False
 
+    @property
+    def holding_back(self) -> bool:
+        """Whether something being sent is large, or has not been handed to the network yet."""
+        return False
+
     def last_moved(self) -> float | None:
         """When a large transfer last advanced, by `time.monotonic`. None if there is none."""
         return None
 
     def share_host(self, ranks: int) -> None:
         """With more ranks than cores, each poll takes time from a rank that has work."""
-        self._crowded = ranks > (os.cpu_count() or 1)
+        self.ranks_per_core = ranks / (os.cpu_count() or 1)
+        self._crowded = self.ranks_per_core > 1
 
     def wait_until(
         self, done: Callable[[], object], read: Callable[[], bool], rest: Callable[[float], None]

@@ -111,6 +111,10 @@ class MpiTransport(Transport):
     def sending(self) -> bool:
         return bool(self._outbound)
 
+    @property
+    def holding_back(self) -> bool:
+        return bool(self._large_outbound) or any(out.waiting for out in self._outbound.values())
+
     def last_moved(self) -> float | None:
         return self._moved if self._inbound or self._large_outbound else None
 

@@ -32,15 +32,15 @@ class Outbound:
     def __init__(self, comm: MPI.Intracomm, rank: int) -> None:
         self._comm = comm
         self._rank = rank
-        self._waiting: deque[tuple[bytes | memoryview, int]] = deque()
+        self.waiting: deque[tuple[bytes | memoryview, int]] = deque()
         self.requests: deque[MPI.Request] = deque()
 
     def __len__(self) -> int:
-        return len(self._waiting) + len(self.requests)
+        return len(self.waiting) + len(self.requests)
 
     def add(self, head: bytes, parts: list[memoryview]) -> None:
-        self._waiting.append((head, HEAD_TAG))
-        self._waiting.extend((chunk, PART_TAG) for chunk in _chunks(parts))
+        self.waiting.append((head, HEAD_TAG))
+        self.waiting.extend((chunk, PART_TAG) for chunk in _chunks(parts))
 
     def advance(self) -> bool:
         """Returns whether anything was completed."""
@@ -48,8 +48,8 @@ class Outbound:
         while requests and requests[0].Test():
             requests.popleft()
             moved = True
-        while self._waiting and len(requests) < _SEND_WINDOW:
-            data, tag = self._waiting.popleft()
+        while self.waiting and len(requests) < _SEND_WINDOW:
+            data, tag = self.waiting.popleft()
             requests.append(self._comm.Isend((data, MPI.BYTE), self._rank, tag))
         return moved
 

@@ -12,6 +12,8 @@ from .runner import Runner
 _TICK_SECONDS = 8e-3
 # For a job that is long, or is expected to be: many ranks may share a few cores.
 _CALM_TICK_SECONDS = 20e-3
+# Beyond this, calm ticks are spread out, so that together they take no more of a core.
+_MANY_RANKS_PER_CORE = 10
 
 
 class Helper:
@@ -45,7 +47,8 @@ class Helper:
                 if not self._stopping:
                     job, age = runner.job, age + 1 if runner.job == job else 0
                     calm = age > 2 or runner.patience > _CALM_TICK_SECONDS * 4
-                    time.sleep(_CALM_TICK_SECONDS if calm else _TICK_SECONDS)
+                    crowding = max(runner.link.transport.ranks_per_core / _MANY_RANKS_PER_CORE, 1)
+                    time.sleep(_CALM_TICK_SECONDS * crowding if calm else _TICK_SECONDS)
                     self._tick()
 
     def _tick(self) -> None:

@@ -39,6 +39,11 @@ class Link:
             self.handlers[type(message)](message)
         return True
 
+    def hand_off(self) -> None:
+        """Less than `drain`: Open MPI completes even a small send only once it has been read."""
+        if self.transport.sending:
+            self.wait_until(lambda: not self.transport.holding_back)
+
     def drain(self) -> None:
         """Wait until everything has left: the job may change its buffers, or hold the GIL."""
         if self.transport.sending:

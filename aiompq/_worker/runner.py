@@ -117,7 +117,7 @@ class Runner:
         self.flush()
         self.link.watch(monotonic())
         self.link.poll()
-        self.link.drain()
+        self.link.hand_off()
 
     def start_clock(self, work: Work) -> None:
         self.report.since = now = monotonic()

@@ -2,6 +2,7 @@
 
 from collections import Counter, deque
 
+import pytest
 from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule
@@ -298,3 +299,12 @@ def test_a_paused_queue_is_not_asked_to_shed_until_it_resumes():
     scheduler.resume(lane.backlog)
     assert plan(scheduler) == [AskToShed(1, 1)]
     assert plan(scheduler) == []
+
+
+@pytest.mark.parametrize(("seconds", "prefetched"), [((1, 1), 1), ((1, 0.5), 0)])
+def test_the_last_long_inputs_are_prefetched_only_if_their_times_are_steady(seconds, prefetched):
+    scheduler = Scheduler([1, 2])
+    for took in seconds:
+        scheduler.sizer.record("f", took)
+    scheduler.add(run_of(Lane(Backlog()), range(3)), 0)
+    assert sizes(plan(scheduler)) == [1] * (2 + prefetched)
