@@ -212,6 +212,8 @@ async def program(seed: int) -> None:
                     tasks.start_soon(in_turn, first, [rng.getrandbits(60), rng.getrandbits(60)])
                 size = rng.choice([0, 10, 3000])
                 assert await boss.map(abs, range(0, -size, -1)) == list(range(size))
+                for n in range(rng.choice([0, 100])):
+                    assert await boss.call(Job(abs, -n)) == n
     assert not stale
 
 
