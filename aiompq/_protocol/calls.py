@@ -5,7 +5,7 @@ from __future__ import annotations
 import importlib
 import sys
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 from .._errors import SerializationError
 from .._job import Job, JobOptions, function_name, rebuild_job
@@ -32,10 +32,8 @@ def dump_function(fn: Any) -> tuple[str, Payload | None]:
 
 
 def load_function(name: str, code: Payload | None) -> Callable[..., Any]:
-    fn: Callable[..., Any]
     if code is not None:
-        fn = load(code, "the function", name)
-        return fn
+        return cast(Callable[..., Any], load(code, "the function", name))
     module, _, attribute = name.rpartition(".")
     try:
         fn = getattr(sys.modules.get(module or "__main__"), attribute, None) or getattr(
@@ -46,7 +44,7 @@ def load_function(name: str, code: Payload | None) -> Callable[..., Any]:
             f"this rank cannot find the function {name}: {type(error).__name__}: {error}. "
             "Define it on every rank, before the call to aiompq.run() or aiompq.start()."
         ) from error
-    return fn
+    return cast(Callable[..., Any], fn)
 
 
 def dump_arguments(name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Item:

@@ -40,7 +40,7 @@ class Space:
             value, gradient = constraint(x)
             errors = np.append(self._fixed @ self.basis.residual(x), value)
             if (size := float(np.linalg.norm(errors))) < TOLERANCE:
-                return x
+                return np.asarray(x)
             if factors is None or size > before / 8:
                 factors = self._factorise(x, self.basis.jacobian(x), gradient)
             step, before = self._lift(lu_solve(factors, errors, check_finite=False)), size
