@@ -20,6 +20,8 @@ import psutil
 ROOT = Path(__file__).parent.parent
 MPIEXEC = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
 ULFM = ("--with-ft", "ulfm")
+# MPICH then treats each rank as a host of its own, and sends everything through its network layer.
+BETWEEN_HOSTS = {"MPIR_CVAR_NOLOCAL": "1"}
 
 _TAG = "LAUNCH_TAG"
 _ENVIRONMENT = {

@@ -15,7 +15,7 @@ from zlib import crc32
 from .._errors import DamagedFrame
 
 # Below every MPI's eager limit. A longer message would need its sender's help to arrive, and would
-# block the one wildcard receive for as long as that sender is asleep or busy.
+# block the one listener for as long as that sender is asleep or busy.
 HEAD_BYTES = 4000
 INLINE_BYTES = 64 * 1024
 

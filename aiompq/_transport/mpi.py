@@ -1,7 +1,7 @@
 """The MPI transport. Importing this module initialises MPI.
 
-One wildcard receive is always posted, so a poll costs the same for any number of ranks. Of the
-transfers under way, each poll advances one inbound and a few outbound, in turn.
+A poll costs the same for any number of ranks: it asks one listener for a head from anyone and, of
+the transfers under way, advances one inbound and a few outbound, in turn.
 """
 
 from __future__ import annotations
@@ -20,7 +20,8 @@ from mpi4py import MPI
 from .._errors import DamagedFrame
 from .base import Frame, Transport
 from .buffers import BufferPool
-from .framing import HEAD_BYTES, INLINE_BYTES, Piece, pack_inline, pack_parts, unpack_head
+from .framing import INLINE_BYTES, Piece, pack_inline, pack_parts, unpack_head
+from .listeners import listener_for
 from .transfers import HEAD_TAG, Inbound, Outbound
 
 _OUTBOUND_PER_POLL = 16
@@ -45,9 +46,7 @@ class MpiTransport(Transport):
         self._pieces: dict[int, list[bytes]] = {}
         self._moved = 0.0
         self._pool = BufferPool()
-        self._head = memoryview(bytearray(HEAD_BYTES))
-        self._status = MPI.Status()
-        self._listen()
+        self._listener = listener_for(self._comm)
 
     def send(self, rank: int, body: bytes, buffers: Sequence[PickleBuffer]) -> None:
         if rank in self._dead:
@@ -71,19 +70,17 @@ class MpiTransport(Transport):
     def receive(self) -> Frame | None:
         if (self._outbound or self._inbound) and (frame := self._advance()):
             return frame
-        status = self._status
+        listener = self._listener
         while True:
             try:
-                if not self._request:
-                    self._listen()  # only now, so as not to delay the answer to the last frame
-                if not self._request.Test(status):
+                if not listener.poll():
                     return None
             except MPI.Exception as error:
                 self._recover(error, None)
-                if not self._retire_receive():
+                if not listener.restart():
                     return None
-            sender = status.source
-            head = unpack_head(sender, self._head[: status.Get_count()])
+            sender = listener.status.source
+            head = unpack_head(sender, listener.head[: listener.status.Get_count()])
             if not isinstance(head, Piece):
                 break
             self._pieces.setdefault(sender, []).append(head.data)
@@ -135,11 +132,12 @@ class MpiTransport(Transport):
     def close(self) -> None:
         for rank in {*self._outbound, *self._inbound}:
             self._abandon(rank)
+        request = self._listener.request
         with suppress(MPI.Exception):
-            if self._request:
-                self._request.Cancel()
-            if not self._request.Test():
-                _abandoned.append(self._request)
+            if request:
+                request.Cancel()
+            if not request.Test():
+                _abandoned.append(request)
         self._comm.Free()
 
     def _duplicate(self, parent: MPI.Intracomm) -> MPI.Intracomm:
@@ -151,9 +149,6 @@ class MpiTransport(Transport):
         while not any(request.Test() for _ in range(8)):
             time.sleep(min((time.monotonic() - began) / 16, 5e-3))
         return comm
-
-    def _listen(self) -> None:
-        self._request = self._comm.Irecv((self._head, MPI.BYTE), MPI.ANY_SOURCE, HEAD_TAG)
 
     def _queue_for(self, rank: int) -> Outbound:
         if rank not in self._outbound:
@@ -195,9 +190,9 @@ class MpiTransport(Transport):
         return None if isinstance(step, bool) else step
 
     def _recover(self, error: MPI.Exception, peer: int | None) -> None:
-        """Take note of dead ranks. `peer` is None if the wildcard receive raised."""
+        """Take note of dead ranks. `peer` is None if the listener raised."""
         if error.error_class == MPI.ERR_TRUNCATE:
-            sender = self._status.source if peer is None else peer
+            sender = self._listener.status.source if peer is None else peer
             raise DamagedFrame(sender, "it is longer than announced") from error
         if error.error_class not in _DEATH_ERRORS:
             raise error
@@ -208,23 +203,6 @@ class MpiTransport(Transport):
         everyone.Free()
         for rank in ranks if peer is None else [*ranks, peer]:
             self._declare_dead(rank)
-
-    def _retire_receive(self) -> bool:
-        """End the wildcard receive after a death. Returns whether it had got a message.
-
-        In Open MPI 5, one that completes after it has reported a death reports that death for ever.
-        """
-        request, status = self._request, self._status
-        if not request:
-            return False
-        status.source, status.cancelled = MPI.ANY_SOURCE, False
-        request.Cancel()
-        with suppress(MPI.Exception):
-            request.Test(status)
-        arrived = status.source >= 0 and not status.cancelled
-        if request and (arrived or status.cancelled):
-            request.Free()
-        return arrived
 
     def _declare_dead(self, rank: int) -> None:
         if rank not in self._dead:

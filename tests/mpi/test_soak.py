@@ -1,6 +1,6 @@
 import pytest
 
-from perf.launching import launch
+from perf.launching import BETWEEN_HOSTS, is_open_mpi, launch
 
 pytestmark = pytest.mark.mpi
 
@@ -9,3 +9,12 @@ def test_a_slice_of_the_soak():
     outcome = launch(0, "-m", "perf.soak", "--programs", 40, "--per-launch", 10, limit=170)
     assert outcome.status == 0, outcome.out + outcome.err
     assert outcome.out.startswith("40 programs, 0 launches failed")
+
+
+def test_the_path_that_mpich_takes_between_hosts():
+    if is_open_mpi():
+        pytest.skip("a setting of MPICH's")
+    assert launch(4, "examples/queens.py", 12, env=BETWEEN_HOSTS).out == "14200 solutions\n"
+    command = "-m", "perf.soak", "--seed", 40, "--programs", 20, "--per-launch", 10
+    outcome = launch(0, *command, env=BETWEEN_HOSTS, limit=170)
+    assert outcome.out.startswith("20 programs, 0 launches failed"), outcome.out + outcome.err
