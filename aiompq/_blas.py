@@ -6,6 +6,8 @@ import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
+from ._machine import usable_cores
+
 VARIABLES = (
     "OMP_NUM_THREADS",
     "OPENBLAS_NUM_THREADS",
@@ -18,16 +20,10 @@ VARIABLES = (
 _LARGEST_DEFAULT = 64
 
 
-def usable_cores() -> list[int]:
-    if hasattr(os, "sched_getaffinity"):
-        return sorted(os.sched_getaffinity(0))
-    return list(range(os.cpu_count() or 1))
-
-
 @contextmanager
-def share_of_the_cores(ranks_on_host: int) -> Iterator[None]:
+def share_of_the_cores(cores: float) -> Iterator[None]:
     usable = len(usable_cores())
-    limit = max(1, min(usable, (os.cpu_count() or 1) // ranks_on_host))
+    limit = max(1, int(cores + 1e-6))  # a sum of fractions may fall just short of a whole number
     with ExitStack() as stack:
         if limit < usable and not any(map(os.environ.get, VARIABLES)):
             from threadpoolctl import ThreadpoolController

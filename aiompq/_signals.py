@@ -10,6 +10,8 @@ from contextlib import contextmanager, suppress
 from types import FrameType
 from typing import Any
 
+STOP_SIGNALS = signal.SIGINT, signal.SIGTERM
+
 _replaced: dict[int, Any] = {}
 _forking = threading.local()
 
@@ -21,7 +23,7 @@ def on_main_thread() -> bool:
 def unhandled_stop_signals() -> list[signal.Signals]:
     """SIGINT and SIGTERM, unless the program has its own plans for them."""
     defaults = signal.SIG_DFL, signal.default_int_handler
-    return [s for s in (signal.SIGINT, signal.SIGTERM) if signal.getsignal(s) in defaults]
+    return [s for s in STOP_SIGNALS if signal.getsignal(s) in defaults]
 
 
 @contextmanager

@@ -67,8 +67,9 @@ class Launch:
         env: Mapping[str, str] | None = None,
         limit: float = 60,
         prefix: Sequence[str] = (),
+        wrapper: Sequence[str] = (),
     ) -> None:
-        command = [sys.executable, *map(str, args)]
+        command = [*wrapper, sys.executable, *map(str, args)]
         if ranks:
             own = ["--oversubscribe"] if is_open_mpi() else []
             command = [str(MPIEXEC), *own, *flags, "-n", str(ranks), *command]

@@ -14,9 +14,9 @@ from .queue import Queue
 from .resume import Journal, JournalPath
 from .services import Services
 from .sinks import BroadcastSink, ListSink, Sink, ValuesSink
+from .tasks import Handler, registering
 
 R = TypeVar("R")
-Handler = TypeVar("Handler", bound=Callable[[Any], Any])
 
 
 class Boss:
@@ -64,16 +64,7 @@ class Boss:
     def on(self, task_type: type[Task[Any]]) -> Callable[[Handler], Handler]:
         """Register the handler of a task type and its subclasses, `def` or `async def`."""
         self._engine.check_usable()
-        if not (isinstance(task_type, type) and issubclass(task_type, Task)):
-            raise TypeError(
-                f"expected a subclass of Task, not {task_type!r}. Write @boss.on(MyTask)."
-            )
-
-        def register(handler: Handler) -> Handler:
-            self._services.tasks.handlers[task_type] = handler
-            return handler
-
-        return register
+        return registering(self._services.tasks.handlers, task_type, "boss")
 
     async def share(self, value: R) -> Shared[R]:
         """Send a value to all workers once. It stays until it is released or the boss closes."""

@@ -45,7 +45,7 @@ class Calls:
         if not (
             self._may_cut
             and scheduler.idle
-            and not (scheduler.waiting or engine.observers or engine.unread)
+            and not (scheduler.waiting or engine.observers or engine.unread or engine.stopping)
             and isinstance(job, Job)
             and job._options is DEFAULT_OPTIONS
             and monotonic() - self._poller.polled < _SLICE_SECONDS

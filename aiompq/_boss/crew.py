@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import math
+import os
+import time
 import traceback
-from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from time import monotonic
 from typing import Any
 
 from .._errors import DamagedFrame
+from .._lookout import Lookout, Watched, whom_to_watch
+from .._machine import core_quota, divide_cores, usable_cores
 from .._options import Options
 from .._output import complain
 from .._protocol import messages as m
@@ -21,13 +24,18 @@ from .._transport.segment import host_identity
 
 # A written-off worker that has come back to life is idle, and answers well within this.
 _WRITTEN_OFF_PATIENCE = 0.2
+_LOOKOUT_PATIENCE = 3.0
 
 
 class Crew:
-    def __init__(self, transport: Transport, threads: bool) -> None:
-        """`threads`: the workers are threads, which can be left behind but not ended."""
+    def __init__(self, transport: Transport, restart: Callable[[int], None] | None = None) -> None:
+        """`restart` puts a new thread in a rank's place, if the workers are threads."""
         self.transport = transport
-        self.threads = threads
+        self.threads = restart is not None
+        self.lookout: Lookout | None = None
+        self.cores = 1.0  # this rank's part of its host
+        self._restart = restart
+        self._handled: frozenset[int] = frozenset()
         self.grace = Options().grace
         self.alive = set(range(1, transport.size))
         self.written_off: set[int] = set()
@@ -49,6 +57,30 @@ class Crew:
     def greet(self) -> None:
         self.silent = set(self.alive)
         self.wait_for_answers(math.inf)
+        self._welcome()
+
+    def open(self, message: m.Open) -> None:
+        self.grace, self._open = message.grace, message
+        self.send_all(message)
+
+    def tell_of_handlers(self, handled: frozenset[int]) -> None:
+        if handled != self._handled:
+            self._handled = handled
+            self.send_all(m.SignalsHandled(handled))
+
+    def replace(self, rank: int) -> None:
+        """Leave a stuck thread behind. It ends if its job ever does."""
+        assert self._restart is not None
+        self.send(rank, m.Stop())
+        self._restart(rank)
+        self.send(rank, self._open)
+
+    def someone_has_died(self) -> bool:
+        """If so, the lookout is about to say that and end the run."""
+        if self.lookout is None:
+            return False
+        self.lookout.hurry()
+        return bool(self.lookout.dead_nearby())
 
     def call_roll(self, message: m.Close | m.Stop, answer: type) -> None:
         self.silent, self._answer = set(self.alive), answer
@@ -58,14 +90,17 @@ class Crew:
         """Read one frame, dropping whatever is stale in it. Returns whether there was one."""
         with suppress(DamagedFrame):
             if frame := self.transport.receive():
-                for message in decode(*frame):
-                    if type(message) is self._answer:
-                        self.silent.discard(frame[0])
-                    if handler := self.bystanders.get(type(message)):
-                        handler(frame[0], message)
+                self.overhear(frame[0], decode(*frame))
                 return True
         self.take_lost()
         return False
+
+    def overhear(self, rank: int, messages: Iterable[m.Message]) -> None:
+        for message in messages:
+            if type(message) is self._answer:
+                self.silent.discard(rank)
+            if handler := self.bystanders.get(type(message)):
+                handler(rank, message)
 
     def wait_for_answers(self, deadline: float) -> None:
         late = False
@@ -108,7 +143,9 @@ class Crew:
             for rank in stuck:
                 self.write_off(rank)
             return
-        if cause is not None and not isinstance(cause, SystemExit):
+        if self.someone_has_died():
+            time.sleep(_LOOKOUT_PATIENCE)
+        if cause is not None and not isinstance(cause, SystemExit | KeyboardInterrupt):
             traceback.print_exception(cause)
         complain(f"{text}. Aborting the run.")
         code = cause.code if isinstance(cause, SystemExit) else None
@@ -116,6 +153,7 @@ class Crew:
 
     def release(self, cause: BaseException | None) -> set[int]:
         """Let the workers go. Returns those that are still stuck in a job."""
+        self.bystanders.pop(m.Signalled, None)  # such a worker ends with a status of its own
         self.call_roll(m.Stop(), m.Bye)
         self.silent |= self.written_off
         self.wait_for_answers(monotonic() + _WRITTEN_OFF_PATIENCE)
@@ -127,13 +165,27 @@ class Crew:
             self.give_up({}, cause)
         return stuck
 
-    def ranks_on_host(self) -> dict[int, int]:
-        """For each rank, how many ranks its host has."""
-        counts = Counter(self.hosts.values())
-        return {rank: counts[host] for rank, host in self.hosts.items()}
-
     def describe(self, rank: int) -> str:
         return f"rank {rank} ({self.hosts.get(rank, '?').split()[0]})"
 
     def _on_hello(self, rank: int, hello: m.Hello) -> None:
         self.hellos[rank], self.hosts[rank] = hello, hello.host
+
+    def _welcome(self) -> None:
+        transport = self.transport
+        own = m.Hello(self.hosts[m.BOSS], os.getpid(), True, usable_cores(), core_quota())
+        hellos = {m.BOSS: own} | dict(sorted(self.hellos.items()))
+        by_host: dict[str, list[Watched]] = {}
+        for rank, hello in hellos.items():
+            by_host.setdefault(hello.host, []).append((rank, hello.host, hello.pid))
+        deaths_are_fatal = not (self.threads or transport.fault_tolerant)
+        for host, mates in by_host.items():
+            usable = {rank: hellos[rank].cores for rank, *_ in mates}
+            for rank, cores in divide_cores(usable, hellos[mates[0][0]].core_quota).items():
+                watched = whom_to_watch(by_host, host, rank) if deaths_are_fatal else []
+                if rank != m.BOSS:
+                    self.send(rank, m.Welcome(cores, watched))
+                    continue
+                self.cores = cores
+                transport.set_cores(cores)
+                self.lookout = Lookout(rank, watched, transport.abort) if watched else None

@@ -6,9 +6,12 @@ from .._errors import AiompqError
 from .engine import Engine
 from .sinks import Sink
 from .tasks import Letter, Tasks
+from .waiting import waits_for
 
 # Long enough for a handler that has just been woken to finish.
 _CERTAIN_AFTER = 0.25
+# For a job that a handler has started in another task, and may be waiting for through an event.
+_PRESUMED_AFTER = 60.0
 
 
 class DeadlockWatch:
@@ -27,6 +30,8 @@ class DeadlockWatch:
             sink for sink in self._engine.sinks if sink.opened_by in rank_of and not sink.ended
         ]
         waiting_for_jobs = {rank_of[sink.opened_by] for sink in nested}
+        awaited = {sink for sink in nested if _is_awaited(sink)}
+        stuck = {rank_of[sink.opened_by] for sink in awaited}
         for sink in nested:
             if sink.lane.waiting and len(blocked) == len(scheduler.slots):
                 needed = set(blocked)
@@ -36,8 +41,10 @@ class DeadlockWatch:
                 continue
             # Any other handler may be slow, or may be waiting for a lock that this one holds.
             owner = rank_of[sink.opened_by]
-            certain = needed == {owner} or len(waiting_for_jobs) == len(scheduler.slots)
+            certain = needed == {owner} or len(stuck) == len(scheduler.slots)
             patience = _CERTAIN_AFTER if certain else self._engine.options.grace
+            if sink not in awaited:
+                patience = max(_PRESUMED_AFTER, self._engine.options.grace)
             if now - max(blocked[rank][1] for rank in needed) > patience:
                 sink.fail(_deadlock(blocked[owner][0]))
                 self._since.clear()
@@ -60,6 +67,11 @@ class DeadlockWatch:
             if pinned
             else False
         )
+
+
+def _is_awaited(sink: Sink) -> bool:
+    letter = sink.opened_by
+    return isinstance(letter, Letter) and bool(sink.waiter) and waits_for(letter.host, sink.waiter)
 
 
 def _deadlock(letter: Letter) -> AiompqError:

@@ -7,8 +7,9 @@ from collections.abc import Callable
 from time import monotonic
 from typing import TYPE_CHECKING, Any
 
-from .._errors import AiompqError, DamagedFrame, QueueFull, WorkerLostError
+from .._errors import DamagedFrame, QueueFull, WorkerLostError
 from .._job import DEFAULT_OPTIONS, Info
+from .._machine import usable_memory
 from .._observers.base import Observer
 from .._options import Options
 from .._protocol import messages as m
@@ -21,7 +22,6 @@ from .._scheduler.scheduler import Scheduler
 from .._scheduler.work import Backlog, Run
 from .._transport.base import Frame
 from .crew import Crew
-from .memory import queue_memory_limit
 
 if TYPE_CHECKING:
     from .sinks import Sink
@@ -40,16 +40,16 @@ class Engine:
         self.calls = Backlog()  # all calls share one, so priorities count among them
         self.sinks: set[Sink] = set()
         self.observers: list[Observer] = []
+        self.stopping = False  # the workers have been told to stop
+        self.refusal: type[Exception] | None = None  # for new jobs, once nothing polls
         self.closed = False
         self.unread: Frame | None = None  # received by a call that was waiting for another
         self.dirty = False  # the scheduler may have something to plan
         self.woke = False  # a coroutine has become ready
         self.on_wake: Callable[[], None] | None = None  # ends the poller's nap
         self.on_new_lane: Callable[[], None] = lambda: None
-        # By rank: when a job with a time-out was sent, and that job.
-        self.timed_jobs: dict[int, tuple[float, Run]] = {}
         self._thread = threading.get_ident()
-        self._memory_limit = queue_memory_limit()
+        self._memory_limit = usable_memory() // 4  # so that `QueueFull` comes before the OOM killer
         self.handlers: dict[type, Callable[[int, Any], None]] = {
             m.Submit: self._on_submit,
             m.Done: self._on_done,
@@ -59,7 +59,6 @@ class Engine:
             m.Sheddable: lambda rank, message: self.scheduler.set_sheddable(rank, message.able),
             m.InfoQuery: self._on_info_query,
             m.Clock: self._on_clock,
-            m.Fatal: self._on_fatal,
         }
         self._info_requests: list[int] = []
 
@@ -94,6 +93,8 @@ class Engine:
         return True
 
     def dispatch(self) -> None:
+        if self.stopping:
+            return
         for instruction in planning.plan(self.scheduler):
             if isinstance(instruction, Assign):
                 self._assign(instruction)
@@ -119,7 +120,9 @@ class Engine:
         placed = self.scheduler.add(run, index, merge=parents is None)
         for observer in self.observers:
             observer.submitted(run, parents)
-        if not self.scheduler.slots:
+        if self.refusal is not None:
+            run.lane.owner.fail(self.refusal())
+        elif not self.scheduler.slots:
             run.lane.owner.fail(WorkerLostError(f"no worker is left to run {run.function}"))
         elif not placed:
             self.fail_stranded(run, m.BOSS)
@@ -159,6 +162,8 @@ class Engine:
             if handler is None:
                 raise DamagedFrame(rank, f"a worker does not send {type(message).__name__}")
             handler(rank, message)
+            if self.stopping:
+                return self.crew.overhear(rank, messages[messages.index(message) + 1 :])
         while self._info_requests:
             info = dump(self.info(), "the", "info")
             self.crew.send(rank, m.Reply(self._info_requests.pop(), info, None))
@@ -182,14 +187,15 @@ class Engine:
                 m.Work(run.first, run.function, run.code, run.items, patience, timeout, history)
             )
             patience = 0.0
-            if timeout is not None:
-                self.timed_jobs[rank] = now, run
         self.crew.send(rank, *works)
+        slot = self.scheduler.slots[rank]
+        first = slot.held[0]
+        if first is batch.runs[0]:
+            slot.since = now
         for run in batch.runs:
             if (feeder := run.lane.owner.on_room) is not None:
                 feeder()
         for observer in self.observers:
-            first = self.scheduler.slots[rank].held[0]
             observer.assigned(rank, now, was_idle=first is batch.runs[0])
             observer.running(rank, first)
 
@@ -213,7 +219,7 @@ class Engine:
             items, parents = items[count:], parents[count:]
 
     def _on_done(self, rank: int, message: m.Done) -> None:
-        start = 0
+        start, self.scheduler.slots[rank].since = 0, monotonic()
         for run in self.scheduler.finish(rank, len(message.values), message.seconds):
             end = start + len(run.items)
             values = message.values[start:end]
@@ -224,6 +230,7 @@ class Engine:
             start = end
 
     def _on_failed(self, rank: int, message: m.Failed) -> None:
+        self.scheduler.slots[rank].since = monotonic()
         (run,) = self.scheduler.finish(rank, 1, message.seconds)
         error = unpack_error(message.error) if message.error else None
         self.settle_failure(rank, run, error, message.may_retry, message.times)
@@ -241,6 +248,3 @@ class Engine:
     def _on_clock(self, rank: int, message: m.Clock) -> None:
         for observer in self.observers:
             observer.clock(rank, message.now)
-
-    def _on_fatal(self, rank: int, message: m.Fatal) -> None:
-        raise AiompqError(f"the run has to end: {message.reason}")

@@ -18,17 +18,22 @@ class Logs:
     def __init__(self, engine: Engine) -> None:
         self._crew = engine.crew
         self._sent: dict[str, int] = {}
-        self._fresh = True
+        self._root_had_handlers: bool | None = None
         for handlers in (engine.handlers, engine.crew.bystanders):
-            handlers |= {m.Log: self._on_record, m.Warned: self._on_warning}
+            handlers |= {
+                m.Log: self._on_record,
+                m.Warned: self._on_warning,
+                m.Logged: self._on_logged,
+            }
 
     def send_levels(self, now: float = 0) -> None:
         """So that workers send what the boss would log, and no more."""
         root = logging.root
         # Any change of a level empties this cache. Looking at every logger is too slow for a call.
-        if _PROBE_LEVEL in getattr(root, "_cache", ()) and not self._fresh:
+        same_handlers = self._root_had_handlers == bool(root.handlers)
+        if _PROBE_LEVEL in getattr(root, "_cache", ()) and same_handlers:
             return
-        self._fresh = False
+        self._root_had_handlers = bool(root.handlers)
         root.isEnabledFor(_PROBE_LEVEL)
         loggers = {"": root, **root.manager.loggerDict}
         changed = {
@@ -37,14 +42,14 @@ class Logs:
             if isinstance(logger, logging.Logger)
             and logger.level != self._sent.get(name, 0 if name else -1)
         }
-        if changed:
+        if changed or not same_handlers:
             self._sent |= changed
-            self._crew.send_all(m.LogLevels(changed))
+            self._crew.send_all(m.LogLevels(changed, bool(root.handlers)))
 
     def _on_record(self, rank: int, message: m.Log) -> None:
         record = logging.makeLogRecord(message.fields)
         logger = logging.getLogger(record.name)
-        if logger.isEnabledFor(record.levelno):
+        if logger.isEnabledFor(record.levelno) and (logger.hasHandlers() or not message.handled):
             logger.handle(record)
 
     def _on_warning(self, rank: int, message: m.Warned) -> None:
@@ -54,3 +59,6 @@ class Logs:
                 category = load(message.category, "the category", "")
         # The worker's filters have decided already, and this rank's could raise.
         warnings.showwarning(message.text, category, message.filename, message.lineno)
+
+    def _on_logged(self, rank: int, message: m.Logged) -> None:
+        self._crew.send(rank, message)

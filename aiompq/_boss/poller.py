@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from time import monotonic
 from typing import Any
 
@@ -13,6 +14,7 @@ from anyio.lowlevel import checkpoint
 
 from .._transport.base import Transport
 from .engine import Engine
+from .stopping import Stopping
 
 # The longest that the poller keeps the loop while it has work, and while it only spins.
 _WORK_SLICE = 400e-6
@@ -24,8 +26,10 @@ _DOZE_SECONDS = 100e-3
 
 
 class Poller:
-    def __init__(self, engine: Engine) -> None:
+    def __init__(self, engine: Engine, stopping: Stopping) -> None:
         self._engine = engine
+        self._stopping = stopping
+        self.crash = stopping.crash
         self._tasks: anyio.abc.TaskGroup | None = None
         self._early: list[Callable[[], Awaitable[Any]]] = []
         # Shielded: a scope around the boss must not stop the poller before the boss has closed.
@@ -35,16 +39,17 @@ class Poller:
         self.polled = monotonic()
         self.tickers: list[Callable[[float], None]] = []
         self.on_lost: Callable[[], None] = lambda: None
-        # The scope of the block that uses the boss, and what has made the poller cancel it.
-        self.body = anyio.CancelScope()
-        self.crash_error: BaseException | None = None
 
     async def run(self) -> None:
-        with self._scope:
+        # When an exception ends asyncio's loop, it cancels every task, this one too. If that
+        # showed, anyio would cancel the program's block again at each await of its clean-up.
+        with self._scope, suppress(asyncio.CancelledError):
             async with anyio.create_task_group() as self._tasks:
                 while self._early:
                     self.spawn(self._early.pop(0))
                 await self._guard(self._poll)
+                await self._guard(self._stopping.wind_down)
+        self._stopping.abandon()
 
     def stop(self) -> None:
         self._scope.cancel()
@@ -52,12 +57,10 @@ class Poller:
     def spawn(self, task: Callable[[], Awaitable[Any]]) -> None:
         if self._tasks is None:
             self._early.append(task)
+        elif self._engine.refusal is not None:
+            raise self._engine.refusal()
         else:
             self._tasks.start_soon(self._guard, task)
-
-    def crash(self, error: BaseException) -> None:
-        self.crash_error = self.crash_error or error
-        self.body.cancel()
 
     @property
     def starved(self) -> bool:
@@ -79,12 +82,15 @@ class Poller:
     async def _poll(self) -> None:
         engine, transport = self._engine, self._engine.crew.transport
         last_traffic = last_yield = next_tick = monotonic()
-        while not engine.closed:
+        while True:
+            self._stopping.check_signals()
+            if engine.stopping:
+                return
             active = engine.pump()
             if transport.newly_lost:
                 self.on_lost()
             self.polled = now = monotonic()
-            if now > next_tick:
+            if now > next_tick and not engine.stopping:
                 next_tick = now + _TICK_SECONDS
                 for ticker in self.tickers:
                     ticker(now)
@@ -135,7 +141,7 @@ class Poller:
     def _peek(self, pause: float) -> None:
         """Poll during a nap. A timer takes half the processor time of a coroutine that wakes."""
         engine, transport = self._engine, self._engine.crew.transport
-        if engine.dirty or engine.closed:
+        if engine.dirty or engine.stopping:
             return
         try:
             engine.unread = transport.receive() or transport.receive()

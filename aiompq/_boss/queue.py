@@ -10,11 +10,12 @@ from typing import Any, Generic, Literal, Self, TypeVar
 
 import anyio
 
-from .._job import Failure, Job
+from .._job import Failure, Job, Task
 from .feeder import JobFeeder
 from .resume import Journal, JournalPath
 from .services import Services
 from .sinks import StreamSink
+from .tasks import Handler, registering
 
 R = TypeVar("R")
 
@@ -37,12 +38,14 @@ class Queue(Generic[R]):
         self._sink: StreamSink | None = None
         self._journal = None if journal is None else Journal(services, journal)
         self._used = self._read = self._cancelled = False
+        self._handlers: dict[type, Callable[[Any], Any]] = {}
         self.failures: list[Failure] = []
 
     async def __aenter__(self) -> Self:
         if self._sink is not None:
             raise RuntimeError("a queue can be entered once. Call boss.queue() again.")
         self._sink = sink = StreamSink(self._services.engine, self._collects, self.failures)
+        sink.handlers = self._handlers
         try:
             self._feeder = JobFeeder(sink, self._services.poller, self._jobs)
             if self._journal is not None:
@@ -119,6 +122,10 @@ class Queue(Generic[R]):
                 errors.append(error)
         if errors:
             raise errors[0]
+
+    def on(self, task_type: type[Task[Any]]) -> Callable[[Handler], Handler]:
+        """Register a handler for this queue's jobs alone. It goes before the boss's handlers."""
+        return registering(self._handlers, task_type, "queue")
 
     def submit(self, job: Job[Any]) -> int:
         """Add a job, with its arguments as they are now. Returns its id."""

@@ -60,6 +60,8 @@ class Journal:
         if past.happenings or past.pending:
             _log.info("aiompq: resuming %s, with %d jobs pending", self._path, len(past.pending))
         self._restore()
+        for observer in sink.engine.observers:
+            observer.resumed(past.done, past.failed)
         sink.engine.observers.append(self._recorder)
         sink.holds += 1
         self._services.poller.spawn(lambda: self._replay(feeder))

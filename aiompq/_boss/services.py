@@ -6,27 +6,32 @@ from .._observers.progress import Progress
 from .._observers.trace import Trace
 from .._options import Options
 from .._protocol import messages as m
+from .._signals import on_main_thread
 from .calls import Calls
 from .crew import Crew
 from .deadlock import DeadlockWatch
 from .engine import Engine
+from .interrupts import Interrupts
 from .logs import Logs
 from .losses import Losses
 from .poller import Poller
 from .shares import Shares
+from .stopping import Stopping
 from .tasks import Tasks
 
 
 class Services:
-    def __init__(self, crew: Crew, options: Options) -> None:
+    def __init__(self, crew: Crew, options: Options, interrupts: Interrupts) -> None:
         self.engine = engine = Engine(crew, options)
-        self.poller = poller = Poller(engine)
+        self.stopping = Stopping(engine, interrupts, on_main_thread())
+        self.poller = poller = Poller(engine, self.stopping)
         self.calls = Calls(engine, poller)
         self.tasks = Tasks(engine, poller)
         self.shares = Shares(engine)
         losses = Losses(engine, self.shares)
         poller.on_lost = losses.bury_the_dead
         poller.tickers += losses.tick, DeadlockWatch(engine, self.tasks).tick, self._tick_observers
+        poller.tickers.append(self.stopping.tick)
         if options.forward_logs and not crew.threads:
             engine.on_new_lane = send_levels = Logs(engine).send_levels
             poller.tickers.append(send_levels)
@@ -37,19 +42,13 @@ class Services:
             names = {rank: crew.describe(rank) for rank in sorted(crew.alive)}
             self.engine.observers.append(Trace(options.trace, names, self.engine.info))
         if options.progress:
-            self.engine.observers.append(Progress(launched=not crew.threads))
-        crew.grace = options.grace
-        ranks_on = crew.ranks_on_host()
-        crew.transport.share_host(ranks_on[m.BOSS])
-        timed = options.trace is not None
-        for rank in crew.alive:
-            crew.send(rank, m.Open(options.grace, timed, ranks_on[rank], options.forward_logs))
+            self.engine.observers.append(Progress(self.engine.scheduler, launched=not crew.threads))
+        crew.open(m.Open(options.grace, options.trace is not None, options.forward_logs))
 
     def close(self) -> None:
-        """End everything that uses the boss, and tell the workers to stop what they are doing."""
+        """End everything that uses the boss."""
         engine = self.engine
         engine.closed = True
-        engine.crew.call_roll(m.Close(), m.Closed)
         for sink in list(engine.sinks):
             sink.fail(RuntimeError("the boss was closed while these jobs were running"))
         self.tasks.close()

@@ -42,7 +42,7 @@ class _Snapshot:
         if mapped:
             with suppress(OSError):
                 self.segment = Segment(payload.parts)
-        self.payload = Bulk(self.segment.parts) if self.segment else payload.copy()
+        self.payload = Bulk(self.segment.sendable_parts) if self.segment else payload.copy()
         address = m.SegmentAddress(*self.segment.address) if self.segment else None
         self.relay = Relay(hosts if mapped else {}, address)
         self.settled: anyio.Event | None = None
@@ -53,14 +53,16 @@ class Shares:
         self._engine = engine
         self._crew = engine.crew
         self._live: dict[m.ShareKey, _Snapshot | None] = {}
+        self._small: dict[m.ShareKey, bytes] = {}  # kept for a worker that is replaced
         engine.handlers |= {m.ShareWanted: self._on_wanted, m.ShareHeld: self._on_held}
 
     async def share(self, value: T) -> Shared[T]:
         payload = dump(value, "the shared", type(value).__qualname__)
         if isinstance(payload, bytes):
             key = new_key(digest(value))
-            self._live[key] = None
-            self._crew.send_all(m.ShareData(key, payload, publish=False))
+            self._live[key], self._small[key] = None, payload
+            if not self._engine.stopping:
+                self._crew.send_all(m.ShareData(key, payload, publish=False))
         else:
             key, snapshot = await anyio.to_thread.run_sync(
                 lambda: (new_key(digest(value)), _Snapshot(payload, self._crew.hosts))
@@ -78,6 +80,9 @@ class Shares:
             self._crew.send_all(m.ShareDrop(key))
             self._engine.wake()
 
+    def awaits(self, rank: int) -> bool:
+        return any(live and live.relay.is_copying_for(rank) for live in self._live.values())
+
     def worker_lost(self, rank: int) -> None:
         for key, snapshot in self._live.items():
             if snapshot is not None:
@@ -90,10 +95,13 @@ class Shares:
 
     def _forget(self, key: m.ShareKey) -> None:
         boss_cells.pop(key, None)
+        self._small.pop(key, None)
         if (snapshot := self._live.pop(key)) and snapshot.settled:
             snapshot.settled.set()
 
     async def _spread(self, key: m.ShareKey, snapshot: _Snapshot) -> None:
+        if self._engine.stopping:
+            return  # no job will need it
         self._live[key] = snapshot
         snapshot.settled = anyio.Event()
         idle = sorted(self._engine.scheduler.idle)
@@ -102,7 +110,9 @@ class Shares:
             snapshot.relay.want(rank)
         self._direct(key, snapshot)
         try:
-            await snapshot.settled.wait()
+            while not (snapshot.settled.is_set() or self._engine.stopping):
+                with anyio.move_on_after(0.1):
+                    await snapshot.settled.wait()
         except BaseException:
             self.drop(key)
             raise
@@ -113,6 +123,8 @@ class Shares:
         if snapshot := self._live.get(key):
             snapshot.relay.want(rank, message.private)
             self._direct(key, snapshot)
+        elif key in self._small:
+            self._crew.send(rank, m.ShareData(key, self._small[key], False), m.ShareGo(key, None))
         else:
             twin = live_key(key, self._live)
             self._crew.send(rank, m.ShareGo(key, None if twin == key else twin))

@@ -7,8 +7,9 @@ at any await loses nothing.
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextvars import ContextVar
+from types import MappingProxyType
 from typing import Any
 
 import anyio
@@ -20,6 +21,7 @@ from .._protocol.messages import ShedPoint
 from .._protocol.payload import NUMBERS, Bulk, Value, load_value, weigh
 from .._scheduler.work import FIRST_SUBMITTED_INDEX, Backlog, Lane, Run
 from .engine import Engine
+from .waiting import current_task
 
 BUFFERED_RESULTS = 1024
 BUFFERED_BYTES = 64 * 1024 * 1024
@@ -37,6 +39,8 @@ class Sink:
     closed = False
     holds = 0  # inputs, tasks and post-processing that may yet add jobs
     on_room: Callable[[], None] | None = None
+    handlers: Mapping[type, Callable[[Any], Any]] = MappingProxyType({})  # before the boss's
+    waiter: object = None  # the task that waits for it, if it was opened while handling a task
     _pauses = 0
     _changed: anyio.Event | None = None
     _histories: dict[int, tuple[bytearray, list[ShedPoint]]] | None = None
@@ -126,7 +130,13 @@ class Sink:
     async def changed(self) -> None:
         if self._changed is None:
             self._changed = anyio.Event()
-        await self._changed.wait()
+        if self.opened_by is None:
+            return await self._changed.wait()
+        self.waiter = current_task()
+        try:
+            await self._changed.wait()
+        finally:
+            self.waiter = None
 
     async def finish(self) -> None:
         while self.error is None and (self.lane.unfinished or self.holds):
@@ -187,6 +197,8 @@ class Sink:
         self.lane.owner = None  # so that large results are freed without the cycle collector
 
     def _end(self) -> None:
+        for observer in self.engine.observers:
+            observer.abandoned(self.lane, input_unread=self.on_room is not None)
         self.withdraw_all()
         callbacks, self._on_end = self._on_end, None
         for callback in callbacks or ():

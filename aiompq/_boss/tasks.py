@@ -7,17 +7,21 @@ from collections import deque
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import anyio
 
 from .._errors import AiompqError, SerializationError
+from .._job import Task
 from .._protocol import messages as m
 from .._protocol.exceptions import pack_error
 from .._protocol.payload import Bulk, Payload, dump_value, load
 from .engine import Engine
 from .poller import Poller
 from .sinks import Sink, handling
+from .waiting import current_task
+
+Handler = TypeVar("Handler", bound=Callable[[Any], Any])
 
 
 @dataclass(slots=True, eq=False)
@@ -30,6 +34,7 @@ class Letter:
     sender: str
     must_succeed: bool = False  # its handler's exception fails the sink
     name: str = ""
+    host: object = None  # the event loop's task that awaits its handler
 
 
 @dataclass(slots=True, eq=False)
@@ -105,7 +110,7 @@ class Tasks:
                 try:
                     task = load(letter.task, "a task from", letter.sender)
                     letter.name = type(task).__qualname__
-                    value = self._handler_for(type(task))(task)
+                    value = self._handler_for(type(task), letter.sink)(task)
                 except Exception as raised:
                     error = raised
                 if inspect.isawaitable(value):
@@ -148,6 +153,7 @@ class Tasks:
                 self._watched.add(sink)
                 sink.at_end(partial(self._cancel_handlers, sink))
             handling.set(letter)
+            letter.host = current_task()
             with anyio.CancelScope() as box.scope:
                 try:
                     value = await pending
@@ -182,12 +188,28 @@ class Tasks:
                 sink.fail(error)
             sink.release()
 
-    def _handler_for(self, task_type: type) -> Callable[[Any], Any]:
-        for cls in task_type.__mro__:
-            if cls in self.handlers:
-                return self.handlers[cls]
+    def _handler_for(self, task_type: type, sink: Sink) -> Callable[[Any], Any]:
+        for handlers in (sink.handlers, self.handlers):
+            for cls in task_type.__mro__:
+                if cls in handlers:
+                    return handlers[cls]
         name = task_type.__qualname__
         raise AiompqError(f"no handler for the task {name}. Register one with @boss.on({name}).")
+
+
+def registering(
+    handlers: dict[type, Callable[[Any], Any]], task_type: type[Task[Any]], owner: str
+) -> Callable[[Handler], Handler]:
+    if not (isinstance(task_type, type) and issubclass(task_type, Task)):
+        raise TypeError(
+            f"expected a subclass of Task, not {task_type!r}. Write @{owner}.on(MyTask)."
+        )
+
+    def register(handler: Handler) -> Handler:
+        handlers[task_type] = handler
+        return handler
+
+    return register
 
 
 def _reply(letter: Letter, value: object, error: Exception | None) -> m.Reply:

@@ -13,12 +13,12 @@ from contextlib import suppress
 from importlib import metadata
 from time import perf_counter
 
-from .._blas import usable_cores
 from .._boss.api import Boss
 from .._entry import world
 from .._entry.launch import detect_launch, fault_tolerance_is_on
 from .._entry.session import run
 from .._job import Job
+from .._machine import usable_cores
 
 _SLOW_ROUND_TRIP = 5e-3
 _THREAD_LEVELS = "single", "funneled", "serialized", "multiple"

@@ -2,31 +2,38 @@
 
 from __future__ import annotations
 
-import asyncio
 import atexit
 import concurrent.futures
+import importlib
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future
 from contextlib import suppress
-from functools import partial
-from time import monotonic
+from functools import cache, partial
+from time import monotonic, sleep
 from types import TracebackType
 from typing import Any, ParamSpec, TypeVar, Unpack
+from weakref import WeakSet
 
 from .._boss.feeder import MapFeeder
 from .._boss.futures import BundleSink, settle
 from .._boss.ordered import MapSink, OrderedResults
 from .._boss.services import Services
+from .._boss.sinks import Sink
 from .._job import Job, check_function, function_name
 from .._options import OptionArguments
-from .session import open_boss, sessions
+from .._protocol import messages as m
+from .._scheduler.work import Backlog
+from .boss_thread import BossThread
+from .session import sessions
 
 P = ParamSpec("P")
 R = TypeVar("R")
 
 _LARGEST_BUNDLE = 256
+
+_open: set[Executor] = set()
 
 
 class Executor(concurrent.futures.Executor):
@@ -39,18 +46,16 @@ class Executor(concurrent.futures.Executor):
         self._errands: deque[Callable[[], None]] = deque()
         self._maps: dict[OrderedResults, MapSink | None] = {}
         self._running = 0
-        self._rung = self._closing = self._cancelling = self._aborting = False
+        self._closing = self._cancelling = self._aborting = False
         self._error: BaseException | None = None
-        self._ready = threading.Event()
-        self._thread = threading.Thread(
-            target=self._run, args=[options], name="aiompq-boss", daemon=True
-        )
-        self._thread.start()
-        self._ready.wait()
-        if self._error is not None:
-            raise self._error
+        self._left = threading.Event()
+        self._backlog = Backlog()  # of its futures; each map has its own
+        self._backlogs = WeakSet([self._backlog])
+        self._host = BossThread.hosting(_Guest(self), options)
         if sessions:
             sessions[-1].leftovers.push(self)
+        _open.add(self)
+        _finish_before_exit()
         atexit.register(self.shutdown)
 
     def submit(self, fn: Callable[P, R], /, *args: P.args, **kwargs: P.kwargs) -> Future[R]:
@@ -91,10 +96,9 @@ class Executor(concurrent.futures.Executor):
             self._abandon(results)
         if cancel_futures:
             self._cancel_pending()
-        self._rung = False  # an interrupt may have cut the last ring short
-        self._ring()
-        if wait and threading.current_thread() is not self._thread:
-            self._thread.join()
+        self._host.ring(again=True)
+        if wait and threading.current_thread() is not self._host.thread:
+            self._left.wait()
             atexit.unregister(self.shutdown)
 
     def __exit__(
@@ -132,50 +136,59 @@ class Executor(concurrent.futures.Executor):
                 future.set_running_or_notify_cancel()
 
     def _ring(self) -> None:
-        if not self._rung:
-            self._rung = True
-            with suppress(RuntimeError):  # the loop has closed
-                self._loop.call_soon_threadsafe(self._bell.set)
+        self._host.ring()
+
+    @property
+    def _services(self) -> Services:
+        return self._host.services
+
+    @property
+    def _busy(self) -> bool:
+        return bool(self._pending or self._running or self._maps)
 
     # On the boss's thread
 
-    def _run(self, options: OptionArguments) -> None:
-        try:
-            asyncio.run(self._serve(options))
-        except BaseException as error:
-            self._error = error
+    def _step(self) -> bool:
+        while self._errands:
+            self._errands.popleft()()
+        if self._aborting:
+            return False
+        self._hand_over()
+        for sink in self._sinks() if self._cancelling else ():
+            if isinstance(sink, BundleSink):
+                sink.cancel_waiting()
+        return self._busy or not self._closing
+
+    def _leave(self, error: BaseException | None) -> None:
         with self._lock:
-            self._closing = True
+            self._closing, self._error = True, error
+        self._interrupt_jobs()
         self._cancel_pending()
         for results in list(self._maps):
-            results.end(self._error)
-        self._ready.set()
+            results.end(error)
+        _open.discard(self)
+        self._left.set()
 
-    async def _serve(self, options: OptionArguments) -> None:
-        self._loop, self._bell = asyncio.get_running_loop(), asyncio.Event()
-        async with open_boss(**options) as boss:
-            self._services: Services = boss._services
-            self._ready.set()
-            while not (self._aborting or self._is_finished()):
-                await self._bell.wait()
-                self._bell.clear()
-                self._rung = False
-                while self._errands:
-                    self._errands.popleft()()
-                self._hand_over()
-                for sink in list(self._services.engine.sinks) if self._cancelling else ():
-                    if isinstance(sink, BundleSink):
-                        sink.cancel_waiting()
+    def _sinks(self) -> list[Sink]:
+        return [sink for sink in self._services.engine.sinks if sink.lane.backlog in self._backlogs]
 
-    def _is_finished(self) -> bool:
-        return self._closing and not (self._pending or self._running or self._maps)
+    def _interrupt_jobs(self) -> None:
+        """Other executors go on, and need the workers."""
+        engine = self._services.engine
+        for sink in self._sinks():
+            sink.fail(RuntimeError("the executor was closed while these jobs were running"))
+        for rank, slot in () if engine.stopping else engine.scheduler.slots.items():
+            own = [run for run in slot.held if run.lane.backlog in self._backlogs]
+            if own:
+                jobs = [range(run.first, run.last + 1) for run in own]
+                engine.crew.send(rank, m.Recall(jobs, interrupt=True))
 
     def _hand_over(self) -> None:
         """Only what the workers will need soon, because a running future cannot be cancelled."""
         engine = self._services.engine
         while bundle := self._next_bundle():
             self._running += len(bundle)
-            BundleSink(engine, engine.calls, self._futures_ended).start(bundle[0][1].fn, bundle)
+            BundleSink(engine, self._backlog, self._futures_ended).start(bundle[0][1].fn, bundle)
 
     def _next_bundle(self) -> list[tuple[Future[Any], Job[Any]]]:
         """The first pending futures that have one function, now marked as running."""
@@ -205,6 +218,7 @@ class Executor(concurrent.futures.Executor):
             self._wake()
 
         sink = self._maps[results] = MapSink(self._services.engine, results, ended)
+        self._backlogs.add(sink.lane.backlog)
         try:
             columns = tuple(zip(*rows, strict=True)) or ((),)
             MapFeeder(sink, self._services.poller, fn, columns).start()
@@ -216,5 +230,28 @@ class Executor(concurrent.futures.Executor):
             sink.fail(CancelledError())
 
     def _wake(self) -> None:
-        self._bell.set()
-        self._services.engine.woke = True
+        self._host.wake()
+
+
+class _Guest:
+    """Keeps the calls that the boss's thread makes out of the executor's public names."""
+
+    def __init__(self, executor: Executor) -> None:
+        self.step, self.leave = executor._step, executor._leave
+
+
+@cache
+def _finish_before_exit() -> None:
+    """Python closes its own pools before it calls `atexit`, and jobs or callbacks may need them.
+
+    Hooks run in reverse order, so those pools have to register theirs first.
+    """
+
+    def wait_for_jobs() -> None:
+        while any(executor._busy for executor in list(_open)):
+            sleep(0.005)
+
+    for pool in ("thread", "process"):
+        importlib.import_module(f"concurrent.futures.{pool}")
+    with suppress(RuntimeError):  # the program is exiting already
+        threading._register_atexit(wait_for_jobs)  # type: ignore[attr-defined]

@@ -14,14 +14,17 @@ from .._worker.actor import Actor
 @contextmanager
 def local_crew(workers: int) -> Iterator[Crew]:
     own, *others = MemoryTransport.connect(workers + 1)
-    threads = {
+    threads: dict[int, threading.Thread] = {}
+
+    def start(end: MemoryTransport) -> None:
         # Daemons: one that is stuck in a job must not keep the program from ending.
-        t.rank: threading.Thread(target=_serve, args=[t], name=f"aiompq-{t.rank}", daemon=True)
-        for t in others
-    }
-    for thread in threads.values():
-        thread.start()
-    crew = Crew(own, threads=True)
+        name = f"aiompq-{end.rank}"
+        threads[end.rank] = threading.Thread(target=_serve, args=[end], name=name, daemon=True)
+        threads[end.rank].start()
+
+    for end in others:
+        start(end)
+    crew = Crew(own, restart=lambda rank: start(own.reconnect(rank)))
     try:
         crew.greet()
         yield crew

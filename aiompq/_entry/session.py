@@ -5,7 +5,7 @@ from __future__ import annotations
 import asyncio
 import inspect
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
-from contextlib import ExitStack, asynccontextmanager, contextmanager
+from contextlib import ExitStack, asynccontextmanager, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal, TypeVar, Unpack
 
@@ -14,16 +14,17 @@ import anyio
 from .._blas import share_of_the_cores
 from .._boss.api import Boss
 from .._boss.crew import Crew
+from .._boss.interrupts import Interrupts
 from .._boss.lifecycle import supervise
 from .._errors import LaunchError
 from .._options import OptionArguments, read_options
-from .._output import complain
+from .._output import complain, write_whole_lines
+from .._protocol.definitions import watching_definitions
 from .._signals import on_main_thread
 from .._transport.base import Transport
 from .._worker.actor import Actor
 from .._worker.api import this_thread
 from . import world
-from .interrupts import Interrupts
 from .local import local_crew
 
 if TYPE_CHECKING:
@@ -38,6 +39,7 @@ class Session:
 
     crew: Crew | None = None
     interrupts: Interrupts = field(default_factory=Interrupts)
+    boss_is_open: bool = False
     # Executors, which have to end before the workers are released.
     leftovers: ExitStack = field(default_factory=ExitStack)
 
@@ -53,6 +55,8 @@ def start(comm: MPI.Intracomm | None = None) -> Iterator[bool]:
     if any(session.crew for session in sessions):
         raise RuntimeError("start() is already active. Inside it, use open_boss(), not run().")
     transport = world.connect(comm)
+    if transport is not None:
+        write_whole_lines()
     if transport is not None and transport.rank != 0:
         status = Actor(transport, owns_process=True).serve()
         transport.close()
@@ -63,7 +67,7 @@ def start(comm: MPI.Intracomm | None = None) -> Iterator[bool]:
     session = Session()
     with session.interrupts.catching(), ExitStack() as stack:
         if transport is not None:
-            session.crew = stack.enter_context(_mpi_crew(transport))
+            session.crew = stack.enter_context(_mpi_crew(transport, session.interrupts))
         sessions.append(session)
         stack.callback(sessions.remove, session)
         with session.leftovers:
@@ -82,8 +86,7 @@ async def open_boss(**options: Unpack[OptionArguments]) -> AsyncIterator[Boss]:
             "`with aiompq.start() as is_boss:` and open them `if is_boss:`."
         )
     session = sessions[-1] if sessions else Session()
-    interrupts = session.interrupts
-    if session.crew is not None and interrupts.boss_is_open:
+    if session.crew is not None and session.boss_is_open:
         raise RuntimeError(
             "a boss is already open. Share it: it runs any number of queues at once."
         )
@@ -92,13 +95,11 @@ async def open_boss(**options: Unpack[OptionArguments]) -> AsyncIterator[Boss]:
             "this MPI may be used from the main thread only, but an Executor or a boss in another "
             "thread needs more. Set MPI4PY_RC_THREAD_LEVEL=serialized."
         )
-    # A signal belongs to the main thread. A boss elsewhere is ended by that thread's exception.
-    check_signals = interrupts.check if on_main_thread() else lambda now: None
     with ExitStack() as stack:
         crew = session.crew or stack.enter_context(local_crew(settings.local_workers))
-        stack.callback(setattr, interrupts, "boss_is_open", False)
-        interrupts.boss_is_open = True
-        async with supervise(crew, settings, check_signals) as boss:
+        stack.callback(setattr, session, "boss_is_open", False)
+        session.boss_is_open = True
+        async with supervise(crew, settings, session.interrupts) as boss:
             yield boss
 
 
@@ -135,11 +136,14 @@ def run(
 
 
 @contextmanager
-def _mpi_crew(transport: Transport) -> Iterator[Crew]:
-    crew, cause = Crew(transport, threads=False), None
+def _mpi_crew(transport: Transport, interrupts: Interrupts) -> Iterator[Crew]:
+    crew, cause = Crew(transport), None
+    watching = ExitStack()
     try:
         crew.greet()
-        with share_of_the_cores(crew.ranks_on_host()[transport.rank]):
+        crew.tell_of_handlers(interrupts.handled_by_the_program())
+        watching.enter_context(crew.lookout or nullcontext())
+        with share_of_the_cores(crew.cores), watching_definitions():
             yield crew
     except BaseException as error:
         cause = error
@@ -147,7 +151,10 @@ def _mpi_crew(transport: Transport) -> Iterator[Crew]:
             world.note_failing_exit()
         raise
     finally:
-        stuck = crew.release(cause)
+        with watching:
+            # The program may have taken down by now the handler that dealt with a signal.
+            crew.tell_of_handlers(frozenset(map(int, interrupts.not_caught())))
+            stuck = crew.release(cause)
         transport.close()
         if stuck and not transport.fault_tolerant:
             names = ", ".join(map(crew.describe, sorted(stuck)))

@@ -40,6 +40,12 @@ class Observer:
     def withdrawn(self, lane: Lane, run: Run | None) -> None:
         """One job or, for None, all of a lane's."""
 
+    def abandoned(self, lane: Lane, input_unread: bool) -> None:
+        """A lane is ending before its jobs have. They are withdrawn next."""
+
+    def resumed(self, done: int, failed: int) -> None:
+        """A journal has stood in for this many jobs."""
+
     def worker_lost(self, rank: int) -> None:
         pass
 

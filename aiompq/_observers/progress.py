@@ -6,17 +6,23 @@ import sys
 from time import monotonic
 
 from .._job import Info
+from .._output import duration
 from .._protocol.payload import Value
-from .._scheduler.work import Run
+from .._scheduler.scheduler import Scheduler
+from .._scheduler.work import Lane, Run
 from .base import Observer
 
 SECONDS_BETWEEN_LINES = 3.0
 
 
 class Progress(Observer):
-    def __init__(self, launched: bool) -> None:
+    def __init__(self, scheduler: Scheduler, launched: bool) -> None:
         """A launcher may offer a terminal, but it passes on whole lines only."""
-        self._done = self._failed = 0
+        self._scheduler = scheduler
+        self._done = self._failed = self._done_earlier = 0
+        # Of the queues that have ended early, unless the program has gone on to other jobs.
+        self._left_running = self._left_queued = 0
+        self._left_unread = False
         self._began = self._shown = monotonic()
         self._done_when_shown = 0
         self._bar = None
@@ -25,6 +31,20 @@ class Progress(Observer):
 
             layout = "{percentage:3.0f}%|{bar}| {desc} [{elapsed}]"
             self._bar = tqdm(total=1, bar_format=layout, dynamic_ncols=True)
+
+    def submitted(self, run: Run, parents: list[int] | None) -> None:
+        if parents is None:
+            self._left_running, self._left_queued, self._left_unread = 0, 0, False
+
+    def resumed(self, done: int, failed: int) -> None:
+        self._done_earlier += done
+        self._failed += failed
+
+    def abandoned(self, lane: Lane, input_unread: bool) -> None:
+        running = sum(1 for run in self._running() if run.lane is lane)
+        self._left_running += running
+        self._left_queued += lane.unfinished - running
+        self._left_unread |= input_unread
 
     def finished(self, rank: int, run: Run, values: list[Value], times: list[float]) -> None:
         self._done += 0 if run.withdrawn else len(values)
@@ -36,23 +56,41 @@ class Progress(Observer):
 
     def tick(self, now: float, info: Info) -> None:
         if now - self._shown > (SECONDS_BETWEEN_LINES if self._bar is None else 0.25):
-            self._show(info, (self._done - self._done_when_shown) / (now - self._shown))
+            rate = (self._done - self._done_when_shown) / (now - self._shown)
+            self._show(info, rate, self._longest(now))
             self._shown, self._done_when_shown = now, self._done
 
     def close(self) -> None:
-        self._show(Info(0, 0, 0), self._done / (monotonic() - self._began))
+        left, rate = (
+            Info(self._left_queued, self._left_running, 0),
+            self._done / (monotonic() - self._began),
+        )
+        self._show(left, rate, "; more input was not read" * self._left_unread)
         if self._bar is not None:
             self._bar.close()
 
-    def _show(self, info: Info, rate: float) -> None:
+    def _running(self) -> list[Run]:
+        slots = self._scheduler.slots.values()
+        return [slot.held[0] for slot in slots if slot.held and not slot.held[0].withdrawn]
+
+    def _longest(self, now: float) -> str:
+        slots = [self._scheduler.slots[run.rank] for run in self._running()]
+        if not slots:
+            return ""
+        slot = min(slots, key=lambda slot: slot.since)
+        seconds = duration(max(now - slot.since, 0))
+        return f"; longest: {slot.held[0].function} on rank {slot.rank}, {seconds}"
+
+    def _show(self, info: Info, rate: float, remark: str) -> None:
+        done = self._done + self._done_earlier
         text = (
-            f"{self._done:,} done, {info.busy} running, {info.queued:,} queued, "
-            f"{self._failed:,} failed, {rate:,.{0 if rate > 100 else 2}f} jobs/s"
+            f"{done:,} done, {info.busy} running, {info.queued:,} queued, "
+            f"{self._failed:,} failed, {rate:,.{0 if rate > 100 else 2}f} jobs/s{remark}"
         )
         if self._bar is None:
             sys.stderr.write(f"aiompq: {text}\n")
             sys.stderr.flush()
         else:
-            self._bar.n = self._done + self._failed
+            self._bar.n = done + self._failed
             self._bar.total = max(self._bar.n + info.busy + info.queued, 1)
             self._bar.set_description_str(text)

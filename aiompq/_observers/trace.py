@@ -5,8 +5,9 @@ from __future__ import annotations
 import json
 import logging
 import math
+import threading
 from collections.abc import Callable, Mapping
-from concurrent.futures import Future, ThreadPoolExecutor
+from queue import SimpleQueue
 from time import monotonic
 
 from .._job import Info
@@ -51,8 +52,10 @@ class WorkerClock:
 class Trace(Observer):
     def __init__(self, path: str, workers: Mapping[int, str], info: Callable[[], Info]) -> None:
         self._file = open(path, "wb", buffering=0)  # noqa: SIM115
-        self._writer = ThreadPoolExecutor(1, "aiompq-trace")
-        self._writing: Future[None] | None = None
+        self._unwritten: SimpleQueue[list[str] | None] = SimpleQueue()
+        # Not a ThreadPoolExecutor, which takes no work once the main script has ended.
+        self._writer = threading.Thread(target=self._write_all, name="aiompq-trace", daemon=True)
+        self._writer.start()
         self._broken = False
         self._info = info
         self._began = self._written = monotonic()
@@ -87,16 +90,15 @@ class Trace(Observer):
 
     def tick(self, now: float, info: Info) -> None:
         self._count()
-        if now - self._written > _SECONDS_BETWEEN_WRITES and not (
-            self._writing and self._writing.running()
-        ):
+        if now - self._written > _SECONDS_BETWEEN_WRITES and self._unwritten.empty():
             self._written, lines, self._lines = now, self._lines, []
-            self._writing = self._writer.submit(self._write, lines)
+            self._unwritten.put(lines)
 
     def close(self) -> None:
         self._counted = -math.inf, None
         self._count()
-        self._writer.shutdown()
+        self._unwritten.put(None)
+        self._writer.join()
         self._write(self._lines)
         self._file.close()
 
@@ -126,6 +128,10 @@ class Trace(Observer):
                 f'{{"name":"queue","ph":"C","pid":0,"ts":{1e6 * (now - self._began):.0f},'
                 f'"args":{{"queued":{info.queued},"busy":{info.busy}}}}}'
             )
+
+    def _write_all(self) -> None:
+        while (lines := self._unwritten.get()) is not None:
+            self._write(lines)
 
     def _write(self, lines: list[str]) -> None:
         """Each write ends the array again, so the file is whole JSON whenever the run is killed."""

@@ -9,6 +9,7 @@ from typing import Any, TypeAlias, cast
 
 from .._errors import SerializationError
 from .._job import Job, JobOptions, function_name, rebuild_job
+from .definitions import check_not_redefined
 from .payload import NUMBERS, Bulk, Payload, Value, dump, is_importable, load
 
 # One job's arguments: a lone number, a tuple of numbers, or the pickle of (args, kwargs).
@@ -25,6 +26,7 @@ def dump_function(fn: Any) -> tuple[str, Payload | None]:
         return known[2], None
     name = function_name(fn)
     if is_importable(fn) and "." not in fn.__qualname__:
+        check_not_redefined(fn)
         _importable[id(fn)] = vars(sys.modules[fn.__module__]), fn.__qualname__, name
         return name, None
     code = dump(fn, "the function", name)

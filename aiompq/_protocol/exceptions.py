@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import os
 import pickle
+import sys
 import traceback
 from contextlib import suppress
 from dataclasses import dataclass
+from types import FrameType
 
 from .._errors import RemoteError, SerializationError
 from .payload import Bulk, Payload, dump, load
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_INSTALLED = tuple(os.path.join(prefix, "lib") for prefix in (sys.prefix, sys.base_prefix))
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,6 +50,32 @@ def unpack_error(packed: PackedError) -> Exception:
             error = _rebuild(packed.payload)
     error.__cause__ = RemoteTraceback(packed.traceback)
     return error
+
+
+def release_frames(error: BaseException) -> None:
+    """Free a failed job's variables now. They often lie on a cycle, and may be large."""
+    seen, errors = set(), [error]
+    while errors:
+        if id(error := errors.pop()) not in seen:
+            seen.add(id(error))
+            traceback.clear_frames(error.__traceback__)
+            errors += filter(None, (error.__cause__, error.__context__))
+            errors += error.exceptions if isinstance(error, BaseExceptionGroup) else ()
+
+
+def innermost_frames(frame: FrameType | None, count: int = 3) -> tuple[str, ...]:
+    """Of the job that this frame is part of, innermost first, without the library's own."""
+    found: list[str] = []
+    while frame is not None and frame.f_code.co_qualname != "Runner.run":
+        code = frame.f_code
+        if not code.co_filename.startswith(_PACKAGE):
+            found.append(f"{code.co_filename}:{frame.f_lineno} in {code.co_qualname}")
+        frame = frame.f_back
+    if frame is None:
+        return ()  # between two jobs
+    # Deep inside an installed package, the reader also needs the line of their own that led there.
+    own = [line for line in found if not line.startswith(_INSTALLED)][:1]
+    return tuple(dict.fromkeys(found[:count] + own))
 
 
 def _message(error: BaseException) -> str:

@@ -39,18 +39,33 @@ class SegmentAddress:
 
 
 @dataclass(frozen=True, slots=True)
+class Welcome:
+    """Every rank has said `Hello`. `watched` has the rank, host and pid of those to watch."""
+
+    cores: float
+    watched: list[tuple[int, str, int]]
+
+
+@dataclass(frozen=True, slots=True)
+class SignalsHandled:
+    """The program on rank 0 has handlers of its own for these, so they do not stop a worker."""
+
+    numbers: frozenset[int]
+
+
+@dataclass(frozen=True, slots=True)
 class Open:
     """A boss has opened, with these settings."""
 
     grace: float
     timed: bool
-    ranks_on_host: int
     forward_logs: bool
 
 
 @dataclass(frozen=True, slots=True)
 class LogLevels:
     levels: dict[str, int]
+    root_has_handlers: bool
 
 
 @dataclass(frozen=True, slots=True)
@@ -73,6 +88,7 @@ class Recall:
     """Return the unstarted jobs, and cancel the running one if its id is in `withdrawn`."""
 
     withdrawn: list[range]
+    interrupt: bool = False  # at once, and not at its next worker call
 
 
 @dataclass(frozen=True, slots=True)
@@ -142,6 +158,8 @@ class Kill:
 class Close:
     """Interrupt the running job, forget the others, and answer `Closed`."""
 
+    describe: bool  # first say what the job is `Doing`
+
 
 @dataclass(frozen=True, slots=True)
 class Stop:
@@ -157,6 +175,32 @@ class Hello:
     pid: int
     # Whether it can send and receive while a job runs.
     attentive: bool
+    cores: list[int]
+    core_quota: float
+
+
+@dataclass(frozen=True, slots=True)
+class Started:
+    """The first job held has a time-out, which counts from now."""
+
+
+@dataclass(frozen=True, slots=True)
+class Doing:
+    """The running job's function, its seconds so far, and its innermost frames."""
+
+    function: str
+    seconds: float
+    frames: tuple[str, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Signalled:
+    """SIGINT or SIGTERM has reached the worker, while it was running `job` (0 for none)."""
+
+    number: int
+    job: int
+    doing: Doing | None
+    handled: bool  # by the program, on the worker or, as far as the worker knows, on rank 0
 
 
 @dataclass(frozen=True, slots=True)
@@ -262,6 +306,14 @@ class ShareHeld:
 @dataclass(frozen=True, slots=True)
 class Log:
     fields: dict[str, object]
+    handled: bool  # by a handler that a job has set up
+
+
+@dataclass(frozen=True, slots=True)
+class Logged:
+    """The boss sends this back, to say that it has handled the records before it."""
+
+    count: int
 
 
 @dataclass(frozen=True, slots=True)
@@ -270,13 +322,6 @@ class Warned:
     category: Payload | None
     filename: str
     lineno: int
-
-
-@dataclass(frozen=True, slots=True)
-class Fatal:
-    """The whole run has to end."""
-
-    reason: str
 
 
 @dataclass(frozen=True, slots=True)
@@ -290,11 +335,12 @@ class Bye:
 
 
 ToWorker: TypeAlias = (
-    Open | LogLevels | Work | Recall | Shed | Reply | Kill | Close | Stop
+    Welcome | SignalsHandled | Open | LogLevels | Work | Recall | Shed | Reply | Kill | Close | Stop
     | ShareHold | ShareData | ShareAt | ShareForward | ShareGo | ShareDrop
 )  # fmt: skip
 ToBoss: TypeAlias = (
     Hello | Submit | Tell | Ask | InfoQuery | Sync | Done | Failed | Effects | Returned
-    | Sheddable | Clock | ShareWanted | ShareHeld | Log | Warned | Fatal | Closed | Bye
+    | Sheddable | Clock | ShareWanted | ShareHeld | Log | Warned | Closed | Bye
+    | Started | Doing | Signalled | Logged
 )  # fmt: skip
 Message: TypeAlias = ToWorker | ToBoss

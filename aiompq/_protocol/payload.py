@@ -13,6 +13,7 @@ from typing import Any, TypeAlias
 import cloudpickle
 
 from .._errors import SerializationError
+from .definitions import check_not_redefined
 
 OUT_OF_BAND_BYTES = 32 * 1024
 
@@ -100,7 +101,8 @@ def _dump_with(pickler: Callable[..., pickle.Pickler], value: object) -> Payload
         view = buffer.raw()
         if view.nbytes < OUT_OF_BAND_BYTES:
             return True
-        buffers.append(view)
+        # Read-only pages, such as a shared value's, cannot be sent on every network.
+        buffers.append(memoryview(bytes(view)) if view.readonly else view)
         return False
 
     file = io.BytesIO()
@@ -118,8 +120,15 @@ def _reduce_array(value: Any) -> Any:
     return NotImplemented
 
 
+def _reduce_special(value: Any) -> Any:
+    if isinstance(value, (type, FunctionType)):
+        check_not_redefined(value)
+        return NotImplemented
+    return _reduce_array(value)
+
+
 class _Pickler(pickle.Pickler):
-    reducer_override = staticmethod(_reduce_array)
+    reducer_override = staticmethod(_reduce_special)
 
 
 class _CloudPickler(cloudpickle.Pickler):  # type: ignore[misc]
@@ -127,6 +136,7 @@ class _CloudPickler(cloudpickle.Pickler):  # type: ignore[misc]
         # Every rank runs the main script. A copy of its classes would break isinstance.
         if isinstance(value, (type, FunctionType)) and is_importable(value):
             if value.__module__ == "__main__":
+                check_not_redefined(value)
                 return NotImplemented
         elif (reduced := _reduce_array(value)) is not NotImplemented:
             return reduced

@@ -50,6 +50,13 @@ class Relay:
     def settled(self) -> bool:
         return not (self._waiting or self._transfers)
 
+    def is_copying_for(self, rank: int) -> bool:
+        """Whether this rank waits for a copy between two workers, which the boss cannot watch."""
+        return any(
+            source != BOSS and (rank == target or rank in self._mates[group])
+            for target, (source, group) in self._transfers.items()
+        )
+
     def want(self, rank: int, private: bool = False) -> None:
         group = rank if private else self._hosts.get(rank, rank)
         if group in self._mates:

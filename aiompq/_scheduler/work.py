@@ -66,7 +66,7 @@ class Run:
 class Backlog:
     """Waiting runs, by priority and then by age. Withdrawn ones are dropped when they surface."""
 
-    __slots__ = ("heap", "in_turn", "newest", "paused", "waiting")
+    __slots__ = ("__weakref__", "heap", "in_turn", "newest", "paused", "waiting")
 
     def __init__(self) -> None:
         self.heap: list[list[Any]] = []  # [-priority, last id, run]
@@ -136,6 +136,7 @@ class Slot:
     count: int = 0  # jobs held
     batch: int = 0  # the number of the last batch sent
     expected: float = 0.0  # its seconds
+    since: float = 0.0  # about when the running job began, by the clock of the scheduler's owner
     stalled: bool = False  # has returned jobs, and finished none since
     # Runs that only this worker may take, by the backlog that they would otherwise be in.
     pinned: dict[Backlog, Backlog] = field(default_factory=dict)

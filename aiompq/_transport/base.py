@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from pickle import PickleBuffer
@@ -65,10 +64,14 @@ class Transport(ABC):
         """When a large transfer last advanced, by `time.monotonic`. None if there is none."""
         return None
 
-    def share_host(self, ranks: int) -> None:
-        """With more ranks than cores, each poll takes time from a rank that has work."""
-        self.ranks_per_core = ranks / (os.cpu_count() or 1)
-        self._crowded = self.ranks_per_core > 1
+    def last_moved_with(self, rank: int) -> float:
+        """When a transfer under way to or from this rank last advanced. 0 if there is none."""
+        return 0
+
+    def set_cores(self, cores: float) -> None:
+        """With less than a core of its own, each poll takes time from a rank that has work."""
+        self.ranks_per_core = 1 / cores
+        self._crowded = cores < 0.999
 
     def wait_until(
         self, done: Callable[[], object], read: Callable[[], bool], rest: Callable[[float], None]

@@ -21,7 +21,7 @@ class MemoryTransport(Transport):
         self.size = size
         self.newly_lost = []
         self._peers = peers
-        self._inbox: deque[Frame] = deque()
+        self._inbox: deque[tuple[MemoryTransport, bytes, list[bytearray]]] = deque()
         self._arrival = threading.Event()
 
     @classmethod
@@ -30,20 +30,29 @@ class MemoryTransport(Transport):
         peers.extend(cls(rank, peers, size) for rank in range(size))
         return peers
 
+    def reconnect(self, rank: int) -> MemoryTransport:
+        """A new end for this rank. Nothing more arrives from its old one."""
+        self._peers[rank] = MemoryTransport(rank, self._peers, self.size)
+        return self._peers[rank]
+
     def send(self, rank: int, body: bytes, buffers: Sequence[PickleBuffer]) -> None:
         peer = self._peers[rank]
-        peer._inbox.append((self.rank, body, [bytearray(buffer.raw()) for buffer in buffers]))
+        peer._inbox.append((self, body, [bytearray(buffer.raw()) for buffer in buffers]))
         peer._arrival.set()
 
     def receive(self) -> Frame | None:
-        return self._inbox.popleft() if self._inbox else None
+        while self._inbox:
+            sender, body, buffers = self._inbox.popleft()
+            if self._peers[sender.rank] is sender:
+                return sender.rank, body, buffers
+        return None
 
     def wait(self, seconds: float) -> None:
         self._arrival.clear()
         if not self._inbox:
             self._arrival.wait(max(seconds, _SHORTEST_WAIT))
 
-    def share_host(self, ranks: int) -> None:
+    def set_cores(self, cores: float) -> None:
         pass  # a thread waits on an event, which costs the others nothing
 
     def abort(self, status: int) -> NoReturn:

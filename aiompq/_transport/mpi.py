@@ -115,6 +115,10 @@ class MpiTransport(Transport):
     def last_moved(self) -> float | None:
         return self._moved if self._inbound or self._large_outbound else None
 
+    def last_moved_with(self, rank: int) -> float:
+        queues = self._inbound.get(rank), self._outbound.get(rank)
+        return max((queue.moved for queue in queues if queue is not None), default=0)
+
     def pause(self, now: float, last_traffic: float) -> float:
         pause = super().pause(now, max(last_traffic, self._moved))
         # MPICH has room for 64 unread messages on a host, and sends more only when polled.
@@ -171,7 +175,7 @@ class MpiTransport(Transport):
     def _advance_outbound(self, rank: int) -> None:
         queue = self._outbound[rank]
         if queue.advance():
-            self._moved = time.monotonic()
+            self._moved = queue.moved = time.monotonic()
         if queue:
             self._outbound.move_to_end(rank)
         else:
@@ -182,7 +186,7 @@ class MpiTransport(Transport):
         queue = self._inbound[rank]
         step = queue.advance()
         if step:
-            self._moved = time.monotonic()
+            self._moved = queue.moved = time.monotonic()
         if queue.heads:
             self._inbound.move_to_end(rank)
         else:

@@ -35,7 +35,9 @@ class Segment:
             written = 0
             while written < view.nbytes:
                 written += os.pwrite(self.fd, view[written:], offset + written)
-        self.parts = _map(self.fd, self.sizes)
+        self.parts = _map(self.fd, self.sizes, mmap.ACCESS_READ)
+        # Some networks register even a send buffer for writing, and fail on read-only pages.
+        self.sendable_parts = _map(self.fd, self.sizes, mmap.ACCESS_WRITE)
 
 
 def attach(pid: int, fd: int, inode: int, sizes: Sequence[int]) -> tuple[memoryview, ...]:
@@ -44,7 +46,7 @@ def attach(pid: int, fd: int, inode: int, sizes: Sequence[int]) -> tuple[memoryv
     if os.stat(path).st_ino != inode:
         raise OSError("the segment has been released")
     with open(path, "rb") as file:
-        return _map(file.fileno(), sizes)
+        return _map(file.fileno(), sizes, mmap.ACCESS_READ)
 
 
 def host_identity() -> str:
@@ -62,6 +64,6 @@ def _offsets(sizes: Sequence[int]) -> Iterator[int]:
         offset += size + -size % _ALIGNMENT
 
 
-def _map(fd: int, sizes: Sequence[int]) -> tuple[memoryview, ...]:
-    whole = memoryview(mmap.mmap(fd, 0, access=mmap.ACCESS_READ))
+def _map(fd: int, sizes: Sequence[int], access: int) -> tuple[memoryview, ...]:
+    whole = memoryview(mmap.mmap(fd, 0, access=access))
     return tuple(whole[at : at + size] for at, size in zip(_offsets(sizes), sizes, strict=True))

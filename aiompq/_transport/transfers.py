@@ -32,6 +32,7 @@ class Outbound:
     def __init__(self, comm: MPI.Intracomm, rank: int) -> None:
         self._comm = comm
         self._rank = rank
+        self.moved = 0.0
         self.waiting: deque[tuple[bytes | memoryview, int]] = deque()
         self.requests: deque[MPI.Request] = deque()
 
@@ -62,6 +63,7 @@ class Inbound:
         self._rank = rank
         self._pool = pool
         self._steps: Iterator[Frame | bool] = self._receive_all()
+        self.moved = 0.0
         self.heads: deque[bytes | Plan] = deque()
         self.requests: deque[MPI.Request] = deque()
 

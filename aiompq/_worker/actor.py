@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import os
+import signal
 import socket
 import sys
 from contextlib import ExitStack
 from threading import get_ident
 
 from .._blas import share_of_the_cores
+from .._lookout import Lookout
+from .._machine import core_quota, usable_cores
+from .._options import Options
 from .._output import complain
 from .._protocol import messages as m
 from .._shared import worker_cells
@@ -22,8 +26,13 @@ from .gate import INTERRUPT_SIGNAL, SignalGate, ThreadGate
 from .helper import Helper
 from .link import Link
 from .logs import Forwarder, marking_this_thread
+from .programs import marking_programs
 from .runner import Runner
 from .shares import Shares
+from .signals import StopSignals
+
+# The boss acts first. A worker aborts only if the run has still not ended.
+_EXTRA_GRACE = 2.0
 
 
 class Actor:
@@ -33,18 +42,19 @@ class Actor:
         self._place = f"rank {transport.rank} ({socket.gethostname()})"
         self._gate = SignalGate() if owns_process and on_main_thread() else ThreadGate()
         self._link = Link(transport, self._watch)
-        self._runner = Runner(self._link, self._gate, f"on {self._place}")
+        self._runner = Runner(self._link, self._gate, f"on {self._place}", owns_process)
         self._effects = Effects(self._runner)
         self._shares = Shares(self._runner)
         self._doom = Doom(transport, self._place)
-        self._forwarder = Forwarder(transport.rank, self._runner.report.notes.append)
+        self._forwarder = Forwarder(self._runner)
+        self._signals = StopSignals(self._runner)
+        self._grace = Options().grace
         self._while_serving = ExitStack()
         self._while_open = ExitStack()
-        self._opened_before = False
-        self._closing = self._stopping = self._doom_reported = False
+        self._closing = self._stopping = False
         self._link.handlers |= {
+            m.Welcome: self._on_welcome,
             m.Open: self._on_open,
-            m.LogLevels: self._forwarder.set_levels,
             m.Work: self._runner.accept,
             m.Recall: self._runner.recall,
             m.Shed: self._on_shed,
@@ -60,24 +70,28 @@ class Actor:
         try:
             with self._while_serving as stack:
                 stack.enter_context(self._doom.on_crash())
+                if self._owns_process:
+                    stack.enter_context(marking_programs())
                 if isinstance(self._gate, SignalGate):
                     stack.enter_context(handling([INTERRUPT_SIGNAL], self._gate.on_signal))
-                    stack.enter_context(self._doom.on_signals())
+                    stack.enter_context(self._signals.catching())
                     if self._transport.fault_tolerant and sys.platform == "linux":
                         stack.enter_context(self._doom.exits_as_deaths())
                 helper = Helper(self._runner, self._doom, self._owns_process)
                 self._serve(stack.enter_context(helper))
         finally:
             del this_thread.worker, worker_cells.fetch
-        return self._doom.status
+        return self._doom.status or (128 + self._signals.number if self._signals.number else 0)
 
     def _serve(self, helper: Helper) -> None:
         link, runner, holds = self._link, self._runner, self._shares.holds
 
         def ready() -> object:
-            return (runner.work is not None and not holds) or self._closing
+            return (runner.work is not None and not (holds or runner.on_hold)) or self._closing
 
-        link.send(m.BOSS, [m.Hello(host_identity(), os.getpid(), self._transport.any_thread)])
+        attentive = self._transport.any_thread
+        hello = m.Hello(host_identity(), os.getpid(), attentive, usable_cores(), core_quota())
+        link.send(m.BOSS, [hello])
         while True:
             with link.lock:
                 link.wait_until(ready)
@@ -103,15 +117,21 @@ class Actor:
             self._link.drain()
         return stopping
 
+    def _on_welcome(self, message: m.Welcome) -> None:
+        transport, stack = self._transport, self._while_serving
+        transport.set_cores(message.cores)
+        if self._owns_process:
+            stack.enter_context(share_of_the_cores(message.cores))
+        if message.watched:
+            stack.enter_context(Lookout(transport.rank, message.watched, transport.abort))
+
     def _on_open(self, message: m.Open) -> None:
-        self._doom.grace = message.grace
+        self._grace = message.grace
+        if not self._runner.on_hold:
+            self._signals.forget()  # the program has caught the last one, and goes on
         self._runner.report.timed = message.timed
-        self._transport.share_host(message.ranks_on_host)
         self._shares.closed = False
         self._effects.reset()
-        if self._owns_process and not self._opened_before:
-            self._while_serving.enter_context(share_of_the_cores(message.ranks_on_host))
-        self._opened_before = True
         if message.forward_logs and self._owns_process:
             self._forwarder.turn_on()
             self._while_open.callback(self._forwarder.turn_off)
@@ -123,6 +143,9 @@ class Actor:
             self._runner.current().shed_wanted = True
 
     def _on_close(self, message: m.Close | m.Stop) -> None:
+        if isinstance(message, m.Close) and message.describe and (doing := self._runner.doing()):
+            self._link.send(m.BOSS, [doing])
+        self._signals.answered()
         self._runner.interrupt(KeyboardInterrupt)
         self._closing = True
         self._shares.close()
@@ -139,14 +162,18 @@ class Actor:
         while transport.newly_lost:
             if transport.newly_lost.pop() == m.BOSS:
                 self._on_stop(m.Stop())
-                self._doom.set("has lost its boss", 1)
+                self._doom.set("has lost its boss", 1, now + self._grace + _EXTRA_GRACE)
                 if transport.rank == 1:
                     complain("the boss has died, so the workers end")
-        if self._doom.reason is not None:
-            if may_send and not self._doom_reported:
-                self._doom_reported = True
-                self._link.send(m.BOSS, [m.Fatal(f"{self._place} {self._doom.reason}")])
-            runner.interrupt(KeyboardInterrupt)
-            self._doom.check(now)
-        if may_send and runner.report.messages:
+        signals = self._signals
+        signals.check()
+        if signals.number and runner.on_hold:
+            if now > signals.since + self._grace + _EXTRA_GRACE:
+                name = signal.Signals(signals.number).name
+                self._doom.set(f"received {name}", 128 + signals.number, now + _EXTRA_GRACE)
+            # The boss does not answer, or cannot be heard until the job has ended.
+            if self._doom.reason or not may_send:
+                runner.interrupt(KeyboardInterrupt)
+        self._doom.check(now)
+        if may_send and (runner.report.messages or runner.report.notes):
             runner.flush()

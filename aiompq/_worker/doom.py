@@ -1,4 +1,4 @@
-"""What ends a run from a worker's side: a signal, a dead boss, or a fault in the library."""
+"""What ends a run from a worker's side: a boss that is dead or deaf, or a fault in the library."""
 
 from __future__ import annotations
 
@@ -8,17 +8,11 @@ import os
 import signal
 import traceback
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from types import FrameType
+from contextlib import contextmanager
 from typing import NoReturn
 
-from .._options import Options
 from .._output import complain
-from .._signals import handling, unhandled_stop_signals
 from .._transport.base import Transport
-
-# The boss acts first. A worker aborts only if the run has still not ended.
-_EXTRA_GRACE = 2.0
 
 
 class Doom:
@@ -27,40 +21,18 @@ class Doom:
     def __init__(self, transport: Transport, place: str) -> None:
         self._transport = transport
         self._place = place
-        self.grace = Options().grace
         self.reason: str | None = None
         self.status = 0
         self._abort_at = math.inf
-        self._wakeup_fd: int | None = None
-        self._signals: set[int] = set()
 
-    def set(self, reason: str, status: int) -> None:
+    def set(self, reason: str, status: int, abort_at: float) -> None:
         if self.reason is None:
-            self.reason, self.status = reason, status
+            self.reason, self.status, self._abort_at = reason, status, abort_at
 
     def check(self, now: float) -> None:
-        # Python's handler has to wait for a job that is in C code, but this pipe hears at once.
-        if self._wakeup_fd is not None:
-            with suppress(BlockingIOError):
-                for number in self._signals.intersection(os.read(self._wakeup_fd, 512)):
-                    self._on_signal(number, None)
-        if self.reason is not None:
-            self._abort_at = min(self._abort_at, now + self.grace + _EXTRA_GRACE)
-            if now > self._abort_at:
-                complain(f"{self._place} {self.reason}, and aborts the run")
-                self._transport.abort(self.status)
-
-    @contextmanager
-    def on_signals(self) -> Iterator[None]:
-        self._signals.update(unhandled_stop_signals())
-        with handling(self._signals, self._on_signal), ExitStack() as stack:
-            self._wakeup_fd, write_end = os.pipe()
-            for fd in (self._wakeup_fd, write_end):
-                os.set_blocking(fd, False)
-                stack.callback(os.close, fd)
-            previous = signal.set_wakeup_fd(write_end, warn_on_full_buffer=False)
-            stack.callback(signal.set_wakeup_fd, previous)
-            yield
+        if now > self._abort_at:
+            complain(f"{self._place} {self.reason}, and aborts the run")
+            self._transport.abort(self.status)
 
     @contextmanager
     def exits_as_deaths(self) -> Iterator[None]:
@@ -90,6 +62,3 @@ class Doom:
         except BaseException:
             complain(f"{self._place} cannot go on:\n{traceback.format_exc()}")
             self._transport.abort(1)
-
-    def _on_signal(self, number: int, frame: FrameType | None) -> None:
-        self.set(f"received {signal.Signals(number).name}", 128 + number)

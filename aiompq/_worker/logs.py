@@ -4,17 +4,28 @@ from __future__ import annotations
 
 import functools
 import logging
+import os
+import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterator
+import weakref
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from time import monotonic
 from typing import Any
 
-from .._protocol.messages import Log, LogLevels, Warned
+from .._protocol.messages import Log, Logged, LogLevels, Warned
 from .._protocol.payload import dump
+from .runner import Runner
 
 _PLAIN = str, int, float, bool, type(None)
+# A job waits until the boss has written its record, because a launcher kills the boss as soon as a
+# worker crashes. It waits this long at most for one record, and for this part of its time in all.
+_LONGEST_WAIT = 0.5
+_WAITING_SHARE = 0.05
+
 _marking = threading.local()
+_jobs_handlers = weakref.WeakSet[logging.Handler]()  # set up during earlier runs
 
 
 def _loggers() -> list[logging.Logger]:
@@ -22,60 +33,132 @@ def _loggers() -> list[logging.Logger]:
     return [logging.root, *(logger for logger in named if isinstance(logger, logging.Logger))]
 
 
-class Forwarder(logging.Handler):
-    """While it is on, it replaces this rank's handlers: the boss has the same ones."""
+def _handlers() -> set[logging.Handler]:
+    return {handler for logger in _loggers() for handler in logger.handlers}
 
-    def __init__(self, rank: int, post: Callable[[Log | Warned], None]) -> None:
-        """`post` may be called from any thread."""
-        super().__init__()
-        self._rank = rank
-        self._post = post
+
+class Forwarder:
+    """While it is on, the handlers that this rank began with rest: the boss has the same ones.
+
+    It is no handler itself, or a job's `logging.basicConfig` would take logging to be set up.
+    """
+
+    def __init__(self, runner: Runner) -> None:
+        self._runner = runner
+        self._mark = f"[rank {runner.link.transport.rank}] "
+        self._pid = os.getpid()
         self._undo = ExitStack()
+        self._resting: set[logging.Handler] = set()
+        self._closed_off: set[logging.Logger] = set()
+        self._boss_has_handlers = False
+        self._posted = self._written = 0
+        self._allowance, self._allowed_at = _LONGEST_WAIT, monotonic()
+        runner.link.handlers |= {LogLevels: self._set_levels, Logged: self._on_logged}
 
     def turn_on(self) -> None:
-        for logger in _loggers():
-            for name in ("handlers", "propagate"):
-                self._undo.callback(setattr, logger, name, getattr(logger, name))
-            logger.handlers, logger.propagate = [self] if logger is logging.root else [], True
-        self._undo.callback(setattr, warnings, "showwarning", warnings.showwarning)
-        warnings.showwarning = self._show_warning
+        self._resting = _handlers() - set(_jobs_handlers)
+        self._closed_off = {
+            logger
+            for logger in _loggers()
+            if not logger.propagate and self._resting.issuperset(logger.handlers)
+        }
+        call_handlers, show_warning = logging.Logger.callHandlers, warnings.showwarning
+
+        # A forked child has no way to the boss, so there everything is as it was.
+        def call(logger: logging.Logger, record: logging.LogRecord) -> None:
+            (self._call_handlers if os.getpid() == self._pid else call_handlers)(logger, record)
+
+        def show(*details: Any) -> None:
+            (self._show_warning if os.getpid() == self._pid else show_warning)(*details)
+
+        for owner, name, ours in (
+            (logging.Logger, "callHandlers", call),
+            (warnings, "showwarning", show),
+        ):
+            self._undo.callback(setattr, owner, name, getattr(owner, name))
+            setattr(owner, name, ours)
 
     def turn_off(self) -> None:
+        _jobs_handlers.update(_handlers() - self._resting)
         self._undo.close()
 
-    def set_levels(self, message: LogLevels) -> None:
+    def _set_levels(self, message: LogLevels) -> None:
+        self._boss_has_handlers = message.root_has_handlers
         for name, level in message.levels.items():
             logger = logging.getLogger(name)
             self._undo.callback(logger.setLevel, logger.level)
             logger.setLevel(level)
 
-    def emit(self, record: logging.LogRecord) -> None:
+    def _call_handlers(self, first: logging.Logger, record: logging.LogRecord) -> None:
+        record.msg, record.rank = f"{self._mark}{record.msg}", self._runner.link.transport.rank
+        logger: logging.Logger | None = first
+        handled = False
+        while logger is not None:
+            for handler in logger.handlers:
+                if handler not in self._resting and not self._is_redundant(logger, handler):
+                    handled = True
+                    if record.levelno >= handler.level:
+                        handler.handle(record)
+            if not logger.propagate:
+                if logger not in self._closed_off:
+                    return  # a job has kept this logger's records to itself
+                break
+            logger = logger.parent
         try:
-            fields = {
-                k: v if type(v) in _PLAIN else str(v)
-                for k, v in vars(record).items()
-                if k != "args"
-            }
-            if record.exc_info and not record.exc_text:
-                fields["exc_text"] = logging.Formatter().formatException(record.exc_info)
-            text = f"[rank {self._rank}] {record.getMessage()}"
-            self._post(Log(fields | {"msg": text, "exc_info": None, "rank": self._rank}))
+            fields = _plain_fields(record)
         except Exception:
-            self.handleError(record)
+            logging.Handler().handleError(record)
+        else:
+            self._post(Log(fields, handled))
+
+    def _is_redundant(self, logger: logging.Logger, handler: logging.Handler) -> bool:
+        """`logging.info` and its kin add such a handler by themselves where the root has none."""
+        to_console = getattr(handler, "stream", 0) in (sys.stderr, sys.stdout)
+        return self._boss_has_handlers and logger is logging.root and to_console
 
     def _show_warning(
-        self,
-        message: object,
-        category: type[Warning],
-        filename: str,
-        lineno: int,
-        file: Any = None,
-        line: Any = None,
+        self, message: object, category: type[Warning], filename: str, lineno: int, *rest: object
     ) -> None:
         kind = None
         with suppress(Exception):
             kind = dump(category, "the category", "")
-        self._post(Warned(f"[rank {self._rank}] {message}", kind, filename, lineno))
+        self._post(Warned(f"{self._mark}{message}", kind, filename, lineno))
+
+    def _post(self, note: Log | Warned) -> None:
+        """What cannot be sent from here and now leaves with the next frame."""
+        runner, link = self._runner, self._runner.link
+        runner.report.notes.append(note)
+        if threading.get_ident() == runner.gate.thread:
+            if runner.gate.armed:
+                runner.enter(self._deliver)
+        elif link.transport.any_thread and link.lock.acquire(blocking=False):
+            try:
+                runner.flush()
+            finally:
+                link.lock.release()
+
+    def _deliver(self) -> None:
+        runner, began = self._runner, monotonic()
+        earned = _WAITING_SHARE * (began - self._allowed_at)
+        self._allowance, self._allowed_at = min(self._allowance + earned, _LONGEST_WAIT), began
+        if self._allowance > 0:
+            self._posted += 1
+            runner.report.notes.append(Logged(self._posted))
+        runner.flush()
+        if self._allowance > 0:
+            late = began + _LONGEST_WAIT
+            runner.link.wait_until(lambda: self._written == self._posted or monotonic() > late)
+            self._allowance -= monotonic() - began
+
+    def _on_logged(self, message: Logged) -> None:
+        self._written = message.count
+
+
+def _plain_fields(record: logging.LogRecord) -> dict[str, object]:
+    fields = {k: v if type(v) in _PLAIN else str(v) for k, v in vars(record).items() if k != "args"}
+    if record.exc_info and not record.exc_text:
+        fields["exc_text"] = logging.Formatter().formatException(record.exc_info)
+    return fields | {"msg": record.getMessage(), "exc_info": None}
 
 
 @contextmanager

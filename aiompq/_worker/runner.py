@@ -7,22 +7,24 @@ The current job is never returned to the boss. That keeps both sides agreed on w
 from __future__ import annotations
 
 import math
+import sys
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from threading import get_ident
+from threading import get_ident, get_native_id
 from time import monotonic
 from types import FunctionType
 from typing import Any, TypeVar
 
 from .._errors import JobCancelled, JobTimeout
 from .._protocol.calls import load_arguments, load_function
-from .._protocol.exceptions import PackedError, pack_error
-from .._protocol.messages import Recall, Returned, Work
+from .._protocol.exceptions import PackedError, innermost_frames, pack_error, release_frames
+from .._protocol.messages import Doing, Recall, Returned, Started, Work
 from .._protocol.payload import NUMBERS, Bulk, Value, dump
 from .gate import Gate
 from .ledger import Diverged, Ledger
 from .link import Link
+from .programs import Moment, ending_programs, present_moment
 from .report import FULL_BYTES, Report
 
 T = TypeVar("T")
@@ -40,13 +42,14 @@ class JobState:
     interrupted: bool = False
     timed_out: bool = False
     deadline: float = math.inf
+    began: Moment = 0, 0  # if it has a time-out
     walks: int = 0  # iterations of local queues begun
     sheddable: bool = False  # as the boss believes
     shed_wanted: bool = False
 
 
 class Runner:
-    def __init__(self, link: Link, gate: Gate, place: str) -> None:
+    def __init__(self, link: Link, gate: Gate, place: str, owns_process: bool) -> None:
         self.link = link
         self.gate = gate
         self.report = Report(link)
@@ -56,11 +59,14 @@ class Runner:
         self.state: JobState | None = None
         self.guarded = False  # whether the current job may have to run again
         self.due = False  # set from any thread: call `tend` at the next chance
+        self.on_hold = False  # start no job: a signal has come, and the run may be stopping
         self.patience = 0.0  # that of the running batch
         self.eager_sends = 0.0
         self._eager_allowance = 0.0
         self._waiting: deque[Work] = deque()
         self._end = 0
+        self._seen = 0, 0.0  # a job, and about when it began
+        self._shared_thread = None if owns_process else get_native_id()
         self._overdue_at = math.inf
 
     # With the lock held
@@ -74,6 +80,8 @@ class Runner:
         self.give_back()
         if self.work is not None and any(self.job in jobs for jobs in message.withdrawn):
             self.current().stopped = True
+            if message.interrupt:
+                self.interrupt(KeyboardInterrupt)
         self.flush()
 
     def interrupt(self, exception: type[BaseException]) -> None:
@@ -105,11 +113,22 @@ class Runner:
 
     def watch(self, now: float) -> None:
         """Act on the passing of time. Sends nothing, so any thread may call it."""
+        if self._seen[0] != self.job:
+            self._seen = self.job, now
         if now > self._overdue_at:
             self.give_back()
         if (state := self.state) is not None and now > state.deadline:
             state.deadline, state.timed_out = math.inf, True
-            self.interrupt(JobCancelled)
+            with ending_programs(state.began, self._shared_thread):
+                self.interrupt(JobCancelled)
+
+    def doing(self) -> Doing | None:
+        """Needs no lock."""
+        if (work := self.work) is None:
+            return None
+        frames = innermost_frames(sys._current_frames().get(self.gate.thread))
+        job, began = self._seen
+        return Doing(work.function, monotonic() - began if job == self.job else 0, frames)
 
     def tend(self) -> None:
         self.due = False
@@ -118,9 +137,12 @@ class Runner:
         self.link.watch(monotonic())
         self.link.poll()
         self.link.hand_off()
+        if self.on_hold:
+            self.link.wait_until(lambda: not self.on_hold)
 
     def start_clock(self, work: Work) -> None:
         self.report.since = now = monotonic()
+        self._seen = self.job, now
         if work.patience:
             self.patience, self._overdue_at = work.patience, now + work.patience
             alone = len(work.items) == 1 and self._batch_ends_here()
@@ -129,7 +151,11 @@ class Runner:
             )
             self.eager_sends = self._eager_allowance
         if work.timeout is not None:
-            self.current().deadline = now + work.timeout
+            self.report.messages.append(Started())
+            self.flush()
+            self.link.hand_off()
+            state = self.current()
+            state.deadline, state.began = monotonic() + work.timeout, present_moment()
 
     def raise_if_stopped(self) -> None:
         if self.state is not None and self.state.stopped:
@@ -192,7 +218,11 @@ class Runner:
                     gate.let_it_land()
                 except BaseException:
                     pass
-            failure = None if raised is None else pack_error(raised, self.place)
+            failure = None
+            if raised is not None:
+                failure = pack_error(raised, self.place)
+                release_frames(raised)
+                raised = value = None
             with lock:
                 if failure is None and self.state is None and type(value) in NUMBERS:
                     values.append(value)

@@ -97,7 +97,8 @@ class Shares:
             self.holds.discard(message.key)
 
     def _on_forward(self, message: m.ShareForward) -> None:
-        payload = self._copies[message.key].payload
+        copy = self._copies[message.key]
+        payload = Bulk(copy.segment.sendable_parts) if copy.segment else copy.payload
         assert payload is not None
         self._link.send(message.rank, [m.ShareData(message.key, payload, message.publish)])
 

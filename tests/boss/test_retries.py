@@ -1,10 +1,16 @@
+import os
+import signal
+import subprocess
 import time
+from contextlib import suppress
 
+import anyio
+import psutil
 import pytest
 
 from aiompq import AiompqError, Job, JobTimeout, current_worker
 from tests.boss.test_tasks import Note, tell
-from tests.scenarios import boom, collect, echo, scenario
+from tests.scenarios import block_until, boom, collect, echo, on_threads, scenario, until
 
 
 def attempt(path):
@@ -101,3 +107,60 @@ async def test_a_time_out_interrupts_the_job(boss, tmp_path):
         == "in time"
     )
     assert boss.info().workers == 3
+
+
+def is_running(path):
+    try:
+        return psutil.Process(int(path.read_text())).status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+def start_program(how, path):
+    command = f"sh -c 'echo $$ > {path}; exec sleep 60'; true"
+    if how == "server":  # it starts its own program only during the next job
+        script = f"while [ ! -e {path}.go ]; do sleep 0.01; done; {command}"
+        current_worker().state["server"] = subprocess.Popen(script, shell=True)
+    elif how == "system":
+        os.system(command)
+    elif how == "orphan":
+        os.system(f"({command}) &")
+        time.sleep(60)
+    else:
+        path.with_name("server.go").touch()
+        subprocess.run(command, shell=True)
+
+
+@scenario
+async def test_a_time_out_ends_the_jobs_programs_and_no_others(boss, tmp_path):
+    async def time_out(how, worker):
+        with pytest.raises(JobTimeout, match="was interrupted"):
+            job = Job(start_program, how, tmp_path / how)
+            await boss.call(job.options(timeout=1, worker=worker))
+        await until(lambda: not is_running(tmp_path / how))
+
+    await boss.call(Job(start_program, "server", tmp_path / "server").options(worker=1))
+    async with anyio.create_task_group() as tasks:
+        for worker, how in enumerate(["shell", "system", "orphan"][: 3 - on_threads()], 1):
+            tasks.start_soon(time_out, how, worker)
+    assert is_running(tmp_path / "server")
+    os.kill(int((tmp_path / "server").read_text()), signal.SIGPIPE)
+    await boss.call(Job(lambda: current_worker().state["server"].wait()).options(worker=1))
+
+
+def deaf_until(path):
+    while not path.exists():
+        with suppress(BaseException):
+            block_until(path)
+
+
+@scenario(mpi=False, local_workers=1, grace=0.3)
+async def test_a_stuck_thread_is_replaced(boss, tmp_path):
+    small, large = await boss.share(7), await boss.share(bytes(100_000))
+    await boss.call(Job(lambda: large.value))
+    jobs = [Job(deaf_until, tmp_path / "go"), Job(lambda: small.value + len(large.value))]
+    async with boss.queue((job.options(timeout=0.3) for job in jobs), errors="collect") as queue:
+        assert await collect(queue) == [100_007]
+    assert [type(failure.error) for failure in queue.failures] == [JobTimeout]
+    (tmp_path / "go").touch()
+    assert await boss.map(abs, range(99)) == list(range(99))

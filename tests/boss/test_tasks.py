@@ -1,3 +1,4 @@
+import asyncio
 from dataclasses import dataclass
 
 import anyio
@@ -174,3 +175,68 @@ async def test_a_slow_handler_holds_back_its_sender(boss, tmp_path):
         go.set()
         await collect(queue)
     assert seen == list(range(12_000))
+
+
+@scenario(grace=0.5)
+async def test_a_call_that_a_handler_does_not_wait_for_is_no_deadlock(boss):
+    results = []
+
+    async def call():
+        results.append(await boss.call(Job(abs, -1)))
+
+    async with anyio.create_task_group() as background:
+
+        @boss.on(Note)
+        async def handle(note):
+            await anyio.sleep(0.05)
+            background.start_soon(call)
+            await anyio.sleep(1)
+            return 2
+
+        assert await boss.broadcast(Job(ask, 0)) == [2] * WORKERS
+    assert results == [1] * WORKERS
+
+
+@scenario(grace=20)
+async def test_a_handler_that_waits_through_other_tasks_is_a_deadlock(boss):
+    def call():
+        return boss.broadcast(Job(abs, -1))
+
+    async def in_a_group(note):
+        async with anyio.create_task_group() as tasks:
+            tasks.start_soon(call)
+
+    async def by_wait(note):
+        (task,), _ = await asyncio.wait([asyncio.create_task(call())])
+        task.result()
+
+    handlers = [in_a_group]
+    if asyncio._get_running_loop():
+        handlers += (
+            by_wait,
+            lambda note: asyncio.gather(call()),
+            lambda note: asyncio.wait_for(call(), 50),
+        )
+    for handler in handlers:
+        boss.on(Note)(handler)
+        with anyio.fail_after(15), pytest.raises(Exception) as caught:
+            await boss.call(Job(ask, 0))
+        assert "deadlock" in repr(caught.value)
+
+
+@scenario
+async def test_each_queue_hears_its_own_tasks(boss):
+    boss.on(Footnote)(lambda note: "boss")
+
+    async def request(name):
+        heard = []
+        async with boss.queue([Job(tell, name), Job(ask, name)]) as queue:
+            queue.on(Note)(lambda note: heard.append(note.value) or name)
+            assert (await collect(queue), heard) == ([name], [name] * 2)
+
+    async with anyio.create_task_group() as tasks:
+        for name in "abcd":
+            tasks.start_soon(request, name)
+    await boss.call(Job(tell, "the queues' handlers have ended"))
+    with pytest.raises(TypeError, match=r"@queue.on\(MyTask\)"):
+        boss.queue().on(int)

@@ -16,7 +16,7 @@ from aiompq._cli.tracefile import read_trace
 from aiompq._observers import progress
 from aiompq._observers.trace import WorkerClock
 from tests.boss.test_running import tree
-from tests.scenarios import boom, collect, until
+from tests.scenarios import block_until, boom, collect, until
 
 SAMPLE = Path(__file__).parent.parent / "samples" / "trace-1.json"
 ODD_NAME = '_$\\frac{<b>"\x1b[31m\n$'
@@ -168,3 +168,22 @@ def test_progress(monkeypatch, terminal):
     aiompq.run(watched, progress=True)
     assert "0 running, 0 queued, 1 failed" in stream.getvalue()
     assert ("\r" in stream.getvalue()) == terminal
+
+
+def test_progress_names_the_longest_job_and_counts_earlier_work(monkeypatch, tmp_path):
+    monkeypatch.setattr(sys, "stderr", stream := io.StringIO())
+    monkeypatch.setattr(progress, "SECONDS_BETWEEN_LINES", 0.01)
+    jobs = [Job(abs, n) for n in range(5)] + [Job(block_until, tmp_path / "go")] * 3
+
+    async def until_blocked(boss):
+        async with boss.queue(jobs, journal=tmp_path / "journal") as queue:
+            for _ in range(5):
+                await anext(queue)
+            await until(
+                lambda: "longest: tests.scenarios.block_until on rank 1" in stream.getvalue()
+            )
+
+    for _ in range(2):
+        aiompq.run(until_blocked, progress=True)
+        assert "5 done, 1 running, 2 queued" in stream.getvalue().splitlines()[-1]
+        stream.truncate(0)

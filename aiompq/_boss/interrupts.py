@@ -1,0 +1,124 @@
+"""Catches SIGINT and SIGTERM on rank 0, and knows whether the program handles them itself."""
+
+from __future__ import annotations
+
+import _thread
+import math
+import os
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from types import FrameType
+
+from .._errors import AiompqError
+from .._output import complain
+from .._signals import STOP_SIGNALS, handling, on_main_thread, unhandled_stop_signals
+
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+# `timeout` and some launchers send one signal twice: to the process, and to its group.
+_ECHO_SECONDS = 0.1
+# How long the program's own code may keep the event loop after a signal.
+_BLOCKED_LOOP_SECONDS = 2.0
+_SECONDS_BETWEEN_NUDGES = 0.25
+# A program may take its handler down as soon as it has run, before the workers' reports arrive.
+_HANDLER_MEMORY_SECONDS = 2.0
+
+
+class Interrupts:
+    """A boss on the main thread takes a signal at its next poll, and cancels the program's block.
+
+    With no such boss, or if the program's own code keeps the loop from getting there, the signal
+    becomes an exception in that code. It is never raised inside the library: it is sent again.
+    """
+
+    def __init__(self) -> None:
+        self.received: int | None = None  # the signal that the run is stopping for
+        self.raised = False  # it has become an exception in the program's code
+        self.news = False  # for the boss to look at
+        self.stopping = False  # the boss has cancelled the program's block
+        self._listening = self._pending = self._announced = False
+        self._received_at = -math.inf
+        self._handled_at = dict.fromkeys(STOP_SIGNALS, -math.inf)
+
+    @contextmanager
+    def catching(self) -> Iterator[None]:
+        with handling(unhandled_stop_signals() if on_main_thread() else [], self._on_signal):
+            try:
+                yield
+            except AiompqError:
+                self._raise_pending()  # a worker has reported the signal that came here too
+                raise
+            except BaseException:
+                self._pending = False  # the program is failing already
+                raise
+            self._raise_pending()
+
+    @contextmanager
+    def listening(self) -> Iterator[None]:
+        """For as long as a boss is open on the main thread."""
+        if not self._pending:
+            self.received, self.raised, self.news, self._announced = None, False, False, False
+        self._listening = True
+        try:
+            yield
+        finally:
+            self._listening = self.stopping = False
+
+    def take(self) -> BaseException:
+        """The exception that the run is to end with."""
+        assert self.received is not None
+        self._pending = self.news = False
+        if self.received == signal.SIGINT:
+            return KeyboardInterrupt()
+        if not self._announced:
+            self._announced = True
+            complain(f"stopped by {signal.Signals(self.received).name}")
+        return SystemExit(128 + self.received)
+
+    def handled_by_the_program(self) -> frozenset[int]:
+        now, unhandled = time.monotonic(), unhandled_stop_signals()
+        for number in self.not_caught():
+            if number not in unhandled:
+                self._handled_at[number] = now
+        recent = now - _HANDLER_MEMORY_SECONDS
+        return frozenset(int(number) for number, at in self._handled_at.items() if at > recent)
+
+    def not_caught(self) -> list[signal.Signals]:
+        return [number for number in STOP_SIGNALS if signal.getsignal(number) != self._on_signal]
+
+    def _on_signal(self, number: int, frame: FrameType | None) -> None:
+        now, first = time.monotonic(), self.received is None
+        if now - self._received_at < _ECHO_SECONDS:
+            return
+        self._received_at = now
+        if self.stopping and (first or number != signal.SIGINT):
+            # Only a second Ctrl-C cuts the clean-up short. A worker may have reported the first.
+            self.received = self.received or number
+            return
+        unheard, self._pending = self._pending, True
+        self.received, self.news = number, True
+        if (unheard or not self._listening) and not _in_library(frame):
+            self._raise_pending()
+        if not unheard:
+            _thread.start_new_thread(self._nudge, ())  # `threading` takes locks
+
+    def _raise_pending(self) -> None:
+        if self._pending:
+            error = self.take()
+            self.raised = self.news = True
+            raise error from None
+
+    def _nudge(self) -> None:
+        while True:
+            time.sleep(_SECONDS_BETWEEN_NUDGES)
+            if not self._pending or (number := self.received) is None:
+                return
+            patience = _BLOCKED_LOOP_SECONDS if self._listening and not self.stopping else 0
+            if time.monotonic() - self._received_at > patience:
+                signal.pthread_kill(threading.main_thread().ident or 0, number)
+
+
+def _in_library(frame: FrameType | None) -> bool:
+    return frame is not None and frame.f_code.co_filename.startswith(_PACKAGE)

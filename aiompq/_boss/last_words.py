@@ -1,0 +1,80 @@
+"""Says what the workers were doing when a signal stopped the run."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from itertools import groupby
+from time import monotonic
+
+from .._output import complain, duration
+from .._protocol import messages as m
+from .engine import Engine
+
+# Open MPI's launcher kills the ranks one second after it has signalled them.
+_SECONDS_TO_ANSWER = 0.5
+_MOST_GROUPS = 20
+_NO_ANSWER = ("no answer: it is in a C call that holds the GIL, or it has died",)
+
+
+class LastWords:
+    def __init__(self, engine: Engine) -> None:
+        self._engine = engine
+        self._doing: dict[int, m.Doing] = {}
+        self._unanswered: dict[int, m.Doing] = {}
+        self._due = math.inf
+        engine.crew.bystanders[m.Doing] = self.note
+
+    def expect(self) -> None:
+        now = monotonic()
+        self._due = now + _SECONDS_TO_ANSWER
+        for rank, slot in self._engine.scheduler.slots.items():
+            if slot.held and rank not in self._doing:
+                self._unanswered[rank] = m.Doing(
+                    slot.held[0].function, now - slot.since, _NO_ANSWER
+                )
+
+    def note(self, rank: int, doing: m.Doing | None) -> None:
+        self._unanswered.pop(rank, None)
+        if doing is not None:
+            self._doing.setdefault(rank, doing)
+
+    def print_when_due(self) -> None:
+        if monotonic() > self._due or not self._unanswered:
+            self.print()
+
+    def print(self) -> None:
+        if self._due < math.inf:
+            self._due, crew = math.inf, self._engine.crew
+            silent = {
+                rank: doing for rank, doing in self._unanswered.items() if rank in crew.silent
+            }
+            # If a rank has died, the signal was only the launcher's answer to that.
+            if (self._doing or silent) and not (silent and crew.someone_has_died()):
+                complain(f"the busy workers were here:\n{describe(silent | self._doing)}")
+
+
+def describe(workers: dict[int, m.Doing]) -> str:
+    """Workers at the same place are grouped. Silent ones come first, then the longest-running."""
+    places = defaultdict(list)
+    for rank, doing in sorted(workers.items(), key=lambda entry: -entry[1].seconds):
+        places[doing.function, doing.frames].append(rank)
+    groups = sorted(places.items(), key=lambda group: group[0][1] != _NO_ANSWER)
+    lines = []
+    for (function, frames), ranks in groups[:_MOST_GROUPS]:
+        times = dict.fromkeys(duration(workers[rank].seconds) for rank in (ranks[-1], ranks[0]))
+        lines.append(f"  {_name(ranks)}: {function}, for {' to '.join(times)}")
+        lines += [f"    {frame}" for frame in frames]
+    rest = defaultdict[str, list[int]](list)
+    for (function, _), ranks in groups[_MOST_GROUPS:]:
+        rest[function] += ranks
+    lines += [f"  {_name(ranks)}: elsewhere in {function}" for function, ranks in rest.items()]
+    return "\n".join(lines)
+
+
+def _name(ranks: list[int]) -> str:
+    spans = []
+    for _, entries in groupby(enumerate(sorted(ranks)), lambda entry: entry[1] - entry[0]):
+        first, *others = (rank for _, rank in entries)
+        spans.append(f"{first}-{others[-1]}" if others else str(first))
+    return f"rank{'s' * (len(ranks) > 1)} {', '.join(spans)}"

@@ -1,0 +1,118 @@
+"""A boss in a thread of its own. Under a launcher, all executors share one."""
+
+from __future__ import annotations
+
+import asyncio
+import threading
+import warnings
+from contextlib import suppress
+from dataclasses import replace
+from typing import Protocol
+
+from .._boss.services import Services
+from .._options import OptionArguments, read_options
+from .session import open_boss, sessions
+
+
+class Guest(Protocol):
+    def step(self) -> bool:
+        """Called on the boss's thread after each ring. Returns whether the guest wants to stay."""
+
+    def leave(self, error: BaseException | None) -> None:
+        """The last call. `error` is what the boss has failed with."""
+
+
+class BossThread:
+    """Runs until its last guest has left."""
+
+    _shared: BossThread | None = None
+    _joining = threading.Lock()
+
+    def __init__(self, options: OptionArguments) -> None:
+        self._options = replace(read_options(options), local_workers=1)
+        self._lock = threading.Lock()
+        self._guests: list[Guest] = []
+        self._ending = self._rung = False
+        self._error: BaseException | None = None
+        self._ready = threading.Event()
+        self.thread = threading.Thread(
+            target=self._run, args=[options], name="aiompq-boss", daemon=True
+        )
+        self.thread.start()
+        self._ready.wait()
+        if self._error is not None:
+            raise self._error
+
+    @classmethod
+    def hosting(cls, guest: Guest, options: OptionArguments) -> BossThread:
+        on_ranks = bool(sessions and sessions[-1].crew)
+        with cls._joining:
+            if on_ranks and (host := cls._shared) is not None:
+                if host._admit(guest, options):
+                    return host
+                host.thread.join()
+            host = cls(options)
+            host._admit(guest, {})
+            if on_ranks:
+                cls._shared = host
+            return host
+
+    def ring(self, again: bool = False) -> None:
+        """From any thread. `again` is for when an interrupt may have cut the last ring short."""
+        if again or not self._rung:
+            self._rung = True
+            with suppress(RuntimeError):  # the loop has closed
+                self._loop.call_soon_threadsafe(self._bell.set)
+
+    def wake(self) -> None:
+        """As `ring`, from the boss's own thread."""
+        self._bell.set()
+        self.services.engine.woke = True
+
+    def _admit(self, guest: Guest, options: OptionArguments) -> bool:
+        wanted = replace(read_options(options), local_workers=1)
+        if self._ending:
+            return False
+        if other := [n for n in options if getattr(wanted, n) != getattr(self._options, n)]:
+            warnings.warn(
+                f"{', '.join(other)} has no effect: executors that are open at once share one "
+                "boss, with the options of the first.",
+                RuntimeWarning,
+                stacklevel=4,
+            )
+        with self._lock:
+            if not self._ending:
+                self._guests.append(guest)
+            return not self._ending
+
+    def _run(self, options: OptionArguments) -> None:
+        try:
+            asyncio.run(self._serve(options))
+        except BaseException as error:
+            self._error = error
+        with self._lock:
+            self._ending = True
+        while self._guests:
+            self._guests.pop().leave(self._error)
+        self._ready.set()
+
+    async def _serve(self, options: OptionArguments) -> None:
+        self._loop, self._bell = asyncio.get_running_loop(), asyncio.Event()
+        async with open_boss(**options) as boss:
+            self.services: Services = boss._services
+            self._ready.set()
+            while not self._ending:
+                await self._bell.wait()
+                self._bell.clear()
+                self._rung = False
+                for guest in list(self._guests):
+                    if not guest.step():
+                        self._see_off(guest)
+
+    def _see_off(self, guest: Guest) -> None:
+        with self._lock:
+            if self._guests == [guest]:
+                self._ending = True  # it leaves once the boss has closed, and hears of any error
+                return
+            self._guests.remove(guest)
+        guest.leave(None)

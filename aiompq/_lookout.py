@@ -1,0 +1,132 @@
+"""Ends the run when a rank has died and the launcher lets the others live, as `srun` may.
+
+Silence proves nothing, because a rank in a long C call is silent too. So each rank has a thread
+that checks whether the other processes on its host still exist. A host can also lose all its ranks
+at once. Under Slurm, an extra step therefore watches one rank on each host from outside.
+"""
+
+from __future__ import annotations
+
+import os
+import subprocess
+import threading
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from time import monotonic
+from typing import NoReturn, Self
+
+from ._output import complain
+
+Watched = tuple[int, str, int]  # a rank, its host's identity, and its pid
+
+_SECONDS_BETWEEN_LOOKS = 0.5
+# Short runs, and launchers that end the run by themselves, cost Slurm no extra step.
+_SECONDS_BEFORE_STEP = 15.0
+# Each argument is RANK,HOSTNAME,PID NAMESPACE,PID. In another namespace, the pid means nothing.
+_WATCH_SCRIPT = """
+for rank in "$@"; do
+    IFS=, read -r number host namespace pid <<< "$rank"
+    if [ "$host $namespace" = "$HOSTNAME $(readlink /proc/self/ns/pid)" ]; then
+        while [ -e "/proc/$pid" ]; do sleep 1; done
+        echo "died $number"
+    fi
+done
+"""
+
+
+def whom_to_watch(ranks: Mapping[str, list[Watched]], host: str, rank: int) -> list[Watched]:
+    """`ranks` is by host, the boss's first. The first rank of the second host watches the boss."""
+    if rank == 0:
+        return ranks[host] + [mates[0] for other, mates in ranks.items() if other != host]
+    hosts = iter(ranks.values())
+    boss, second = next(hosts)[0], next(hosts, None)
+    return ranks[host] + ([boss] if second and second[0][0] == rank else [])
+
+
+class Lookout:
+    def __init__(self, rank: int, watched: Sequence[Watched], abort: Callable[[int], NoReturn]):
+        own_host = next((host for other, host, _ in watched if other == rank), "")
+        self._rank = rank
+        self._abort = abort
+        self._hosts = {other: host.split()[0] for other, host, _ in watched}
+        self._near = {other: pid for other, host, pid in watched if host == own_host}
+        # Slurm's PMIx plugin ends a step that has lost a task. Its PMI-2 plugin does not.
+        under_pmi2 = "PMI_FD" in os.environ and "MPI_LOCALNRANKS" not in os.environ
+        far = [entry for entry in watched if entry[1] != own_host and len(entry[1].split()) > 2]
+        self._far = far if under_pmi2 and "SLURM_STEP_ID" in os.environ else []
+        self._step: subprocess.Popen[bytes] | None = None
+        self._step_due = monotonic() + _SECONDS_BEFORE_STEP
+        self._ended = threading.Event()
+        self._thread = threading.Thread(target=self._run, name="aiompq-lookout", daemon=True)
+
+    def __enter__(self) -> Self:
+        self._thread.start()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._ended.set()
+        self._thread.join()
+        if self._step is not None:
+            with self._step:
+                self._step.terminate()
+
+    def hurry(self) -> None:
+        """A rank does not answer, so look at the other hosts now."""
+        self._step_due = 0
+
+    def dead_nearby(self) -> list[int]:
+        return [rank for rank, pid in self._near.items() if not _exists(pid)]
+
+    def _run(self) -> None:
+        while not (dead := self.dead_nearby() or self._dead_far_away()):
+            if self._ended.wait(_SECONDS_BETWEEN_LOOKS):
+                return
+        # A rank may leave a moment before the others at a run's end. And only one should speak:
+        # the first that is not held up in C code ends the rest before their turn comes.
+        turn = sum(rank < self._rank and rank not in dead for rank in self._near)
+        if not self._ended.wait(1 + 2 * min(turn, 20)):
+            names = ", ".join(f"rank {rank} ({self._hosts[rank]})" for rank in dead)
+            complain(
+                f"{names} has died, so the run ends. Look above for a crash, or for the "
+                "out-of-memory killer."
+            )
+            self._abort(1)
+
+    def _dead_far_away(self) -> list[int]:
+        if self._far and monotonic() > self._step_due:
+            with suppress(OSError):
+                self._step = _start_step(self._far)
+            self._far = []
+        if self._step is None or self._step.stdout is None:
+            return []
+        lines = (self._step.stdout.read() or b"").splitlines()
+        return [int(line.split()[1]) for line in lines if line.startswith(b"died ")]
+
+
+def _exists(pid: int) -> bool:
+    try:
+        os.kill(pid, 0)
+    except ProcessLookupError:
+        return False
+    except PermissionError:
+        pass
+    return True
+
+
+def _start_step(ranks: Sequence[Watched]) -> subprocess.Popen[bytes]:
+    """One task on each node of this step. If it cannot start, nobody is taken for dead."""
+    env, nodes = os.environ, os.environ.get("SLURM_STEP_NUM_NODES", "1")
+    command = [
+        *("srun", "--job-name=aiompq-lookout", "--overlap", "--mpi=none", "--cpu-bind=none"),
+        *("--jobid", env.get("SLURM_JOB_ID", ""), "--nodelist", env.get("SLURM_STEP_NODELIST", "")),
+        *("--nodes", nodes, "--ntasks", nodes, "--ntasks-per-node=1", "--wait=0"),
+        *("bash", "-c", _WATCH_SCRIPT, "aiompq-lookout"),
+        *(f"{rank},{host.split()[0]},{host.split()[2]},{pid}" for rank, host, pid in ranks),
+    ]
+    # srun would take this step's variables for its own options.
+    kept = {k: v for k, v in env.items() if not k.startswith("SLURM_") or "CONF" in k}
+    null = subprocess.DEVNULL
+    step = subprocess.Popen(command, 0, stdin=null, stdout=subprocess.PIPE, stderr=null, env=kept)
+    assert step.stdout is not None
+    os.set_blocking(step.stdout.fileno(), False)
+    return step

@@ -1,0 +1,86 @@
+"""SIGINT and SIGTERM on a worker. It reports them, and rank 0 decides what they mean.
+
+A batch system signals every rank, also when the program on rank 0 has a handler that lets its work
+finish. Until the worker knows, its job goes on, but it starts no other.
+"""
+
+from __future__ import annotations
+
+import math
+import os
+import signal
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from time import monotonic
+from types import FrameType
+from typing import Any
+
+from .._protocol.messages import Signalled, SignalsHandled
+from .._signals import STOP_SIGNALS, handling, unhandled_stop_signals
+from .runner import Runner
+
+
+class StopSignals:
+    def __init__(self, runner: Runner) -> None:
+        self._runner = runner
+        self.number: int | None = None  # one that the program does not handle
+        self.since = math.inf  # when it came, until the boss has answered
+        self._handled_on_boss: frozenset[int] = frozenset()
+        self._own_handlers: dict[int, Any] = {}
+        self._wakeup_fd: int | None = None
+        runner.link.handlers[SignalsHandled] = self._on_handled
+
+    @contextmanager
+    def catching(self) -> Iterator[None]:
+        caught: list[int] = [
+            n for n in STOP_SIGNALS if signal.getsignal(n) not in (signal.SIG_IGN, None)
+        ]
+        self._own_handlers = {
+            n: signal.getsignal(n) for n in caught if n not in unhandled_stop_signals()
+        }
+        with handling(caught, self._on_signal), ExitStack() as stack:
+            self._wakeup_fd, write_end = os.pipe()
+            for fd in (self._wakeup_fd, write_end):
+                os.set_blocking(fd, False)
+                stack.callback(os.close, fd)
+            previous = signal.set_wakeup_fd(write_end, warn_on_full_buffer=False)
+            stack.callback(signal.set_wakeup_fd, previous)
+            yield
+
+    def check(self) -> None:
+        """Python's handler has to wait for a job that is in C code, but this pipe hears at once."""
+        if self._wakeup_fd is not None:
+            with suppress(BlockingIOError):
+                for number in set(os.read(self._wakeup_fd, 512)).intersection(STOP_SIGNALS):
+                    if signal.getsignal(number) == self._on_signal:
+                        self._report(number)
+
+    def answered(self) -> None:
+        self.since, self._runner.on_hold = math.inf, False
+
+    def forget(self) -> None:
+        self.number = None
+        self.answered()
+
+    def _on_signal(self, number: int, frame: FrameType | None) -> None:
+        if self._wakeup_fd is not None:
+            with suppress(OSError):
+                os.read(self._wakeup_fd, 512)  # so that `check` does not report it again
+        self._report(number)
+        if number in self._own_handlers:
+            self._own_handlers[number](number, frame)
+
+    def _report(self, number: int) -> None:
+        """Needs no lock. As a note, the report overtakes the result of the job that it names."""
+        runner = self._runner
+        handled = number in self._own_handlers or number in self._handled_on_boss
+        if not handled and self.number is None:
+            self.number, self.since, runner.on_hold = number, monotonic(), True
+        job = 0 if runner.work is None else runner.job
+        runner.report.notes.append(Signalled(number, job, runner.doing(), handled))
+        runner.due = True
+
+    def _on_handled(self, message: SignalsHandled) -> None:
+        self._handled_on_boss = message.numbers
+        if self.number in message.numbers:
+            self.forget()

@@ -1,0 +1,150 @@
+"""Programs that get a signal: `python -m tests.mpi.signalled NAME`."""
+
+import asyncio
+import os
+import signal
+import sys
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import aiompq
+from aiompq import Job
+from tests.mpi.programs import Point, say, stuck_in_c
+
+
+async def signal_later(boss, name, whom, after=0.3):
+    workers = await boss.broadcast(Job(os.getpid))
+    pids = {"boss": [os.getpid()], "worker": workers[:1], "all": [*workers, os.getpid()]}[whom]
+
+    def send():
+        for pid in dict.fromkeys(pids):
+            os.kill(pid, getattr(signal, name))
+
+    asyncio.get_running_loop().call_later(after, send)
+
+
+def leave_a_mark(folder, n):
+    (folder / str(n)).touch()
+    time.sleep(0.05)
+
+
+def cleans_up(name, whom, folder):
+    folder = Path(folder)
+
+    async def main(boss):
+        await signal_later(boss, name, whom)
+        other = asyncio.create_task(boss.map(leave_a_mark, [folder] * 999, range(999)))
+        try:
+            await boss.map(time.sleep, [0.05] * 1000)
+        finally:
+            await asyncio.sleep(0.3)
+            marks = len(list(folder.iterdir()))
+            for waiting in (other, boss.call(Job(leave_a_mark, folder, "late"))):
+                with suppress(aiompq.AiompqError):
+                    await waiting
+            await asyncio.sleep(float(os.environ.get("CLEAN_UP", 0.2)))
+            say("saved", len(list(folder.iterdir())) - marks, asyncio.current_task().cancelling())
+
+    aiompq.run(main, grace=1)
+
+
+def signalled_twice(name):
+    async def main(boss):
+        await signal_later(boss, name, "boss")
+        try:
+            await asyncio.Event().wait()
+        finally:
+            await asyncio.sleep(0.2)
+            os.kill(os.getpid(), getattr(signal, name))
+            await asyncio.sleep(0.5 if name == "SIGTERM" else 3600)
+            say("saved")
+
+    aiompq.run(main)
+
+
+def clean_up_fails():
+    async def main(boss):
+        await signal_later(boss, "SIGTERM", "boss")
+        try:
+            await asyncio.Event().wait()
+        finally:
+            raise OSError("disk" + " full")
+
+    aiompq.run(main)
+
+
+def has_a_handler(name):
+    async def main(boss):
+        loop, stopping = asyncio.get_running_loop(), asyncio.Event()
+
+        def once():
+            loop.remove_signal_handler(getattr(signal, name))
+            stopping.set()
+
+        loop.add_signal_handler(getattr(signal, name), once)
+        await signal_later(boss, name, "all", after=0.01)
+        request = asyncio.create_task(boss.map(time.sleep, [0.2] * 6))
+        await stopping.wait()
+        say("answered", len(await request))
+        time.sleep(float(os.environ.get("CLEAN_UP", 0)))
+
+    aiompq.run(main, grace=0.5)
+
+
+def solve():
+    aiompq.current_worker().tell(Point(0))
+    factorise()
+
+
+def factorise():
+    time.sleep(3600)
+
+
+def busy_in_several_places(how):
+    jobs = [Job(solve), Job(solve), Job(stuck_in_c), Job(solve)]
+
+    async def main(boss):
+        started = []
+        boss.on(Point)(started.append)
+        async with boss.queue(job.options(worker=n) for n, job in enumerate(jobs, 1)) as queue:
+            while len(started) < len(jobs):
+                await asyncio.sleep(0.01)
+            await asyncio.sleep(0.3)
+            os.kill(os.getpid(), signal.SIGTERM)
+            await anext(queue)
+
+    if how == "run":
+        return aiompq.run(main, grace=1, progress=True)
+    with aiompq.start() as is_boss:
+        if is_boss:
+            with aiompq.Executor() as pool:
+                future = pool.submit(factorise)
+                time.sleep(0.5)
+                os.kill(os.getpid(), signal.SIGTERM)
+                future.result()
+
+
+def dies(rank, how):
+    def die():
+        os._exit(0) if how == "exit" else os.kill(os.getpid(), signal.SIGKILL)
+
+    async def main(boss):
+        if rank == "0":
+            await boss.broadcast(Job(abs, 0))
+            die()
+        await boss.call(Job(die).options(worker=int(rank)))
+
+    aiompq.run(main)
+
+
+def holds_the_gil(seconds):
+    import ctypes
+
+    hold = Job(lambda: ctypes.PyDLL(None).sleep(int(seconds)))
+    if results := aiompq.run(lambda boss: boss.broadcast(hold)):
+        say("finished", len(results))
+
+
+if __name__ == "__main__":
+    globals()[sys.argv[1]](*sys.argv[2:])

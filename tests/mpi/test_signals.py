@@ -1,0 +1,75 @@
+"""Signals as an asyncio program expects them, and what a stopped run says."""
+
+import re
+
+import pytest
+
+from perf.launching import Launch, mpiexec_version
+
+pytestmark = pytest.mark.mpi
+
+
+def run(ranks, *args, **how):
+    with Launch(ranks, "-m", "tests.mpi.signalled", *args, limit=40, **how) as running:
+        return running.finish()
+
+
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM"])
+@pytest.mark.parametrize(("ranks", "whom"), [(0, "boss"), (3, "boss"), (3, "worker"), (3, "all")])
+def test_main_is_cancelled_once_and_no_job_starts_afterwards(ranks, whom, name, tmp_path):
+    outcome = run(ranks, "cleans_up", name, whom, tmp_path)
+    assert outcome.status != 0
+    assert outcome.out.startswith("saved 0 1\n")
+    assert outcome.err.count(name) + outcome.err.count("\nKeyboardInterrupt") == 1
+
+
+def test_clean_up_may_take_longer_than_grace(tmp_path):
+    outcome = run(3, "cleans_up", "SIGTERM", "all", tmp_path, env={"CLEAN_UP": "5.5"})
+    assert (outcome.status, outcome.out) == (143, "saved 0 1\n")
+
+
+@pytest.mark.parametrize(("name", "saved"), [("SIGINT", False), ("SIGTERM", True)])
+@pytest.mark.parametrize("ranks", [0, 2])
+def test_only_a_second_ctrl_c_cuts_clean_up_short(ranks, name, saved):
+    outcome = run(ranks, "signalled_twice", name)
+    assert (outcome.status != 0, "saved" in outcome.out) == (True, saved)
+
+
+def test_a_failure_of_the_clean_up_is_shown():
+    outcome = run(0, "clean_up_fails")
+    assert (outcome.status, outcome.err.count("OSError: disk full")) == (1, 1)
+
+
+@pytest.mark.parametrize(("name", "seconds"), [("SIGINT", "0"), ("SIGTERM", "5")])
+def test_the_programs_handler_decides_for_every_rank(name, seconds):
+    outcome = run(3, "has_a_handler", name, env={"CLEAN_UP": seconds})
+    assert (outcome.status, outcome.out, outcome.err) == (0, "answered 6\n", "")
+
+
+def test_a_stopped_run_says_what_it_was_doing():
+    errors = run(5, "busy_in_several_places", "run").err
+    assert re.search(
+        r"  rank 3: \S*stuck_in_c, for [\d.]+ s\n    no answer.*\n"
+        r"  ranks 1-2, 4: solve, for .* s\n"
+        r"    .*signalled.py:\d+ in factorise\n    .*signalled.py:\d+ in solve\n",
+        errors,
+    ), errors
+    assert "0 done, 4 running, 0 queued" in errors
+    assert "Traceback" not in errors
+
+
+@pytest.mark.parametrize("ranks", [0, 2])
+def test_so_does_an_executor(ranks):
+    errors = run(ranks, "busy_in_several_places", "executor", env={"AIOMPQ_GRACE": "1"}).err
+    assert re.search(r"rank 1: factorise, for .* s\n    .* in factorise", errors), errors
+
+
+@pytest.mark.parametrize("rank", [0, 2])
+def test_a_death_is_noticed_where_the_launcher_lets_the_others_live(rank):
+    if "HYDRA" not in mpiexec_version():
+        pytest.skip("a flag of MPICH's launcher")
+    # That launcher tells the survivors by SIGUSR1, which would end them.
+    ignoring = "sh", "-c", 'trap "" USR1; exec "$@"', "sh"
+    outcome = run(3, "dies", rank, "kill", flags=["-disable-auto-cleanup"], wrapper=ignoring)
+    assert outcome.status != 0
+    assert len(re.findall(rf"rank {rank} \(.*\) has died", outcome.err)) == 1
