@@ -25,6 +25,7 @@ BETWEEN_HOSTS = {"MPIR_CVAR_NOLOCAL": "1"}
 
 _TAG = "LAUNCH_TAG"
 _ENVIRONMENT = {
+    "I_MPI_FABRICS": "shm",
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
     "OMPI_MCA_btl": "self,vader",
@@ -42,6 +43,13 @@ def mpiexec_version() -> str:
 
 def is_open_mpi() -> bool:
     return "Open" in mpiexec_version()
+
+
+def mpi_vendor() -> str:
+    """The name that the library gives itself."""
+    if is_open_mpi():
+        return "Open MPI"
+    return "Intel MPI" if "Intel" in mpiexec_version() else "MPICH"
 
 
 def has_ulfm() -> bool:

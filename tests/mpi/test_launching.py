@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from perf.launching import is_open_mpi, launch
+from perf.launching import is_open_mpi, launch, mpi_vendor
 from tests.mpi.test_stopping import PROGRAMS, run
 
 pytestmark = pytest.mark.mpi
@@ -31,9 +31,30 @@ def test_a_launcher_that_does_not_match_the_library():
     foreign = {"PMI_SIZE": "4"} if is_open_mpi() else {"OMPI_COMM_WORLD_SIZE": "4"}
     outcome = run("count_workers", ranks=0, env=foreign)
     assert (outcome.status, outcome.out) == (1, "")
-    library, launcher = ("Open MPI", "Hydra") if is_open_mpi() else ("MPICH", "Open MPI's mpiexec")
+    launcher = "Hydra" if is_open_mpi() else "Open MPI's mpiexec"
     assert f"LaunchError: {launcher}" in outcome.err
-    assert f"4 ranks, but {library}" in outcome.err
+    assert f"4 ranks, but {mpi_vendor()}" in outcome.err
+
+
+def test_an_inherited_claim_of_one_rank_does_not_hide_a_launch():
+    inherited = {"PMI_SIZE": "1"} if is_open_mpi() else {"OMPI_COMM_WORLD_SIZE": "1"}
+    assert printed("count_workers", env=inherited) == ["workers 2 True"]
+
+
+def test_a_task_of_srun_is_a_launch_even_below_an_interactive_shell():
+    step = {"SLURM_STEP_NUM_TASKS": "3", "SLURM_STEP_ID": "1", "SLURM_PTY_PORT": "4000"}
+    outcome = run("count_workers", ranks=0, env=step)
+    assert (outcome.status, outcome.out) == (1, "")
+    assert "LaunchError: Slurm's srun started 3 ranks" in outcome.err
+    assert f"`srun --mpi={'pmi2' if mpi_vendor() == 'MPICH' else 'pmix'}`" in outcome.err
+
+
+def test_a_launcher_that_gives_a_rank_but_no_size():
+    if not is_open_mpi():
+        pytest.skip("MPICH and Intel MPI would look for that launcher")
+    outcome = run("count_workers", ranks=0, env={"PMI_ID": "2"})
+    assert (outcome.status, outcome.out) == (1, "")
+    assert "started several ranks" in outcome.err
 
 
 def test_a_launcher_but_no_library():
