@@ -5,7 +5,7 @@ import subprocess
 
 import pytest
 
-from perf.launching import Launch, is_open_mpi
+from perf.launching import Launch, mpi_vendor
 
 pytestmark = [
     pytest.mark.mpi,
@@ -39,18 +39,22 @@ def hosts():
 
 
 def test_queens_and_a_large_share_over_tcp(hosts, tmp_path):
-    if is_open_mpi():
-        pytest.skip("written for MPICH's launcher")
+    if mpi_vendor() != "MPICH":
+        pytest.skip("written for MPICH's launcher and network layer")
     shell = tmp_path / "shell"
+    # UCX would reach the other host through shared memory if it saw the same processes and IPC.
+    apart = "unshare --ipc --pid --fork --mount-proc"
     shell.write_text(
-        f'#!/bin/sh\nhost=$1; shift\nexec ip netns exec aiompq-{os.getpid()}-$host sh -c "$*"\n'
+        "#!/bin/sh\nhost=$1; shift\n"
+        f'exec ip netns exec aiompq-{os.getpid()}-$host {apart} sh -c "$*"\n'
     )
     shell.chmod(0o700)
     flags = f"-launcher rsh -launcher-exec {shell} -iface wire -hosts {':3,'.join(ADDRESSES)}:3"
-    env = {"MPIR_CVAR_CH4_NETMOD": "ofi", "FI_PROVIDER": "tcp", "FI_TCP_IFACE": "wire"}
     inside = "ip", "netns", "exec", hosts[0]
+    # Inside the namespaces nothing else can be reached, so MPICH and UCX may choose for themselves.
+    defaults = "env", "-u", "UCX_TLS", "-u", "MPIR_CVAR_CH4_NETMOD"
     with Launch(
-        6, "-m", "tests.mpi.toolbox", "two_hosts", flags=flags.split(), env=env, prefix=inside
+        6, "-m", "tests.mpi.toolbox", "two_hosts", flags=flags.split(), prefix=inside + defaults
     ) as running:
         outcome = running.finish()
     assert (outcome.status, outcome.out) == (0, "hosts 2\n724\n{(8000000, 1)}\n"), outcome.err
