@@ -15,6 +15,8 @@ from contextlib import suppress
 from time import monotonic
 from typing import NoReturn, Self
 
+import psutil
+
 from ._output import complain
 
 Watched = tuple[int, str, int]  # a rank, its host's identity, and its pid
@@ -104,13 +106,13 @@ class Lookout:
 
 
 def _exists(pid: int) -> bool:
+    """A launcher may leave a dead rank as a zombie for as long as the others run."""
     try:
-        os.kill(pid, 0)
-    except ProcessLookupError:
+        return bool(psutil.Process(pid).status() != psutil.STATUS_ZOMBIE)
+    except psutil.NoSuchProcess:
         return False
-    except PermissionError:
-        pass
-    return True
+    except psutil.Error:
+        return True
 
 
 def _start_step(ranks: Sequence[Watched]) -> subprocess.Popen[bytes]:

@@ -66,7 +66,7 @@ class Crew:
     def tell_of_handlers(self, handled: frozenset[int]) -> None:
         if handled != self._handled:
             self._handled = handled
-            self.send_all(m.SignalsHandled(handled))
+            self.send_all(m.SignalsHandled(handled), self.alive)
 
     def replace(self, rank: int) -> None:
         """Leave a stuck thread behind. It ends if its job ever does."""

@@ -150,6 +150,8 @@ class Stopping:
             self._crew.send(rank, m.SignalsHandled(handled))
             return
         self._last_words.note(rank, message.doing)
+        if self._engine.stopping:
+            self._crew.send(rank, m.SignalHeard())
         self.check_signals()
         self.halt(describe=True)
         if self._own.received is None:

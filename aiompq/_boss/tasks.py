@@ -107,12 +107,14 @@ class Tasks:
         while box.letters:
             letter, value, error = box.letters.popleft(), None, None
             if letter.sink is not None and not letter.sink.ended:
+                token = handling.set(letter)  # the handler may start tasks, as `gather` does
                 try:
                     task = load(letter.task, "a task from", letter.sender)
                     letter.name = type(task).__qualname__
                     value = self._handler_for(type(task), letter.sink)(task)
                 except Exception as raised:
                     error = raised
+                handling.reset(token)
                 if inspect.isawaitable(value):
                     box.current, box.pending = letter, value
                     return

@@ -54,6 +54,11 @@ class SignalsHandled:
 
 
 @dataclass(frozen=True, slots=True)
+class SignalHeard:
+    """Answers a `Signalled` that has crossed the boss's `Close`."""
+
+
+@dataclass(frozen=True, slots=True)
 class Open:
     """A boss has opened, with these settings."""
 
@@ -158,7 +163,7 @@ class Kill:
 class Close:
     """Interrupt the running job, forget the others, and answer `Closed`."""
 
-    describe: bool  # first say what the job is `Doing`
+    describe: bool = False  # first say what the job is `Doing`
 
 
 @dataclass(frozen=True, slots=True)
@@ -336,7 +341,7 @@ class Bye:
 
 ToWorker: TypeAlias = (
     Welcome | SignalsHandled | Open | LogLevels | Work | Recall | Shed | Reply | Kill | Close | Stop
-    | ShareHold | ShareData | ShareAt | ShareForward | ShareGo | ShareDrop
+    | ShareHold | ShareData | ShareAt | ShareForward | ShareGo | ShareDrop | SignalHeard
 )  # fmt: skip
 ToBoss: TypeAlias = (
     Hello | Submit | Tell | Ask | InfoQuery | Sync | Done | Failed | Effects | Returned

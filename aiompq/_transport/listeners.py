@@ -62,8 +62,10 @@ class ProbingListener(Listener):
 
     def poll(self) -> bool:
         if not self.request:
-            message = self._comm.Improbe(MPI.ANY_SOURCE, HEAD_TAG)
-            if message is None:
+            # A probe looks first and makes progress afterwards, so it misses what it brings in.
+            probe = self._comm.Improbe
+            message = probe(MPI.ANY_SOURCE, HEAD_TAG) or probe(MPI.ANY_SOURCE, HEAD_TAG)
+            if not message:
                 return False
             self.request = message.Irecv((self.head, MPI.BYTE))
         return self.request.Test(self.status)

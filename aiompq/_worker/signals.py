@@ -15,7 +15,7 @@ from time import monotonic
 from types import FrameType
 from typing import Any
 
-from .._protocol.messages import Signalled, SignalsHandled
+from .._protocol.messages import SignalHeard, Signalled, SignalsHandled
 from .._signals import STOP_SIGNALS, handling, unhandled_stop_signals
 from .runner import Runner
 
@@ -29,6 +29,7 @@ class StopSignals:
         self._own_handlers: dict[int, Any] = {}
         self._wakeup_fd: int | None = None
         runner.link.handlers[SignalsHandled] = self._on_handled
+        runner.link.handlers[SignalHeard] = lambda message: self.answered()
 
     @contextmanager
     def catching(self) -> Iterator[None]:

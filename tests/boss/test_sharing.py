@@ -75,6 +75,7 @@ async def test_a_busy_worker_holds_up_nobody_and_gets_the_value_as_it_was(boss, 
 @scenario(mpi=False)
 async def test_a_copy_may_overtake_the_order_to_wait_for_it(boss):
     crew, late = boss._engine.crew, []
+    await boss.call(Job(abs, 0))  # by then the boss has sent its settings
     send_all = crew.send_all
     crew.send_all = lambda message, ranks: late.append((message, ranks))
     shared = await boss.share(np.ones(10_000))

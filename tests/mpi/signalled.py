@@ -49,6 +49,20 @@ def cleans_up(name, whom, folder):
     aiompq.run(main, grace=1)
 
 
+def a_worker_is_signalled_late():
+    def sleep_then_get_the_signal():
+        try:
+            time.sleep(3600)
+        finally:
+            os.kill(os.getpid(), signal.SIGTERM)
+
+    async def main(boss):
+        await signal_later(boss, "SIGTERM", "boss")
+        await boss.call(Job(sleep_then_get_the_signal))
+
+    aiompq.run(main)
+
+
 def signalled_twice(name):
     async def main(boss):
         await signal_later(boss, name, "boss")

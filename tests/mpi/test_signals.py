@@ -35,6 +35,11 @@ def test_only_a_second_ctrl_c_cuts_clean_up_short(ranks, name, saved):
     assert (outcome.status != 0, "saved" in outcome.out) == (True, saved)
 
 
+def test_a_signal_may_reach_a_worker_after_the_order_to_stop():
+    outcome = run(2, "a_worker_is_signalled_late")
+    assert (outcome.status, "grace" in outcome.err) == (143, False)
+
+
 def test_a_failure_of_the_clean_up_is_shown():
     outcome = run(0, "clean_up_fails")
     assert (outcome.status, outcome.err.count("OSError: disk full")) == (1, 1)
@@ -67,9 +72,8 @@ def test_so_does_an_executor(ranks):
 @pytest.mark.parametrize("rank", [0, 2])
 def test_a_death_is_noticed_where_the_launcher_lets_the_others_live(rank):
     if "HYDRA" not in mpiexec_version():
-        pytest.skip("a flag of MPICH's launcher")
-    # That launcher tells the survivors by SIGUSR1, which would end them.
-    ignoring = "sh", "-c", 'trap "" USR1; exec "$@"', "sh"
-    outcome = run(3, "dies", rank, "kill", flags=["-disable-auto-cleanup"], wrapper=ignoring)
+        pytest.skip("Open MPI's launcher sees through the wrapper")
+    # The launcher watches the wrapper, which outlives the rank.
+    outcome = run(3, "dies", rank, "kill", wrapper=("sh", "-c", '"$@"; sleep 60', "sh"))
     assert outcome.status != 0
     assert len(re.findall(rf"rank {rank} \(.*\) has died", outcome.err)) == 1
