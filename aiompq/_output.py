@@ -22,7 +22,7 @@ def complain(text: str) -> None:
 
 
 def write_whole_lines() -> None:
-    """Under a launcher, output is a pipe, and is held back in blocks, which a crash would lose."""
+    """Output to a pipe or a file is held back in blocks, which a crash would lose."""
     with suppress(AttributeError, OSError, ValueError):
         sys.stdout.reconfigure(line_buffering=True)  # type: ignore[union-attr]
     if sys.platform == "linux":  # the same for solvers that are written in C

@@ -3,7 +3,8 @@
     curl 'http://127.0.0.1:PORT/primes?below=50000000&blocks=20'
 
 Counts are also stored in SQLite. A client that leaves takes its jobs with it. On SIGTERM or Ctrl-C
-the service finishes the requests under way, and exits with 0. It needs the `service` extra.
+the service finishes the requests under way, and exits with 0. (Open MPI's mpiexec does not wait
+for that: signal rank 0 instead.) It needs the `service` extra.
 """
 
 import argparse
@@ -11,6 +12,7 @@ import asyncio
 import json
 import math
 import signal
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from functools import partial
 
@@ -71,7 +73,8 @@ async def primes(
     await response.prepare(request)
 
     async def send(line: dict[str, int]) -> None:
-        await response.write(json.dumps(line).encode() + b"\n")
+        with suppress(ConnectionResetError):  # the client has left, and cancellation follows
+            await response.write(json.dumps(line).encode() + b"\n")
 
     total = 0
     jobs = (

@@ -43,7 +43,7 @@ async def _close(services: Services, cause: BaseException | None, interrupts: In
     crew, stopping = services.engine.crew, services.stopping
     deadline = monotonic() + crew.grace
     stopping.halt(describe=interrupts.received is not None or isinstance(cause, KeyboardInterrupt))
-    services.close()
+    services.close(cause)
     try:
         with anyio.move_on_after(crew.grace, shield=True):
             await poll_until(lambda: not crew.silent, stopping.listen, crew.transport)

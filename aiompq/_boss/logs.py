@@ -49,7 +49,9 @@ class Logs:
     def _on_record(self, rank: int, message: m.Log) -> None:
         record = logging.makeLogRecord(message.fields)
         logger = logging.getLogger(record.name)
-        if logger.isEnabledFor(record.levelno) and (logger.hasHandlers() or not message.handled):
+        # The worker has applied this rank's levels already, or those that its job has set.
+        wanted = record.levelno > logger.manager.disable
+        if wanted and (logger.hasHandlers() or not message.handled):
             logger.handle(record)
 
     def _on_warning(self, rank: int, message: m.Warned) -> None:

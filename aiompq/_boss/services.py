@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from .._errors import AiompqError
 from .._observers.progress import Progress
 from .._observers.trace import Trace
 from .._options import Options
@@ -45,12 +46,13 @@ class Services:
             self.engine.observers.append(Progress(self.engine.scheduler, launched=not crew.threads))
         crew.open(m.Open(options.grace, options.trace is not None, options.forward_logs))
 
-    def close(self) -> None:
+    def close(self, cause: BaseException | None) -> None:
         """End everything that uses the boss."""
         engine = self.engine
         engine.closed = True
         for sink in list(engine.sinks):
-            sink.fail(RuntimeError("the boss was closed while these jobs were running"))
+            why = f": {cause}" if isinstance(cause, AiompqError) else ""
+            sink.fail(RuntimeError(f"the boss was closed while these jobs were running{why}"))
         self.tasks.close()
         self.shares.close()
         self.poller.stop()

@@ -196,7 +196,10 @@ class Tasks:
                 if cls in handlers:
                     return handlers[cls]
         name = task_type.__qualname__
-        raise AiompqError(f"no handler for the task {name}. Register one with @boss.on({name}).")
+        raise AiompqError(
+            f"no handler for the task {name}. Register one with @boss.on({name}), or with "
+            f"@queue.on({name}) before the first await inside the queue's block."
+        )
 
 
 def registering(

@@ -55,8 +55,7 @@ def start(comm: MPI.Intracomm | None = None) -> Iterator[bool]:
     if any(session.crew for session in sessions):
         raise RuntimeError("start() is already active. Inside it, use open_boss(), not run().")
     transport = world.connect(comm)
-    if transport is not None:
-        write_whole_lines()
+    write_whole_lines()
     if transport is not None and transport.rank != 0:
         status = Actor(transport, owns_process=True).serve()
         transport.close()

@@ -31,6 +31,7 @@ T = TypeVar("T")
 
 # A job that travels alone sends this many effects a tick at once: it may be about to hold the GIL.
 _EAGER_SENDS = 32
+_SECONDS_BETWEEN_KILLS = 0.1
 
 
 @dataclass(slots=True)
@@ -118,7 +119,8 @@ class Runner:
         if now > self._overdue_at:
             self.give_back()
         if (state := self.state) is not None and now > state.deadline:
-            state.deadline, state.timed_out = math.inf, True
+            # The job's threads may start further programs while it unwinds, so this repeats.
+            state.deadline, state.timed_out = now + _SECONDS_BETWEEN_KILLS, True
             with ending_programs(state.began, self._shared_thread):
                 self.interrupt(JobCancelled)
 

@@ -2,6 +2,7 @@ import os
 import signal
 import subprocess
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
 import anyio
@@ -40,6 +41,24 @@ async def test_a_retried_job_has_each_effect_once(boss, tmp_path):
     with pytest.raises(ValueError, match="boom"):
         await boss.call(Job(flaky, tmp_path / "b", 3).options(retries=1))
     assert (tmp_path / "b").read_text() == "xx"
+
+
+def run_programs_from_threads():
+    with ThreadPoolExecutor(1) as pool:
+        for _ in range(4):
+            pool.submit(subprocess.run, ["sleep", "60"])
+        try:
+            time.sleep(60)
+        finally:
+            pool.shutdown()
+
+
+@scenario
+async def test_a_time_out_ends_programs_that_start_while_the_job_unwinds(boss):
+    if not on_threads():
+        with pytest.raises(JobTimeout, match="was interrupted"):
+            await boss.call(Job(run_programs_from_threads).options(timeout=0.2))
+    assert boss.info().workers == 3
 
 
 def fickle(path):

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,6 +16,8 @@ collect_ignore_glob = [] if MPIS else ["test_*.py"]
 
 CLUSTER = str(Path(__file__).with_name("cluster"))
 ALREADY_UP = 3
+# Each launch has a temporary folder of its own, so the script's default would not find the cluster.
+FOLDER = os.environ.get("SLURM_TEST_DIR") or f"{tempfile.gettempdir()}/aiompq-slurm"
 PLUGINS = {"mpich": "pmi2", "openmpi": "pmix", "impi": "pmix"}
 # The nodes have no network but loopback, and fewer cores than they claim.
 BETWEEN_NODES = {
@@ -55,6 +58,7 @@ class Slurm:
             "HOME": str(self.home),
             "PATH": f"{prefix}/bin:{Path(sys.executable).parent}:{os.environ['PATH']}",
             "MPI4PY_LIBMPI": str(next(prefix.glob("lib/libmpi.so.[0-9][0-9]"))),
+            "SLURM_TEST_DIR": FOLDER,
             "SHELL": "/bin/bash",
             "SLURM_MPI_TYPE": self.plugin,
             # sbatch would otherwise write into the project's folder.
