@@ -4,6 +4,7 @@ Importing this package never initialises MPI.
 """
 
 from ._boss.api import Boss
+from ._boss.journal.reader import JournalEntry, read_journal
 from ._boss.queue import Queue
 from ._entry.executor import Executor
 from ._entry.session import open_boss, run, start
@@ -45,6 +46,7 @@ __all__ = [
     "JobStarted",
     "JobSubmitted",
     "JobTimeout",
+    "JournalEntry",
     "JournalError",
     "LaunchError",
     "LocalQueue",
@@ -59,6 +61,7 @@ __all__ = [
     "WorkerLostError",
     "current_worker",
     "open_boss",
+    "read_journal",
     "run",
     "start",
 ]

@@ -23,6 +23,8 @@ class JobOptions(NamedTuple):
     worker: int | None = None
     retries: int = 0
     timeout: float | None = None
+    atomic: bool = False
+    key: str | None = None
 
 
 DEFAULT_OPTIONS = JobOptions()
@@ -59,6 +61,9 @@ class Job(Generic[R_co]):
         worker: int | EllipsisType | None = ...,
         retries: int | EllipsisType = ...,
         timeout: float | EllipsisType | None = ...,
+        *,
+        atomic: bool | EllipsisType = ...,
+        key: str | EllipsisType | None = ...,
     ) -> Job[R_co]:
         """Return a copy with these options changed and the others kept.
 
@@ -66,6 +71,8 @@ class Job(Generic[R_co]):
         worker: the one rank that may run it (default None: any).
         retries: how often to run it again after it fails (default 0).
         timeout: seconds after which it is interrupted (default None: never).
+        atomic: its submissions and tells count with its result, or not at all (default False).
+        key: stands for its arguments, and for what its function carries, in a journal.
         """
         old = self._options
         new = JobOptions(
@@ -73,6 +80,8 @@ class Job(Generic[R_co]):
             old.worker if worker is ... else None if worker is None else operator.index(worker),
             old.retries if retries is ... else operator.index(retries),
             old.timeout if timeout is ... else _seconds(timeout),
+            old.atomic if atomic is ... else bool(atomic),
+            old.key if key is ... else check_key(key),
         )
         if new.retries < 0:
             raise ValueError(f"retries must be 0 or more, not {retries}")
@@ -86,9 +95,11 @@ class Job(Generic[R_co]):
     def __hash__(self) -> int:
         return hash((self._fn, self._args, self._options))
 
-    # Journals keep this state, so it holds built-in types only.
+    # Journals keep this state and its digest. So it holds built-in types only, and the options
+    # that journal format 1 did not know are left out unless they are set.
     def __getstate__(self) -> tuple[Any, ...]:
-        return self._fn, self._args, self._kwargs, tuple(self._options)
+        known = 4 if self._options[4:] == DEFAULT_OPTIONS[4:] else None
+        return self._fn, self._args, self._kwargs, tuple(self._options[:known])
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
         self._fn, self._args, self._kwargs, options = state
@@ -134,6 +145,8 @@ def rebuild_job(
 
 def identity(job: Job[Any]) -> tuple[Any, ...]:
     """What a job that is submitted again is recognised by. Journals keep its digest."""
+    if job._options.key is not None:
+        return function_name(job._fn), job._options.key
     return job._fn, job._args, job._kwargs
 
 
@@ -172,6 +185,12 @@ def check_pin(job: Job[Any], size: int) -> None:
     rank = job._options.worker
     if rank is not None and not 0 < rank < size:
         raise ValueError(f"{job!r} is pinned to rank {rank}, but the workers are 1 to {size - 1}")
+
+
+def check_key(key: str | None) -> str | None:
+    if not (key is None or isinstance(key, str)):
+        raise TypeError(f"key must be a string, not {reprlib.repr(key)}. Write key=str(...).")
+    return None if key is None else str(key)
 
 
 def _number(name: str, value: float) -> float:

@@ -46,8 +46,15 @@ def whom_to_watch(ranks: Mapping[str, list[Watched]], host: str, rank: int) -> l
 
 
 class Lookout:
-    def __init__(self, rank: int, watched: Sequence[Watched], abort: Callable[[int], NoReturn]):
+    def __init__(
+        self,
+        rank: int,
+        watched: Sequence[Watched],
+        abort: Callable[[int], NoReturn],
+        told_to_stop: Callable[[], object] = lambda: False,
+    ) -> None:
         own_host = next((host for other, host, _ in watched if other == rank), "")
+        self._told_to_stop = told_to_stop
         self._rank = rank
         self._abort = abort
         self._hosts = {other: host.split()[0] for other, host, _ in watched}
@@ -88,10 +95,11 @@ class Lookout:
         turn = sum(rank < self._rank and rank not in dead for rank in self._near)
         if not self._ended.wait(1 + 2 * min(turn, 20)):
             names = ", ".join(f"rank {rank} ({self._hosts[rank]})" for rank in dead)
-            complain(
-                f"{names} has died, so the run ends. Look above for a crash, or for the "
-                "out-of-memory killer."
-            )
+            if not (0 in dead and self._told_to_stop()):  # or the boss has had its say, and aborted
+                complain(
+                    f"{names} has died, so the run ends. Look above for a crash, or for the "
+                    "out-of-memory killer."
+                )
             self._abort(1)
 
     def _dead_far_away(self) -> list[int]:

@@ -8,7 +8,7 @@ from collections.abc import Collection
 from typing import Any, Generic, TypeVar
 
 from ._errors import AiompqError
-from ._protocol.digest import KnowsItsDigest
+from ._protocol.digest import DIGEST_BYTES, KnowsItsDigest
 from ._protocol.messages import ShareKey
 
 T_co = TypeVar("T_co", covariant=True)
@@ -29,6 +29,8 @@ class Cell:
 
 # The values that the bosses of this process share.
 boss_cells: dict[ShareKey, Cell] = {}
+# The present digests of values that a journal of format 1 knows by others.
+old_names: dict[bytes, bytes] = {}
 # `fetch(key) -> Cell`, in a thread that runs jobs.
 worker_cells = threading.local()
 
@@ -39,7 +41,10 @@ def new_key(digest: bytes) -> ShareKey:
 
 def live_key(key: ShareKey, live: Collection[ShareKey]) -> ShareKey:
     """The key itself or, for a handle from a journal, that of an equal value shared now."""
-    return key if key in live else next((other for other in live if other[0] == key[0]), key)
+    if key in live:
+        return key
+    content = old_names.get(key[0], key[0])[:DIGEST_BYTES]
+    return next((other for other in live if other[0].startswith(content)), key)
 
 
 class Shared(KnowsItsDigest, Generic[T_co]):
@@ -64,7 +69,7 @@ class Shared(KnowsItsDigest, Generic[T_co]):
         """Free the value on every rank."""
         self._cell.release()
 
-    def _content_digest(self) -> bytes:
+    def _digest(self) -> bytes:
         return self._key[0]
 
     def __reduce__(self) -> tuple[Any, ...]:

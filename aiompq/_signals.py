@@ -41,6 +41,41 @@ def handling(
                 signal.signal(number, previous or signal.SIG_DFL)
 
 
+class Overhearing:
+    """Hears of the stop signals that go to the program's own handlers, which still get them."""
+
+    def __init__(self, listener: Callable[[], None]) -> None:
+        self._listener = listener
+
+    def renew(self) -> None:
+        """The program may set a handler at any time."""
+        for number in STOP_SIGNALS if on_main_thread() else ():
+            handler = signal.getsignal(number)
+            is_ours = getattr(handler, "__module__", "").startswith("aiompq.")
+            if callable(handler) and not is_ours and handler is not signal.default_int_handler:
+                signal.signal(number, handler := _Relay(handler))
+            if isinstance(handler, _Relay):
+                handler.listeners.add(self._listener)
+
+    def close(self) -> None:
+        for number in STOP_SIGNALS if on_main_thread() else ():
+            if isinstance(relay := signal.getsignal(number), _Relay):
+                relay.listeners.discard(self._listener)
+                if not relay.listeners:
+                    signal.signal(number, relay.handler)
+
+
+class _Relay:
+    def __init__(self, handler: Callable[[int, FrameType | None], Any]) -> None:
+        self.handler = handler
+        self.listeners: set[Callable[[], None]] = set()
+
+    def __call__(self, number: int, frame: FrameType | None) -> None:
+        for listener in list(self.listeners):
+            listener()
+        self.handler(number, frame)
+
+
 def kill(pid: int) -> None:
     with suppress(ProcessLookupError):
         os.kill(pid, signal.SIGKILL)

@@ -1,6 +1,7 @@
 """Best-first branch and bound for the knapsack problem, under a supervisor with a time budget.
 
 Jobs with a better bound start first, and all prune against the best value that the boss knows.
+They are atomic, because one that runs again after its worker's death would prune differently.
 """
 
 import argparse
@@ -59,7 +60,7 @@ def explore(shared: Shared[Items], start: Node) -> None:
                 stack.append((index + 1, room - weight, total + value))
     for node in stack:
         if (hope := bound(items, node)) > best:
-            worker.submit(Job(explore, shared, node).options(priority=hope))
+            worker.submit(Job(explore, shared, node).options(priority=hope, atomic=True))
 
 
 async def main(boss: aiompq.Boss, items: Items, capacity: int, budget: float) -> None:
@@ -79,7 +80,7 @@ async def main(boss: aiompq.Boss, items: Items, capacity: int, budget: float) ->
         verdict = "stopped at the time budget"
         queue.cancel()
 
-    root = Job(explore, await boss.share(items), (0, capacity, 0))
+    root = Job(explore, await boss.share(items), (0, capacity, 0)).options(atomic=True)
     async with (
         boss.events() as events,
         boss.queue([root]) as queue,

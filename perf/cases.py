@@ -112,9 +112,14 @@ async def lateness(load: Callable[[], Awaitable[Any]]) -> float:
 async def arrays(boss: Boss) -> None:
     import numpy as np
 
-    job = Job(noop, np.ones(ARRAY_BYTES // 8))
-    report(seconds=statistics.median([await timed(boss.call(job)) for _ in range(31)]))
-    report(late_in_transfers=await lateness(lambda: boss.call(job)))
+    array = np.ones(ARRAY_BYTES // 8)
+
+    async def there_and_back() -> None:
+        array[0] += 1  # or the worker's copy would serve, and nothing would travel
+        await boss.call(Job(noop, array))
+
+    report(seconds=statistics.median([await timed(there_and_back()) for _ in range(31)]))
+    report(late_in_transfers=await lateness(there_and_back))
 
     async def stream() -> None:
         async with boss.queue(Job(noop, n) for n in count()) as queue:

@@ -21,7 +21,7 @@ from pathlib import Path
 
 import aiompq
 from aiompq import Job
-from aiompq._observers.journal.file import read_counts
+from aiompq._boss.journal.file import read_counts
 from examples import queens, uts
 from perf.launching import ULFM, Launch
 

@@ -6,12 +6,12 @@ from collections.abc import AsyncIterable, Callable, Iterable
 from contextlib import closing
 from typing import Any, Literal, TypeVar
 
-from .._job import Info, Job, Task, not_a_job
+from .._job import Info, Job, Task, check_key, not_a_job
 from .._observers.events import EventStream
 from .._shared import Shared
 from .feeder import Feeder, JobFeeder, MapFeeder
+from .journal.journal import Journal, JournalPath
 from .queue import Queue
-from .resume import Journal, JournalPath
 from .services import Services
 from .sinks import BroadcastSink, ListSink, Sink, ValuesSink
 from .tasks import Handler, registering
@@ -56,20 +56,24 @@ class Boss:
         errors: Literal["raise", "collect"] = "raise",
         *,
         journal: JournalPath = None,
+        rerun_failed: bool = False,
     ) -> Queue[Any]:
         """The streaming form, for `async with`."""
         self._engine.check_usable()
-        return Queue(self._services, jobs, errors, journal)
+        return Queue(self._services, jobs, errors, journal, rerun_failed)
 
     def on(self, task_type: type[Task[Any]]) -> Callable[[Handler], Handler]:
         """Register the handler of a task type and its subclasses, `def` or `async def`."""
         self._engine.check_usable()
         return registering(self._services.tasks.handlers, task_type, "boss")
 
-    async def share(self, value: R) -> Shared[R]:
-        """Send a value to all workers once. It stays until it is released or the boss closes."""
+    async def share(self, value: R, *, key: str | None = None) -> Shared[R]:
+        """Send a value to all workers once. It stays until it is released or the boss closes.
+
+        In a journal, `key` stands for the value in place of its content.
+        """
         self._engine.check_usable()
-        return await self._services.shares.share(value)
+        return await self._services.shares.share(value, check_key(key))
 
     async def broadcast(self, job: Job[R]) -> list[R]:
         """Run the job once on every living worker. Returns the values in rank order."""
@@ -96,11 +100,11 @@ class Boss:
             feeder.start()
             return await sink.finish()
         journal, finished = Journal(self._services, path), False
-        await journal.resume(sink, feeder)
+        await journal.open(sink, feeder)
         try:
             feeder.start(journal)
             await sink.finish()
             finished = True
         finally:
             sink.close()
-            await journal.close(check=finished)
+            await journal.close(completed=finished, check=finished)

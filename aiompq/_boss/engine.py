@@ -22,6 +22,7 @@ from .._scheduler.scheduler import Scheduler
 from .._scheduler.work import Backlog, Run
 from .._transport.base import Frame
 from .crew import Crew
+from .repeats import Repeats
 
 if TYPE_CHECKING:
     from .sinks import Sink
@@ -38,6 +39,8 @@ class Engine:
         attentive = all(hello.attentive for hello in crew.hellos.values())
         self.scheduler = Scheduler(sorted(crew.alive), options.batching, attentive)
         self.calls = Backlog()  # all calls share one, so priorities count among them
+        self.repeats = Repeats()
+        self.after_frame: list[Callable[[], None]] = []
         self.sinks: set[Sink] = set()
         self.observers: list[Observer] = []
         self.stopping = False  # the workers have been told to stop
@@ -117,6 +120,7 @@ class Engine:
         )
 
     def add(self, run: Run, index: int | None = None, parents: list[int] | None = None) -> None:
+        self.repeats.merge(run)
         placed = self.scheduler.add(run, index, merge=parents is None)
         for observer in self.observers:
             observer.submitted(run, parents)
@@ -156,7 +160,7 @@ class Engine:
         if slot is None:
             return
         for observer in self.observers:
-            observer.frame_began()
+            observer.frame_began(rank)
         for message in messages:
             handler = self.handlers.get(type(message))
             if handler is None:
@@ -171,6 +175,12 @@ class Engine:
             if slot.held:
                 observer.running(rank, slot.held[0])
             observer.frame_ended()
+        self._call_deferred()
+
+    def _call_deferred(self) -> None:
+        deferred, self.after_frame = self.after_frame, []
+        for call in deferred:
+            call()
 
     def actor(self, rank: int, job: int) -> Run:
         """The run of a job that is having an effect, in the lane that the effect belongs to."""
@@ -183,9 +193,9 @@ class Engine:
         for run in batch.runs:
             sink: Sink = run.lane.owner
             timeout, history = run.options.timeout, sink.history_of(run)
-            works.append(
-                m.Work(run.first, run.function, run.code, run.items, patience, timeout, history)
-            )
+            call = run.first, run.function, run.code, run.items
+            work = m.Work(*call, patience, timeout, history, run.options.atomic)
+            works += self.repeats.abridge(rank, work)
             patience = 0.0
         self.crew.send(rank, *works)
         slot = self.scheduler.slots[rank]
@@ -230,6 +240,7 @@ class Engine:
             start = end
 
     def _on_failed(self, rank: int, message: m.Failed) -> None:
+        self._call_deferred()  # a failure ends its frame, and may end the queue of earlier tasks
         self.scheduler.slots[rank].since = monotonic()
         (run,) = self.scheduler.finish(rank, 1, message.seconds)
         error = unpack_error(message.error) if message.error else None

@@ -10,7 +10,7 @@ from typing import Any, Protocol
 import anyio
 
 from .._errors import AiompqError, SerializationError
-from .._job import DEFAULT_OPTIONS, Failure, Job, check_function, identity
+from .._job import DEFAULT_OPTIONS, Failure, Job, check_function
 from .._protocol.calls import Item, dump_arguments, dump_function
 from .._protocol.messages import BOSS, LONGEST_RUN
 from .._protocol.payload import NUMBERS, Bulk, weigh
@@ -24,14 +24,17 @@ _CHUNK_SECONDS = 0.5e-3
 _CHUNK_BYTES = 256 * 1024
 
 
-class Screen(Protocol):
-    """Holds back the inputs that a journal already has."""
+class Intake(Protocol):
+    """Takes the inputs in the engine's place, as a journal does, to run only the unfinished."""
 
     @property
-    def known(self) -> int: ...
-    @property
-    def behind(self) -> bool: ...
-    def admits(self, call: object) -> bool: ...
+    def behind(self) -> bool:
+        """Whether the input has to be read on, however many jobs are waiting."""
+
+    def recogniser(self, fn: Callable[..., Any], mapped: bool) -> Callable[[Job[Any]], Any]:
+        """What it returns for each job, as the job is read, is then passed to `take`."""
+
+    def take(self, run: Run, index: int | None, matches: list[Any]) -> int: ...
     def input_ended(self) -> None: ...
 
 
@@ -43,15 +46,15 @@ class Feeder:
         self._poller = poller
         self._scope = anyio.CancelScope()
         self._room: anyio.Event | None = None
-        self._screen: Screen | None = None
+        self._intake: Intake | None = None
         self._function = ""
         self._index = 0
         self._chunk = 16
         self.stopped = False
 
-    def start(self, screen: Screen | None = None) -> None:
+    def start(self, intake: Intake | None = None) -> None:
         sink = self._sink
-        self._screen, self._index = screen, screen.known if screen else 0
+        self._intake = intake
         sink.holds += 1
         sink.on_room = self._wake
         sink.at_end(self.stop)
@@ -82,8 +85,8 @@ class Feeder:
             try:
                 if not self.stopped:
                     await self._feed()
-                if self._screen and not self.stopped:
-                    self._screen.input_ended()
+                if self._intake and not self.stopped:
+                    self._intake.input_ended()
             except anyio.get_cancelled_exc_class():
                 if self.stopped:
                     raise
@@ -100,7 +103,7 @@ class Feeder:
 
     def _has_room(self) -> bool:
         lane = self._sink.lane
-        if self._screen and self._screen.behind:
+        if self._intake and self._intake.behind:
             return True
         return not lane.backlog.paused and (
             not lane.waiting or (lane.waiting < self._ahead() and lane.weight < _MOST_BYTES_AHEAD)
@@ -119,11 +122,14 @@ class Feeder:
             self._room = None
             self._sink.engine.woke = True
 
-    def _add(self, run: Run) -> None:
+    def _add(self, run: Run, matches: list[Any]) -> None:
         if not self.stopped:
             self._function = run.function
             index, self._index = self._index, self._index + len(run.items)
-            self._sink.engine.add(run, index)
+            if self._intake is None:
+                self._sink.engine.add(run, index)
+            else:
+                self._intake.take(run, index, matches)
 
 
 class JobFeeder(Feeder):
@@ -167,8 +173,7 @@ class JobFeeder(Feeder):
         except SerializationError as error:
             self._sink.note_failure(Failure(job, error, BOSS))
             return
-        if self._screen is None or self._screen.admits(identity(job)):
-            self._add(run)
+        self._add(run, [self._intake.recogniser(job.fn, False)(job)] if self._intake else [])
 
 
 class MapFeeder(Feeder):
@@ -195,21 +200,29 @@ class MapFeeder(Feeder):
         )
         self._chunk = 1
 
-    def start(self, screen: Screen | None = None) -> None:
-        if screen:
-            self._inputs = filter(lambda args: screen.admits((self._fn, args)), self._inputs)
-        super().start(screen)
+    def start(self, intake: Intake | None = None) -> None:
+        if intake is not None:
+            # Both at one moment, because the program may have changed what the function carries.
+            self._function, self._code = dump_function(self._fn)
+            self._recognise = intake.recogniser(self._fn, True)
+        super().start(intake)
 
     def _read(self, count: int) -> bool:
-        dump, inputs = self._dump, islice(self._inputs, count)
-        if self._single:
+        dump, inputs, items, matches = self._dump, islice(self._inputs, count), [], []
+        if self._intake is not None:
+            for row in inputs:
+                items.append(dump(args := (row,) if self._single else row))
+                matches.append(self._recognise(Job(self._fn, *args)))
+        elif self._single:
             items = [x if type(x) in NUMBERS else dump((x,)) for x in inputs]
         else:
             items = [dump(args) for args in inputs]
         more = len(items) == count
         if items:
             lane = self._sink.lane
-            self._add(Run(lane, self._function, self._code, DEFAULT_OPTIONS, items, weigh(items)))
+            self._add(
+                Run(lane, self._function, self._code, DEFAULT_OPTIONS, items, weigh(items)), matches
+            )
         return more
 
     def _dump(self, args: tuple[Any, ...]) -> Item:

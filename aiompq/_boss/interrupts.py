@@ -13,6 +13,7 @@ from contextlib import contextmanager
 from types import FrameType
 
 from .._errors import AiompqError
+from .._lookout import Lookout
 from .._output import complain
 from .._signals import STOP_SIGNALS, handling, on_main_thread, unhandled_stop_signals
 
@@ -38,6 +39,7 @@ class Interrupts:
         self.raised = False  # it has become an exception in the program's code
         self.news = False  # for the boss to look at
         self.stopping = False  # the boss has cancelled the program's block
+        self.lookout: Lookout | None = None
         self._listening = self._pending = self._announced = False
         self._received_at = -math.inf
         self._handled_at = dict.fromkeys(STOP_SIGNALS, -math.inf)
@@ -72,7 +74,8 @@ class Interrupts:
         self._pending = self.news = False
         if self.received == signal.SIGINT:
             return KeyboardInterrupt()
-        if not self._announced:
+        # After a death the signal is only the launcher's answer, and the lookout names the cause.
+        if not (self._announced or (self.lookout and self.lookout.dead_nearby())):
             self._announced = True
             complain(f"stopped by {signal.Signals(self.received).name}")
         return SystemExit(128 + self.received)

@@ -63,6 +63,7 @@ class Losses:
         engine.scheduler.finish(rank, 1, timeout)
         if crew.threads:
             crew.replace(rank)
+            engine.repeats.forget_worker(rank)
             _log.warning("aiompq: rank %d is stuck in %s and gets a new thread", rank, run.function)
             engine.wake()
         else:

@@ -12,10 +12,11 @@ import anyio
 
 from .._job import Failure, Job, Task
 from .feeder import JobFeeder
-from .resume import Journal, JournalPath
+from .journal.journal import Journal, JournalPath
 from .services import Services
-from .sinks import StreamSink
+from .sinks import StreamSink, handling
 from .tasks import Handler, registering
+from .waiting import current_task
 
 R = TypeVar("R")
 
@@ -29,6 +30,7 @@ class Queue(Generic[R]):
         jobs: Iterable[Job[Any]] | AsyncIterable[Job[Any]],
         errors: Literal["raise", "collect"],
         journal: JournalPath,
+        rerun_failed: bool,
     ) -> None:
         if errors not in ("raise", "collect"):
             raise ValueError(f"errors must be 'raise' or 'collect', not {errors!r}")
@@ -36,8 +38,9 @@ class Queue(Generic[R]):
         self._jobs = jobs
         self._collects = errors == "collect"
         self._sink: StreamSink | None = None
-        self._journal = None if journal is None else Journal(services, journal)
-        self._used = self._read = self._cancelled = False
+        self._journal = None if journal is None else Journal(services, journal, rerun_failed)
+        self._used = self._read = self._drained = False
+        self._readers: set[object] = set()  # the tasks that take results, if there is a journal
         self._handlers: dict[type, Callable[[Any], Any]] = {}
         self.failures: list[Failure] = []
 
@@ -49,7 +52,7 @@ class Queue(Generic[R]):
         try:
             self._feeder = JobFeeder(sink, self._services.poller, self._jobs)
             if self._journal is not None:
-                await self._journal.resume(sink, self._feeder)
+                await self._journal.open(sink, self._feeder)
             self._feeder.start(self._journal)
         except BaseException:
             sink.close()
@@ -62,7 +65,7 @@ class Queue(Generic[R]):
         assert self._sink is not None
         self._sink.close()
         if self._journal is not None:
-            await self._journal.close(check=error_type is None)
+            await self._journal.close(self._drained, check=error_type is None)
         if error_type is None and self._used and not self._read:
             warnings.warn(
                 "this queue was left without being read, so its jobs were withdrawn. Wait for "
@@ -77,6 +80,8 @@ class Queue(Generic[R]):
     async def __anext__(self) -> R:
         sink, poller = self._open_sink(), self._services.poller
         self._read = True
+        if self._journal is not None:
+            self._readers.add(current_task())
         if poller.starved:
             await poller.breathe()
         while not sink.buffer:
@@ -84,11 +89,15 @@ class Queue(Generic[R]):
                 raise sink.error
             self._open_sink()
             if sink.quiet:
-                if self._journal is not None and not self._cancelled:
-                    self._journal.check_complete()
-                self._used = self._read = False
+                if self._journal is not None and not self._drained:
+                    self._journal.drained()
+                self._used, self._read, self._drained = False, False, True
                 raise StopAsyncIteration
-            await sink.changed()
+            sink.reader_waits = True
+            try:
+                await sink.changed()
+            finally:
+                sink.reader_waits = False
         result: R = sink.take()
         return result
 
@@ -100,6 +109,7 @@ class Queue(Generic[R]):
         errors: list[BaseException] = []
 
         async def process(result: R) -> None:
+            self._readers.add(task := current_task())
             try:
                 if inspect.isawaitable(outcome := fn(result)):
                     await outcome
@@ -107,6 +117,7 @@ class Queue(Generic[R]):
                 errors.append(error)
                 calls.cancel_scope.cancel()
             finally:
+                self._readers.discard(task)
                 room.release()
                 sink.release()
 
@@ -134,9 +145,10 @@ class Queue(Generic[R]):
             raise sink.error
         run = sink.make_run(job, capture=True)
         sink.engine.check_room(run)
-        self._used = True
-        if self._journal is not None and (known := self._journal.find_submission(job)):
-            return known
+        self._used, self._drained = True, False
+        if self._journal is not None:
+            in_reaction = handling.get() is not None or current_task() in self._readers
+            return self._journal.submit(run, job, in_reaction)
         sink.engine.add(run)
         return run.first
 
@@ -144,11 +156,13 @@ class Queue(Generic[R]):
         """Withdraw one job, or all jobs and the rest of the input. An ended job is left alone."""
         sink = self._open_sink()
         if job_id is None:
-            self._read = self._cancelled = True
+            self._read = True
             self._feeder.stop()
             sink.withdraw_all()
         else:
             sink.withdraw(operator.index(job_id))
+        if self._journal is not None:
+            self._journal.cancel(job_id)
 
     def _open_sink(self) -> StreamSink:
         sink = self._sink

@@ -9,10 +9,11 @@ import anyio
 import anyio.to_thread
 
 from .._protocol import messages as m
-from .._protocol.digest import digest
+from .._protocol.digest import fingerprint
+from .._protocol.old_digest import old_digest
 from .._protocol.payload import Bulk, dump
 from .._scheduler.relay import Attach, Copy, Relay
-from .._shared import Cell, Shared, boss_cells, live_key, new_key
+from .._shared import Cell, Shared, boss_cells, live_key, new_key, old_names
 from .._transport.segment import MAPPED_BYTES, Segment
 from .engine import Engine
 
@@ -54,18 +55,20 @@ class Shares:
         self._crew = engine.crew
         self._live: dict[m.ShareKey, _Snapshot | None] = {}
         self._small: dict[m.ShareKey, bytes] = {}  # kept for a worker that is replaced
+        self._old_digests: dict[bytes, bytes] = {}
         engine.handlers |= {m.ShareWanted: self._on_wanted, m.ShareHeld: self._on_held}
 
-    async def share(self, value: T) -> Shared[T]:
+    async def share(self, value: T, name: str | None) -> Shared[T]:
+        identity = value if name is None else ("the key of a shared value", name)
         payload = dump(value, "the shared", type(value).__qualname__)
         if isinstance(payload, bytes):
-            key = new_key(digest(value))
+            key = new_key(fingerprint(identity))
             self._live[key], self._small[key] = None, payload
             if not self._engine.stopping:
                 self._crew.send_all(m.ShareData(key, payload, publish=False))
         else:
             key, snapshot = await anyio.to_thread.run_sync(
-                lambda: (new_key(digest(value)), _Snapshot(payload, self._crew.hosts))
+                lambda: (new_key(fingerprint(identity)), _Snapshot(payload, self._crew.hosts))
             )
             self._engine.check_usable()
             await self._spread(key, snapshot)
@@ -79,6 +82,14 @@ class Shares:
             self._forget(key)
             self._crew.send_all(m.ShareDrop(key))
             self._engine.wake()
+
+    def old_digests(self) -> dict[bytes, bytes]:
+        """What journal format 1 calls each live value, by its present digest."""
+        for key in self._live:
+            if key[0] not in self._old_digests and key in boss_cells:
+                self._old_digests[key[0]] = old_digest(boss_cells[key].read(), self._old_digests)
+                old_names[self._old_digests[key[0]]] = key[0]
+        return self._old_digests
 
     def awaits(self, rank: int) -> bool:
         return any(live and live.relay.is_copying_for(rank) for live in self._live.values())

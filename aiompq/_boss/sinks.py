@@ -29,7 +29,7 @@ BUFFERED_BYTES = 64 * 1024 * 1024
 # The handling of a task that the current coroutine is part of.
 handling: ContextVar[object] = ContextVar("aiompq_handling", default=None)
 
-NO_HISTORY = b"", ()
+NO_HISTORY = ()
 
 
 class Sink:
@@ -43,7 +43,7 @@ class Sink:
     waiter: object = None  # the task that waits for it, if it was opened while handling a task
     _pauses = 0
     _changed: anyio.Event | None = None
-    _histories: dict[int, tuple[bytearray, list[ShedPoint]]] | None = None
+    _histories: dict[int, tuple[bytearray, list[ShedPoint], Any]] | None = None
     _on_end: list[Callable[[], None]] | None = None
 
     def __init__(self, engine: Engine, backlog: Backlog | None = None) -> None:
@@ -58,6 +58,15 @@ class Sink:
     @property
     def quiet(self) -> bool:
         return not (self.lane.unfinished or self.holds)
+
+    @property
+    def unread(self) -> int:
+        """Results that the program has yet to take, or to come back from."""
+        return 0
+
+    @property
+    def full(self) -> bool:
+        return False
 
     @property
     def ended(self) -> bool:
@@ -95,16 +104,22 @@ class Sink:
         else:
             self.fail(error)
 
-    def remember(self, index: int, digests: bytes, sheds: Sequence[ShedPoint]) -> None:
+    def remember(
+        self,
+        index: int,
+        digests: bytes,
+        sheds: Sequence[ShedPoint],
+        old_shares: dict[bytes, bytes] | None = None,
+    ) -> None:
         if self._histories is None:
             self._histories = {}
-        history = self._histories.setdefault(index, (bytearray(), []))
+        history = self._histories.setdefault(index, (bytearray(), [], old_shares))
         history[0].extend(digests)
         history[1].extend(sheds)
 
-    def history_of(self, run: Run) -> tuple[bytes, tuple[ShedPoint, ...]] | None:
+    def history_of(self, run: Run) -> tuple[Any, ...] | None:
         if self._histories and (history := self._histories.get(run.index)):
-            return bytes(history[0]), tuple(history[1])
+            return bytes(history[0]), tuple(history[1]), history[2]
         return NO_HISTORY if self.guarded or run.options.retries else None
 
     # For subclasses
@@ -265,6 +280,15 @@ class StreamSink(Sink):
         self._failures = failures
         self._bytes = 0
         self._full = False
+        self.reader_waits = False
+
+    @property
+    def unread(self) -> int:
+        return len(self.buffer) + (not self.reader_waits)
+
+    @property
+    def full(self) -> bool:
+        return self._full
 
     def deliver(self, run: Run, results: list[Any], encoded: list[Value]) -> None:
         self.buffer.extend([result for result in results if result is not None])

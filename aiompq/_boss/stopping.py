@@ -144,6 +144,8 @@ class Stopping:
             self._task.cancel()
 
     def _on_signalled(self, rank: int, message: m.Signalled) -> None:
+        for observer in self._engine.observers:
+            observer.signalled(rank)
         if message.handled:
             return
         if message.number in (handled := self._interrupts.handled_by_the_program()):

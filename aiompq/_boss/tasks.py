@@ -34,6 +34,7 @@ class Letter:
     sender: str
     must_succeed: bool = False  # its handler's exception fails the sink
     name: str = ""
+    handled: bool = False
     host: object = None  # the event loop's task that awaits its handler
 
 
@@ -64,13 +65,12 @@ class Tasks:
         self._watched: set[Sink] = set()
         engine.handlers |= {m.Tell: self._on_task, m.Ask: self._on_task, m.Sync: self._on_sync}
 
-    def replay(self, sink: Sink, task: Payload, was_ask: bool, rank: int) -> None:
+    def replay(self, sink: Sink, task: Payload, was_ask: bool, rank: int) -> Letter:
         """Handle a task from a journal, in order with the others from the same old rank."""
         sink.holds += 1
-        self._post(rank, sink, Letter(sink, task, 0, "the journal", must_succeed=not was_ask))
-
-    def unreplayed(self, sink: Sink) -> int:
-        return sum(1 + len(box.letters) for box in self.mailboxes.values() if box.context is sink)
+        letter = Letter(sink, task, 0, "the journal", must_succeed=not was_ask)
+        self._post(rank, sink, letter)
+        return letter
 
     def _on_task(self, rank: int, message: m.Tell | m.Ask) -> None:
         run = self._engine.actor(rank, message.job)
@@ -78,15 +78,19 @@ class Tasks:
             return
         request = message.request if isinstance(message, m.Ask) else 0
         for observer in self._engine.observers:
-            observer.task_sent(run, message.task, bool(request))
+            observer.task_sent(run, message.job, message.task, bool(request))
         run.lane.owner.holds += 1
         letter = Letter(run.lane.owner, message.task, request, run.function, not request)
-        self._post(rank, run.lane.owner.opened_by, letter, message.job if request else 0)
+        self._post_after_frame(rank, run.lane.owner.opened_by, letter, message.job * bool(request))
 
     def _on_sync(self, rank: int, message: m.Sync) -> None:
         sink = self._engine.scheduler.slots[rank].run_of(message.job).lane.owner
         letter = Letter(None, b"", message.request, "")
-        self._post(rank, sink and sink.opened_by, letter, message.job * message.waiting)
+        self._post_after_frame(rank, sink and sink.opened_by, letter, message.job * message.waiting)
+
+    def _post_after_frame(self, rank: int, context: object, letter: Letter, job: int) -> None:
+        """A handler may cancel jobs, and a journal needs each frame counted whole or not at all."""
+        self._engine.after_frame.append(partial(self._post, rank, context, letter, job))
 
     def _post(self, rank: int, context: object, letter: Letter, blocked_job: int = 0) -> None:
         box = self.mailboxes.get((rank, context))
@@ -179,7 +183,7 @@ class Tasks:
             _discard(box.pending)
 
     def _answer(self, box: Mailbox, letter: Letter, value: object, error: Exception | None) -> None:
-        engine, sink = self._engine, letter.sink
+        engine, sink, letter.handled = self._engine, letter.sink, True
         if letter.request == box.blocked_request:
             box.blocked_job = 0
         if letter.request and not (sink and sink.ended):

@@ -12,13 +12,13 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
-import anyio
-
 
 def current_task() -> object:
-    if anyio.get_cancelled_exc_class() is asyncio.CancelledError:
+    if asyncio._get_running_loop() is not None:
         return asyncio.current_task()
-    return sys.modules["trio"].lowlevel.current_task()
+    with suppress(RuntimeError):  # in a callback, outside any task
+        return sys.modules["trio"].lowlevel.current_task()
+    return None
 
 
 def waits_for(task: object, other: object) -> bool:

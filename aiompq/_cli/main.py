@@ -8,8 +8,8 @@ import sys
 from collections.abc import Sequence
 from importlib.metadata import version
 
+from .._boss.journal.file import read_counts
 from .._errors import AiompqError
-from .._observers.journal.file import read_counts
 from .doctor import doctor
 
 

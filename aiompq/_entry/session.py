@@ -140,6 +140,7 @@ def _mpi_crew(transport: Transport, interrupts: Interrupts) -> Iterator[Crew]:
     watching = ExitStack()
     try:
         crew.greet()
+        interrupts.lookout = crew.lookout
         crew.tell_of_handlers(interrupts.handled_by_the_program())
         watching.enter_context(crew.lookout or nullcontext())
         with share_of_the_cores(crew.cores), watching_definitions():

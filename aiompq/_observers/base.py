@@ -34,7 +34,10 @@ class Observer:
     def acted(self, run: Run, effects: Effects) -> None:
         """The run's first job has had these effects accepted, and has not finished."""
 
-    def task_sent(self, run: Run, task: Payload, is_ask: bool) -> None:
+    def signalled(self, rank: int) -> None:
+        """SIGINT or SIGTERM has reached this worker, whether or not that stops the run."""
+
+    def task_sent(self, run: Run, job: int, task: Payload, is_ask: bool) -> None:
         pass
 
     def withdrawn(self, lane: Lane, run: Run | None) -> None:
@@ -52,7 +55,7 @@ class Observer:
     def clock(self, rank: int, now: float) -> None:
         pass
 
-    def frame_began(self) -> None:
+    def frame_began(self, rank: int) -> None:
         pass
 
     def frame_ended(self) -> None:

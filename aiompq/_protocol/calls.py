@@ -10,7 +10,7 @@ from typing import Any, TypeAlias, cast
 from .._errors import SerializationError
 from .._job import Job, JobOptions, function_name, rebuild_job
 from .definitions import check_not_redefined
-from .payload import NUMBERS, Bulk, Payload, Value, dump, is_importable, load
+from .payload import NUMBERS, OUT_OF_BAND_BYTES, Bulk, Payload, Value, dump, is_importable, load
 
 # One job's arguments: a lone number, a tuple of numbers, or the pickle of (args, kwargs).
 Item: TypeAlias = Value | tuple[int | float | None, ...]
@@ -18,6 +18,10 @@ Item: TypeAlias = Value | tuple[int | float | None, ...]
 # id(fn) -> its module's namespace, its key there, and its name. Checked at each use, because a
 # notebook redefines functions.
 _importable: dict[int, tuple[dict[str, Any], str, str]] = {}
+# The functions whose last arguments made a long pickle. Such arguments are pickled one by one, so
+# that a large one which many jobs have in common is recognised beside small ones that differ.
+_with_long_pickles: set[str] = set()
+_MOST_APART = 32
 
 
 def dump_function(fn: Any) -> tuple[str, Payload | None]:
@@ -56,7 +60,14 @@ def dump_arguments(name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> 
                 break
         else:
             return args[0] if len(args) == 1 else args
-    return dump((args, kwargs), "the arguments of", name)
+    members = (*args, *kwargs.values()) if name in _with_long_pickles else ()
+    item = dump((args, kwargs), "the arguments of", name, members)
+    long = isinstance(item, Bulk) and sum(map(len, item.parts[: item.pickles])) >= OUT_OF_BAND_BYTES
+    apart = long and 1 < len(args) + len(kwargs) <= _MOST_APART
+    if apart == bool(members):
+        return item
+    (_with_long_pickles.add if apart else _with_long_pickles.discard)(name)
+    return dump((args, kwargs), "the arguments of", name, (*args, *kwargs.values()) * apart)
 
 
 def load_arguments(name: str, item: Item) -> tuple[tuple[Any, ...], dict[str, Any]]:

@@ -1,82 +1,160 @@
-"""A digest that is the same for equal values, in any process.
+"""A digest that is the same for equal values, in any process and on any version of Python.
 
-A pickle is not: it depends on the order of sets and on which objects happen to be identical.
-Journals store these digests, so a change here is a change of the journal's format.
+A pickle is not: it depends on the order of sets, on padding, and on which objects happen to be
+identical. Journals store these digests, so a change here or in `anatomy.py` changes their format.
+
+A value is a graph of parts. A part that leads to no cycle is hashed from its members. The parts
+that are left are numbered in an order that does not depend on addresses, and hashed as one listing.
 """
 
 from __future__ import annotations
 
-import copyreg
 import marshal
+from collections.abc import Iterable
 from hashlib import sha256
-from types import FunctionType, ModuleType
 from typing import Any
 
-from .._job import function_name
-from .payload import Bulk, dump, is_importable
+from .._errors import SerializationError
+from .anatomy import DIGEST_BYTES, KnowsItsDigest, Order, dissect
 
-DIGEST_BYTES = 16
+__all__ = ["DIGEST_BYTES", "KnowsItsDigest", "combine", "digest", "fingerprint"]
 
 _ATOMS = frozenset({int, float, complex, bool, type(None), str, bytes})
+_MOST_REFINEMENTS = 32
 
 
-class KnowsItsDigest:
-    """Base of handles that stand for a value which they do not carry."""
+class _Part:
+    __slots__ = ("form", "label", "members", "open", "order", "order_digest", "parents", "value")
 
-    __slots__ = ()
-
-    def _content_digest(self) -> bytes:
-        raise NotImplementedError
+    def __init__(self, value: object) -> None:
+        self.value = value  # kept alive, because parts are found by `id`
+        self.label = self.form = self.order_digest = b""
+        self.order = Order.FIXED
+        self.members: list[_Part] = []
+        self.parents: list[_Part] = []
+        self.open = 0  # members that have not been hashed yet
 
 
 def digest(value: object) -> bytes:
+    """What a job's submissions and tells are recognised by when it runs again."""
+    return _digests(value, exact=False)
+
+
+def fingerprint(value: object) -> bytes:
+    """What a journal recognises a value by. It also counts the defaults of imported functions.
+
+    Equal dicts in another order may or may not give another result. So the first `DIGEST_BYTES`
+    ignore that order, and a value that has such dicts gets more bytes, which depend on it.
+    """
+    return _digests(value, exact=True)
+
+
+def combine(*fingerprints: bytes) -> bytes:
+    content = _hash([mark[:DIGEST_BYTES] for mark in fingerprints])
+    order = [mark[DIGEST_BYTES:] for mark in fingerprints]
+    return content + _hash(order) if any(order) else content
+
+
+def _digests(value: object, exact: bool) -> bytes:
+    if (form := _flat_form(value)) is not None:
+        return sha256(form).digest()[:DIGEST_BYTES]
     try:
-        form = _form(value, {})
-    except Exception:
-        payload = dump(value, "the digest of", type(value).__name__)
-        form = b"".join(payload.parts) if isinstance(payload, Bulk) else payload
-    return sha256(form).digest()[:DIGEST_BYTES]
+        parts = _take_apart(value, exact)
+    except Exception as error:
+        raise SerializationError(
+            f"cannot compare a {type(value).__qualname__} by its content: {error!r}"
+        ) from error
+    acyclic = [part for part in parts if not part.open]
+    for part in acyclic:  # which grows, so that members come before their parents
+        while part.parents:
+            parent = part.parents.pop()
+            parent.open -= 1
+            if not parent.open:
+                acyclic.append(parent)
+    content = _hash_graph(parts, acyclic, Order.INCIDENTAL)
+    if exact and any(
+        part.order_digest or (part.order is Order.INCIDENTAL and len(part.members) > 1)
+        for part in parts
+    ):
+        for part in parts:
+            part.label += part.order_digest
+        return content + _hash_graph(parts, acyclic, Order.NONE)
+    return content
 
 
-def _form(value: Any, seen: dict[int, tuple[object, bytes]]) -> bytes:
+def _flat_form(value: Any) -> bytes | None:
     cls = type(value)
-    # Version 2 of marshal writes neither references nor marks of interning.
     if cls in _ATOMS or (cls in (tuple, list) and _ATOMS.issuperset(map(type, value))):
-        return marshal.dumps(value, 2)
-    if id(value) not in seen:
-        seen[id(value)] = value, b"cycle"
-        hasher = sha256(function_name(cls).encode())
-        for part in _parts(value, seen):
-            hasher.update(part)
-        seen[id(value)] = value, b"#" + hasher.digest()
-    return seen[id(value)][1]
+        return marshal.dumps(value, 2)  # version 2 writes no references and no marks of interning
+    return None
 
 
-def _parts(value: Any, seen: dict[int, tuple[object, bytes]]) -> list[Any]:
-    cls = type(value)
-    if cls in (tuple, list):
-        return [_form(member, seen) for member in value]
-    if cls is dict:
-        return sorted(_form(key, seen) + _form(member, seen) for key, member in value.items())
-    if isinstance(value, (set, frozenset)):
-        return sorted(_form(member, seen) for member in value)
-    if isinstance(value, KnowsItsDigest):
-        return [value._content_digest()]
-    if isinstance(value, ModuleType):
-        return [value.__name__.encode()]
-    if isinstance(value, type) or is_importable(value):
-        return [function_name(value).encode()]
-    if cls is FunctionType:
-        cells = [cell.cell_contents for cell in value.__closure__ or ()]
-        return [_form((function_name(value), value.__defaults__, cells), seen)]
-    if cls.__name__ == "ndarray" and cls.__module__ == "numpy":
-        head = _form((str(value.dtype), value.shape), seen)
-        if value.dtype.kind in "biufc":
-            return [head, value.ravel()]
-        return [head, _form(value.tolist(), seen)]
-    reduce = copyreg.dispatch_table.get(cls)
-    recipe: Any = reduce(value) if reduce else value.__reduce_ex__(4)
-    if isinstance(recipe, str):
-        return [recipe.encode()]
-    _, args, state, members, pairs = (*recipe, None, None, None)[:5]
-    return [_form((args, state, list(members or ()), dict(pairs or ())), seen)]
+def _take_apart(root: object, exact: bool) -> list[_Part]:
+    """Without recursion, so that depth is no limit. The root comes first."""
+    parts = [_Part(root)]
+    known = {id(root): parts[0]}
+    for part in parts:
+        part.label, members, part.order, part.order_digest = dissect(part.value, exact)
+        for value in members:
+            if (member := known.get(id(value))) is None:
+                member = known[id(value)] = _Part(value)
+                if (form := _flat_form(value)) is None:
+                    parts.append(member)
+                else:
+                    member.form, member.open = form, -1
+            part.members.append(member)
+            if member.open >= 0:
+                member.parents.append(part)
+                part.open += 1
+    return parts
+
+
+def _hash(pieces: Iterable[bytes]) -> bytes:
+    return sha256(marshal.dumps(list(pieces), 2)).digest()[:DIGEST_BYTES]
+
+
+def _hash_part(part: _Part, ignored: Order) -> bytes:
+    forms = [member.form for member in part.members]
+    if part.order <= ignored:
+        forms.sort()
+    return b"#" + _hash([part.label, *forms])
+
+
+def _hash_graph(parts: list[_Part], acyclic: list[_Part], ignored: Order) -> bytes:
+    """The order of a part's members counts only if it is firmer than `ignored`."""
+    for part in acyclic:
+        part.form = _hash_part(part, ignored)
+    if not parts[0].open:
+        return parts[0].form[1:]
+    _tell_apart([part for part in parts if part.open], ignored)
+    visits, numbers, listing = [parts[0]], {parts[0]: 0}, []
+    for part in visits:
+        members = part.members
+        if part.order <= ignored:
+            members = sorted(members, key=lambda m: (m.form, numbers.get(m, len(parts))))
+        for member in members:
+            if member.open > 0 and member not in numbers:
+                numbers[member] = len(visits)
+                visits.append(member)
+        forms = [b"@%d" % numbers[m] if m.open > 0 else m.form for m in members]
+        listing.append(_hash([part.label, *forms]))
+    return _hash(listing)
+
+
+def _tell_apart(cyclic: list[_Part], ignored: Order) -> None:
+    """Colour refinement: each round, a part's form takes in its members' forms.
+
+    This only serves to sort the members of sets. A tie that remains can make equal values differ,
+    and so be refused, but never the reverse.
+    """
+    sets = [[m for m in part.members if m.open > 0] for part in cyclic if part.order <= ignored]
+    colours = 0
+    for part in cyclic:
+        part.form = b""
+    for _ in range(_MOST_REFINEMENTS):
+        forms = [_hash_part(part, ignored) for part in cyclic]
+        for part, form in zip(cyclic, forms, strict=True):
+            part.form = form
+        tied = any(len({m.form for m in members}) < len(members) for members in sets)
+        if not tied or colours == (colours := len(set(forms))):
+            return

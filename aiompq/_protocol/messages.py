@@ -8,12 +8,12 @@ no ids: they speak of the jobs at the front of what the worker holds.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from .._job import JobOptions
 from .calls import Item
 from .exceptions import PackedError
-from .payload import Payload, Value
+from .payload import Bulk, Payload, Value
 
 BOSS = 0
 # The most items in one `Work` or `Submit`.
@@ -23,6 +23,15 @@ LONGEST_RUN = 2048
 ShedPoint: TypeAlias = tuple[int, int, int]
 # The digest of a shared value, and a number unique to the call that shared it.
 ShareKey: TypeAlias = tuple[bytes, int]
+
+
+class History(NamedTuple):
+    """What the earlier runs of a job have done: the digests of its effects, and where it shed."""
+
+    digests: bytes = b""
+    sheds: tuple[ShedPoint, ...] = ()
+    # For digests of journal format 1: the old digest of each shared value, by its present one.
+    old_shares: dict[bytes, bytes] | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -85,7 +94,17 @@ class Work:
     patience: float
     timeout: float | None
     # None if the jobs will never run again. Otherwise, what earlier runs have already done.
-    history: tuple[bytes, tuple[ShedPoint, ...]] | None
+    history: tuple[Any, ...] | None  # the fields of a `History`
+    atomic: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Keep:
+    """Later `Work` names this buffer by its number. The buffers in `forgotten` are used no more."""
+
+    number: int
+    buffer: Bulk
+    forgotten: list[int]
 
 
 @dataclass(frozen=True, slots=True)
@@ -200,10 +219,9 @@ class Doing:
 
 @dataclass(frozen=True, slots=True)
 class Signalled:
-    """SIGINT or SIGTERM has reached the worker, while it was running `job` (0 for none)."""
+    """SIGINT or SIGTERM has reached the worker, and perhaps the programs of its job."""
 
     number: int
-    job: int
     doing: Doing | None
     handled: bool  # by the program, on the worker or, as far as the worker knows, on rank 0
 
@@ -341,7 +359,7 @@ class Bye:
 
 ToWorker: TypeAlias = (
     Welcome | SignalsHandled | Open | LogLevels | Work | Recall | Shed | Reply | Kill | Close | Stop
-    | ShareHold | ShareData | ShareAt | ShareForward | ShareGo | ShareDrop | SignalHeard
+    | ShareHold | ShareData | ShareAt | ShareForward | ShareGo | ShareDrop | SignalHeard | Keep
 )  # fmt: skip
 ToBoss: TypeAlias = (
     Hello | Submit | Tell | Ask | InfoQuery | Sync | Done | Failed | Effects | Returned

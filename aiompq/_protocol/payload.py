@@ -5,7 +5,7 @@ from __future__ import annotations
 import io
 import pickle
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from types import FunctionType
 from typing import Any, TypeAlias
@@ -26,33 +26,47 @@ class Bulk:
     """A large pickle and its buffers. None of the parts is copied into a frame."""
 
     parts: tuple[Any, ...]
+    # The parts that are pickles. They share one memo, and the last one holds the value.
+    pickles: int = 1
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Bulk, (tuple(map(pickle.PickleBuffer, self.parts)),)
+        # A number stands for a buffer that the receiver has already.
+        return Bulk, (
+            tuple(p if type(p) is int else pickle.PickleBuffer(p) for p in self.parts),
+            self.pickles,
+        )
 
     def __len__(self) -> int:
         return sum(memoryview(part).nbytes for part in self.parts)
 
     def copy(self) -> Bulk:
-        return Bulk(tuple(bytearray(memoryview(part)) for part in self.parts))
+        return Bulk(tuple(bytearray(memoryview(part)) for part in self.parts), self.pickles)
+
+
+class Repeated(bytearray):
+    """A part that many payloads have in common. It is never changed, so `load` copies it."""
+
+    number = 0
+    sha256: bytes | None = None  # once a journal has needed it
 
 
 Payload: TypeAlias = bytes | Bulk
 Value: TypeAlias = Payload | int | float | None
 
 
-def dump(value: object, role: str, owner: str) -> Payload:
+def dump(value: object, role: str, owner: str, apart: Sequence[object] = ()) -> Payload:
     """Pickle `value`. A `Bulk` points into the value's own buffers until it is copied.
 
-    `role` and `owner` word the error, as in "the result of" and a function's name.
+    `role` and `owner` word the error, as in "the result of" and a function's name. Members of
+    the value that are listed in `apart` get parts of their own, which other payloads may repeat.
     """
     try:
         try:
-            return _dump_with(_Pickler, value)
+            return _dump_with(_Pickler, value, apart)
         except RecursionError:
             raise
         except Exception:
-            return _dump_with(_CloudPickler, value)
+            return _dump_with(_CloudPickler, value, apart)
     except Exception as error:
         raise SerializationError(
             f"cannot send {role} {owner}: {type(error).__name__}: {error}"
@@ -63,7 +77,12 @@ def load(payload: Payload, role: str, owner: str) -> Any:
     try:
         if isinstance(payload, bytes):
             return pickle.loads(payload)
-        return pickle.loads(payload.parts[0], buffers=payload.parts[1:])
+        pickles, rest = payload.parts[: payload.pickles], payload.parts[payload.pickles :]
+        buffers = [bytearray(part) if type(part) is Repeated else part for part in rest]
+        if len(pickles) == 1:
+            return pickle.loads(pickles[0], buffers=buffers)
+        unpickler = pickle.Unpickler(io.BytesIO(b"".join(pickles)), buffers=buffers)
+        return [unpickler.load() for _ in pickles][-1]
     except (Exception, SystemExit) as error:
         raise SerializationError(
             f"cannot unpickle {role} {owner}: {type(error).__name__}: {error}"
@@ -94,7 +113,9 @@ def is_importable(named: Any) -> bool:
     return getattr(module, getattr(named, "__qualname__", ""), None) is named
 
 
-def _dump_with(pickler: Callable[..., pickle.Pickler], value: object) -> Payload:
+def _dump_with(
+    kind: Callable[..., pickle.Pickler], value: object, apart: Sequence[object]
+) -> Payload:
     buffers: list[memoryview] = []
 
     def keep_in_band(buffer: pickle.PickleBuffer) -> bool:
@@ -105,10 +126,18 @@ def _dump_with(pickler: Callable[..., pickle.Pickler], value: object) -> Payload
         buffers.append(memoryview(bytes(view)) if view.readonly else view)
         return False
 
-    file = io.BytesIO()
-    pickler(file, 5, buffer_callback=keep_in_band).dump(value)
+    file, pickles = io.BytesIO(), []
+    pickler = kind(file, 5, buffer_callback=keep_in_band)
+    for member in apart:
+        pickler.dump(member)
+        pickles.append(file.getvalue())
+        file.seek(0)
+        file.truncate()
+    pickler.dump(value)
     data = file.getvalue()
-    return Bulk((data, *buffers)) if buffers or len(data) >= OUT_OF_BAND_BYTES else data
+    if buffers or pickles or len(data) >= OUT_OF_BAND_BYTES:
+        return Bulk((*pickles, data, *buffers), len(pickles) + 1)
+    return data
 
 
 def _reduce_array(value: Any) -> Any:

@@ -27,6 +27,7 @@ from .helper import Helper
 from .link import Link
 from .logs import Forwarder, marking_this_thread
 from .programs import marking_programs
+from .repeats import Repeats
 from .runner import Runner
 from .shares import Shares
 from .signals import StopSignals
@@ -45,6 +46,7 @@ class Actor:
         self._runner = Runner(self._link, self._gate, f"on {self._place}", owns_process)
         self._effects = Effects(self._runner)
         self._shares = Shares(self._runner)
+        self._repeats = Repeats()
         self._doom = Doom(transport, self._place)
         self._forwarder = Forwarder(self._runner)
         self._signals = StopSignals(self._runner)
@@ -55,7 +57,8 @@ class Actor:
         self._link.handlers |= {
             m.Welcome: self._on_welcome,
             m.Open: self._on_open,
-            m.Work: self._runner.accept,
+            m.Keep: self._repeats.keep,
+            m.Work: lambda work: self._runner.accept(self._repeats.fill_in(work)),
             m.Recall: self._runner.recall,
             m.Shed: self._on_shed,
             m.Kill: lambda message: kill(message.pid),
@@ -123,7 +126,11 @@ class Actor:
         if self._owns_process:
             stack.enter_context(share_of_the_cores(message.cores))
         if message.watched:
-            stack.enter_context(Lookout(transport.rank, message.watched, transport.abort))
+            stack.enter_context(
+                Lookout(
+                    transport.rank, message.watched, transport.abort, lambda: self._signals.heard
+                )
+            )
 
     def _on_open(self, message: m.Open) -> None:
         self._grace = message.grace
@@ -149,6 +156,7 @@ class Actor:
         self._runner.interrupt(KeyboardInterrupt)
         self._closing = True
         self._shares.close()
+        self._repeats.clear()
 
     def _on_stop(self, message: m.Stop) -> None:
         self._stopping = True

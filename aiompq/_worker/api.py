@@ -8,13 +8,23 @@ import threading
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
-from .._job import DEFAULT_OPTIONS, Info, Job, Task, check_function, check_pin, identity, not_a_job
+from .._job import (
+    DEFAULT_OPTIONS,
+    Info,
+    Job,
+    Task,
+    check_function,
+    check_pin,
+    identity,
+    not_a_job,
+    rebuild_job,
+)
 from .._protocol.calls import dump_arguments, dump_function
-from .._protocol.digest import digest
 from .._protocol.exceptions import unpack_error
 from .._protocol.messages import Reply
 from .._protocol.payload import Payload, dump, load_value
 from .effects import Effects
+from .ledger import effect_digest
 from .local_queue import LocalQueue
 from .runner import Runner
 
@@ -55,7 +65,7 @@ class Worker:
             options = job._options
         name, code = dump_function(job._fn)
         item = dump_arguments(name, job._args, job._kwargs)
-        mark = digest(identity(job)) if runner.guarded else None
+        mark = self._digest(identity(job)) if runner.guarded else None
         runner.enter(self._effects.submit, name, code, options, item, mark)
 
     def ask(self, task: Task[R]) -> R:
@@ -68,7 +78,7 @@ class Worker:
         """Send a task to the boss and go on. If its handler raises, the queue fails."""
         payload = self._dump(task)
         self._runner.enter(
-            self._effects.tell, payload, digest(task) if self._runner.guarded else None
+            self._effects.tell, payload, self._digest(task) if self._runner.guarded else None
         )
 
     def info(self) -> Info:
@@ -87,11 +97,20 @@ class Worker:
         if overflow is not None and operator.index(overflow) < 0:
             raise ValueError(f"overflow must be 0 or more, not {overflow}")
         self.check_cancelled()
-        return LocalQueue(self._runner, items, lambda item: self.submit(Job(fn, item)), overflow)
+        options = DEFAULT_OPTIONS._replace(atomic=True) if self._runner.atomic else DEFAULT_OPTIONS
+
+        def hand_on(item: T) -> None:
+            self.submit(rebuild_job(fn, (item,), {}, options))
+
+        return LocalQueue(self._runner, items, hand_on, overflow)
 
     def check_cancelled(self) -> None:
         """Raise `JobCancelled` if this job has been withdrawn."""
         self._runner.enter(self._runner.raise_if_stopped)
+
+    def _digest(self, effect: object) -> bytes:
+        state = self._runner.state
+        return effect_digest(effect, state.ledger if state else None)
 
     def _dump(self, task: Task[Any]) -> Payload:
         if not isinstance(task, Task):

@@ -7,12 +7,14 @@ waits for a worker, so this cannot deadlock.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from itertools import count
 
 from .._job import JobOptions
 from .._protocol.calls import Item
 from .._protocol.messages import Ask, InfoQuery, Reply, Sync, Tell
-from .._protocol.payload import Bulk, Payload
+from .._protocol.payload import Bulk, Payload, weigh
 from .report import FULL_BYTES
 from .runner import Runner
 
@@ -48,6 +50,10 @@ class Effects:
         runner = self._runner
         if runner.state is not None:
             runner.raise_if_stopped()
+        if runner.atomic:
+            item = item.copy() if isinstance(item, Bulk) else item
+            add = partial(self._report.add_job, function, code, options, item, runner.job)
+            return self._hold_back(add, weigh([item]), _SUBMIT_BYTES)
         if digest is not None and self._is_repeat(digest):
             return
         self._report.add_job(function, code, options, item, runner.job)
@@ -58,7 +64,10 @@ class Effects:
 
     def tell(self, task: Payload, digest: bytes | None) -> None:
         self._runner.raise_if_stopped()
-        if digest is None or not self._is_repeat(digest):
+        if self._runner.atomic:
+            tell = Tell(self._runner.job, task.copy() if isinstance(task, Bulk) else task)
+            self._hold_back(lambda: self._report.messages.append(tell), len(task), _TELL_BYTES)
+        elif digest is None or not self._is_repeat(digest):
             self._report.messages.append(Tell(self._runner.job, task))
             self._sent(len(task) + 16, _TELL_BYTES, task)
 
@@ -67,6 +76,18 @@ class Effects:
 
     def info(self) -> Reply:
         return self._request(InfoQuery(next(self._requests)))
+
+    def _hold_back(self, add: Callable[[], None], size: int, overhead: int) -> None:
+        """An atomic job's effects leave with its result, so they count towards the next window."""
+        if self._unsynced > _WINDOW_BYTES:
+            self._sync()
+
+        def release() -> None:
+            add()
+            self._report.weight += size
+            self._unsynced += size + overhead
+
+        self._runner.current().held_back.append(release)
 
     def _is_repeat(self, digest: bytes) -> bool:
         ledger = self._runner.current().ledger

@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections import Counter, deque
 
 from .._errors import AiompqError
-from .._protocol.digest import DIGEST_BYTES
-from .._protocol.messages import Effects, ShedPoint
+from .._protocol.digest import DIGEST_BYTES, digest
+from .._protocol.messages import Effects, History, ShedPoint
+from .._protocol.old_digest import old_digest
 
 
 class Diverged(AiompqError):
@@ -16,7 +17,8 @@ class Diverged(AiompqError):
 class Ledger:
     """Effects are matched by digest, in any order: a set may iterate differently this time."""
 
-    def __init__(self, digests: bytes = b"", sheds: tuple[ShedPoint, ...] = ()) -> None:
+    def __init__(self, history: History) -> None:
+        digests, sheds, self.old_shares = history
         starts = range(0, len(digests), DIGEST_BYTES)
         self._accepted = Counter(digests[start : start + DIGEST_BYTES] for start in starts)
         self._unmatched = len(starts)
@@ -29,12 +31,12 @@ class Ledger:
         """A new shed now would hand out items whose effects have already been counted."""
         return bool(self._unmatched or self.old_sheds)
 
-    def is_repeat(self, digest: bytes) -> bool:
-        if self._unmatched and self._accepted[digest]:
-            self._accepted[digest] -= 1
+    def is_repeat(self, mark: bytes) -> bool:
+        if self._unmatched and self._accepted[mark]:
+            self._accepted[mark] -= 1
             self._unmatched -= 1
             return True
-        self._new_digests += digest
+        self._new_digests += mark
         return False
 
     def take_news(self) -> Effects | None:
@@ -49,6 +51,12 @@ class Ledger:
             raise Diverged(
                 f"{function} behaved differently when it was run again: it did not repeat "
                 f"{self._unmatched or 'some'} of the submissions and tells of its earlier run, "
-                "which have been counted. A job that may run again must be deterministic: seed "
-                "random numbers from its arguments, and keep clocks and ranks out of what it sends."
+                "which have been counted. If it draws random numbers or prunes, give it "
+                "`.options(atomic=True)`. Otherwise keep clocks and ranks out of what it sends."
             )
+
+
+def effect_digest(effect: object, ledger: Ledger | None) -> bytes:
+    if ledger is None or ledger.old_shares is None:
+        return digest(effect)
+    return old_digest(effect, ledger.old_shares)

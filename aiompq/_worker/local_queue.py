@@ -57,8 +57,10 @@ class LocalQueue(Generic[T]):
         while items:
             count, limit = runner.enter(self._look, walk, step, looked - began)
             if count:
-                for _ in range(min(count, len(items) - 1)):
+                for _ in range(len(items) if runner.atomic else min(count, len(items) - 1)):
                     self._submit(items.popleft())
+                if not items:
+                    break  # an atomic job's items leave with its result, so it has to end
                 runner.enter(self._advertise, True)
             for step in range(step + 1, step + 1 + min(stride, limit)):  # noqa: B007, B020
                 yield pop()
@@ -86,7 +88,8 @@ class LocalQueue(Generic[T]):
             return _replay(state, walk, step)
         count = 0
         size = len(self._items)
-        ending = ledger is not None and age > _LONGEST_WALK_SECONDS and size <= _MOST_HANDED_ON
+        may_run_again = ledger is not None or runner.atomic
+        ending = may_run_again and age > _LONGEST_WALK_SECONDS and size <= _MOST_HANDED_ON
         if (state.shed_wanted or ending) and size > 1:
             state.shed_wanted = state.sheddable = False
             count = size - 1 if ending else size // 2

@@ -10,7 +10,7 @@ import math
 import sys
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from threading import get_ident, get_native_id
 from time import monotonic
 from types import FunctionType
@@ -19,7 +19,7 @@ from typing import Any, TypeVar
 from .._errors import JobCancelled, JobTimeout
 from .._protocol.calls import load_arguments, load_function
 from .._protocol.exceptions import PackedError, innermost_frames, pack_error, release_frames
-from .._protocol.messages import Doing, Recall, Returned, Started, Work
+from .._protocol.messages import Doing, History, Recall, Returned, Started, Work
 from .._protocol.payload import NUMBERS, Bulk, Value, dump
 from .gate import Gate
 from .ledger import Diverged, Ledger
@@ -47,6 +47,7 @@ class JobState:
     walks: int = 0  # iterations of local queues begun
     sheddable: bool = False  # as the boss believes
     shed_wanted: bool = False
+    held_back: list[Callable[[], None]] = field(default_factory=list)  # an atomic job's effects
 
 
 class Runner:
@@ -59,6 +60,7 @@ class Runner:
         self.job = 0
         self.state: JobState | None = None
         self.guarded = False  # whether the current job may have to run again
+        self.atomic = False
         self.due = False  # set from any thread: call `tend` at the next chance
         self.on_hold = False  # start no job: a signal has come, and the run may be stopping
         self.patience = 0.0  # that of the running batch
@@ -105,7 +107,7 @@ class Runner:
 
     def current(self) -> JobState:
         if self.state is None:
-            self.state = JobState(Ledger() if self.guarded else None)
+            self.state = JobState(Ledger(History()) if self.guarded else None)
         return self.state
 
     def flush(self) -> None:
@@ -135,8 +137,8 @@ class Runner:
     def tend(self) -> None:
         self.due = False
         self.eager_sends = self._eager_allowance
+        self.link.watch(monotonic())  # first, so that news of a signal goes before the results
         self.flush()
-        self.link.watch(monotonic())
         self.link.poll()
         self.link.hand_off()
         if self.on_hold:
@@ -263,11 +265,13 @@ class Runner:
             report.add_failure(failure, may_retry, times)
             self.due = True
             return
+        for release in state.held_back if state else ():
+            release()
         report.values.append(value)
         report.times += times
         if isinstance(value, (bytes, Bulk)):
             report.weight += len(value)
-            self.due |= isinstance(value, Bulk) or report.weight > FULL_BYTES
+        self.due |= isinstance(value, Bulk) or report.weight > FULL_BYTES
 
     def _batch_ends_here(self) -> bool:
         return not self._waiting or self._waiting[0].patience > 0
@@ -284,6 +288,7 @@ class Runner:
         self.work = work = self._waiting.popleft() if self._waiting else None
         if work is not None:
             self.job, self._end = work.first, work.first + len(work.items)
-            self.guarded = work.history is not None
-            if work.history is not None and any(work.history):
-                self.state = JobState(Ledger(*work.history))
+            self.atomic = work.atomic
+            self.guarded = work.history is not None and not work.atomic
+            if work.history:
+                self.state = JobState(Ledger(History(*work.history)))

@@ -55,6 +55,13 @@ class StopSignals:
                 for number in set(os.read(self._wakeup_fd, 512)).intersection(STOP_SIGNALS):
                     if signal.getsignal(number) == self._on_signal:
                         self._report(number)
+                    else:  # a job has set a handler of its own, and may return early
+                        self._runner.report.notes.append(Signalled(number, None, handled=True))
+
+    @property
+    def heard(self) -> bool:
+        """Whether the boss has answered a signal by stopping the run."""
+        return self.number is not None and self.since == math.inf
 
     def answered(self) -> None:
         self.since, self._runner.on_hold = math.inf, False
@@ -72,13 +79,12 @@ class StopSignals:
             self._own_handlers[number](number, frame)
 
     def _report(self, number: int) -> None:
-        """Needs no lock. As a note, the report overtakes the result of the job that it names."""
+        """Needs no lock. As a note, the report overtakes the result of the running job."""
         runner = self._runner
         handled = number in self._own_handlers or number in self._handled_on_boss
         if not handled and self.number is None:
             self.number, self.since, runner.on_hold = number, monotonic(), True
-        job = 0 if runner.work is None else runner.job
-        runner.report.notes.append(Signalled(number, job, runner.doing(), handled))
+        runner.report.notes.append(Signalled(number, runner.doing(), handled))
         runner.due = True
 
     def _on_handled(self, message: SignalsHandled) -> None:

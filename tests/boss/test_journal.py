@@ -12,9 +12,9 @@ import pytest
 
 import aiompq
 from aiompq import Job, JournalError, current_worker
+from aiompq._boss.journal.file import Counts, WritableFile, read_counts
 from aiompq._cli.main import main
-from aiompq._observers.journal.file import Counts, JournalFile, read_counts
-from aiompq._protocol.digest import digest
+from aiompq._protocol.old_digest import old_digest
 from aiompq._worker import local_queue
 from tests.boss.test_retries import attempt
 from tests.boss.test_tasks import Footnote, Note, ask, tell
@@ -104,7 +104,6 @@ async def test_map_checks_its_inputs_and_changes_nothing(boss, tmp_path):
     for fn, inputs in (
         (once, range(1, 51)),
         (once, range(49)),
-        (once, range(51)),
         (max, range(50)),
     ):
         with pytest.raises(JournalError, match="other inputs"):
@@ -196,12 +195,13 @@ async def test_a_half_done_job_keeps_its_history_among_others(boss, tmp_path):
     told = []
     boss.on(Note)(lambda note: told.append(note.value))
     jobs = [Job(tell_and_fail_once, 0, None), Job(tell_and_fail_once, 1, tmp_path)]
-    with closing(JournalFile(str(tmp_path / "journal"))) as file:
-        inputs = [digest((job.fn, job.args, {})) for job in jobs]
+    with closing(WritableFile(str(tmp_path / "journal"))) as file:
+        inputs = [old_digest((job.fn, job.args, {}), {}) for job in jobs]
         items = [pickle.dumps((job.args, {})) for job in jobs]
         name = f"{__name__}.tell_and_fail_once"
         records = [("jobs", 0, name, None, (0, None, 0, None), items, inputs)]
-        file.append(pickle.dumps([*records, ("effects", 1, digest(Footnote(1)), [])]), Counts())
+        records.append(("effects", 1, old_digest(Footnote(1), {}), []))
+        file.append([pickle.dumps(records)], {}, Counts())
     attempt(tmp_path / "attempts")
     await boss.map(tell_and_fail_once, range(999), [None] * 999)  # so that it will be batched
     assert sorted(await boss.run_jobs(jobs, journal=tmp_path / "journal")) == [0, 1]
@@ -227,7 +227,7 @@ async def test_other_files_are_refused_and_left_alone(tmp_path, capsys):
     text, foreign, newer, damaged = (tmp_path / name for name in "abcd")
     text.write_text("my thesis")
     shutil.copy(SAMPLE, newer)
-    for path, statement in ((foreign, "CREATE TABLE log (x)"), (newer, "PRAGMA user_version = 2")):
+    for path, statement in ((foreign, "CREATE TABLE log (x)"), (newer, "PRAGMA user_version = 3")):
         with closing(sqlite3.connect(path)) as db:
             db.execute(statement)
     damaged.write_bytes(SAMPLE.read_bytes().replace(b"builtins.abs", b"builtins.bin"))
@@ -260,7 +260,7 @@ async def test_a_second_writer_is_refused_but_status_works(tmp_path, capsys):
 
 
 async def test_a_full_disk_is_an_error_and_loses_nothing_written(tmp_path):
-    limits, sizes = resource.getrlimit(resource.RLIMIT_FSIZE), [1 << 20] * 40
+    limits, sizes = resource.getrlimit(resource.RLIMIT_FSIZE), list(range(1 << 20, (1 << 20) + 40))
     async with aiompq.open_boss() as boss:
         resource.setrlimit(resource.RLIMIT_FSIZE, (20 << 20, limits[1]))
         try:

@@ -3,6 +3,7 @@
 import asyncio
 import os
 import signal
+import subprocess
 import sys
 import time
 from contextlib import suppress
@@ -137,6 +138,20 @@ def busy_in_several_places(how):
                 time.sleep(0.5)
                 os.kill(os.getpid(), signal.SIGTERM)
                 future.result()
+
+
+def runs_programs(journal, handler, seconds):
+    def simulate(case):
+        say("started")
+        return subprocess.run(["sleep", seconds]).returncode
+
+    async def main(boss):
+        if handler == "own":
+            asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, lambda: None)
+        jobs = [Job(simulate, n).options(key=str(n), worker=n) for n in (1, 2)]
+        say(await boss.run_jobs(jobs, journal=journal))
+
+    aiompq.run(main)
 
 
 def dies(rank, how):

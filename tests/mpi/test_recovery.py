@@ -4,7 +4,7 @@ import signal
 
 import pytest
 
-from aiompq._observers.journal.file import read_counts
+from aiompq._boss.journal.file import read_counts
 from perf.launching import MPIEXEC, ULFM, Launch, has_ulfm, launch
 from tests.mpi.test_examples import last_line
 from tests.mpi.test_stopping import PROGRAMS
@@ -96,3 +96,40 @@ def test_the_bifurcation_example_resumes_after_a_kill(tmp_path):
 def test_a_slice_of_the_chaos(mode, tree, runs):
     outcome = launch(0, "-m", "perf.chaos", mode, tree, "--runs", runs, limit=170)
     assert outcome.status == 0, outcome.out + outcome.err
+
+
+@pytest.mark.parametrize(("where", "programs"), [("memory", 20), ("ranks", 10)])
+def test_a_slice_of_the_differential_test(where, programs):
+    outcome = launch(0, "-m", "perf.resuming", where, "--programs", programs, limit=170)
+    assert outcome.out.startswith(f"{programs} programs, 0 failed"), outcome.out + outcome.err
+
+
+@pytest.mark.parametrize("handler", ["none", "own"])
+def test_a_job_whose_program_was_signalled_is_not_finished(handler, tmp_path):
+    command = "-m", "tests.mpi.signalled", "runs_programs", tmp_path / "journal", handler
+    with Launch(3, *command, 60) as running:
+        running.wait_for("started", 2)
+        ranks = [p for p in running.processes() if "python" in p.name()]
+        while len(programs := [child for rank in ranks for child in rank.children()]) < 2:
+            running.pause()
+        for process in ranks + programs:  # as a batch system does
+            process.terminate()
+        running.finish()
+    assert launch(3, *command, 0).out.endswith("[0, 0]\n")
+
+
+@needs_ulfm
+def test_the_supervisor_example_survives_a_death():
+    command = "examples/supervisor.py", "--items", 80
+    expected = launch(3, *command).out.splitlines()[-1]
+    with Launch(4, *command, flags=ULFM) as running:
+        while not (victims := [p for p in running.processes() if is_busy_rank_2(p)]):
+            running.pause()
+        victims[0].kill()
+        outcome = running.finish()
+    assert (outcome.out.splitlines()[-1], "has died" in outcome.err) == (expected, True)
+
+
+def is_busy_rank_2(process):
+    is_rank = process.environ().get("OMPI_COMM_WORLD_RANK") == "2"
+    return is_rank and process.cpu_times().user > 0.7

@@ -24,7 +24,6 @@ BETWEEN_NODES = {
     "OMPI_MCA_btl": "self,vader,tcp",
     "OMPI_MCA_btl_tcp_if_include": "lo",
     "OMPI_MCA_mpi_yield_when_idle": "1",
-    "PRTE_MCA_prte_if_include": "lo",
     "I_MPI_FABRICS": "shm:ofi",
     "FI_TCP_IFACE": "lo",
     # The PMIx in Open MPI's wheel warns that it lacks munge, which Slurm's offers.

@@ -8,7 +8,7 @@ import psutil
 import pytest
 
 from aiompq import AiompqError
-from aiompq._observers.journal.file import read_counts
+from aiompq._boss.journal.file import read_counts
 from perf.launching import ROOT
 
 PAGE = (ROOT / "docs/cluster.md").read_text()

@@ -1,13 +1,18 @@
 import functools
+import itertools
 import os
 import re
+import runpy
 import subprocess
 import sys
 from dataclasses import dataclass
+from fractions import Fraction
+from pathlib import Path
 
 import numpy as np
+import scipy.stats
 
-from aiompq._protocol.digest import digest
+from aiompq._protocol.digest import digest, fingerprint
 from perf.launching import ROOT
 
 
@@ -84,3 +89,60 @@ def test_other_processes_agree():
             [sys.executable, "-c", code], env=env, cwd=ROOT, text=True
         )
         assert printed.strip() == digest(values()[:-1]).hex()
+
+
+class Vertex:
+    def __init__(self, name):
+        self.name, self.neighbours = name, set()
+
+
+def graph(edges, names=None):
+    vertices = [Vertex(name) for name in names or range(1 + max(map(max, edges)))]
+    for a, b in edges:
+        vertices[a].neighbours.add(vertices[b])
+        vertices[b].neighbours.add(vertices[a])
+    return vertices[0]
+
+
+def test_graphs_are_compared_by_shape_and_not_by_address():
+    def ring(size):
+        return [(n, (n + 1) % size) for n in range(size)]
+
+    shapes = [(ring(6), None), (ring(6), [0] * 6), (ring(3), [0] * 3), ([*ring(6), (0, 3)], None)]
+    shapes.append((list(itertools.combinations(range(6), 2)), None))
+    copies = [[graph(*shape) for _ in range(20)] for shape in shapes]
+    assert [len(set(map(digest, same))) for same in copies] == [1] * len(shapes)
+    assert len({digest(same[0]) for same in copies}) == len(shapes)
+
+
+def test_padding_and_the_global_generator_do_not_count():
+    padded = np.dtype([("a", "u1"), ("b", "f8"), ("c", np.longdouble)], align=True)
+    arrays = [np.full(3 * padded.itemsize, junk, "u1").view(padded) for junk in (0, 255)]
+    for array in arrays:
+        array["a"], array["b"] = 1, 2
+        np.add(np.ones(3, np.longdouble), 1, out=array["c"])
+    assert digest(arrays[0]) == digest(arrays[1])
+    before = fingerprint(scipy.stats.norm(0, 1))
+    np.random.random()
+    assert before == fingerprint(scipy.stats.norm(0, 1)) != fingerprint(scipy.stats.norm(0, 2))
+    assert digest(np.random.default_rng(1)) != digest(np.random.default_rng(2))
+
+
+def test_a_lambda_may_move_but_not_change(tmp_path):
+    def lambdas(name, source):
+        (tmp_path / name).write_text(source)
+        return list(map(digest, runpy.run_path(str(tmp_path / name))["found"]))
+
+    old = lambdas("a.py", "found = lambda x: x + 1, lambda x: x + 2, lambda: lambda: 1")
+    new = lambdas("b.py", "\n\nfound = [lambda x: x+2,\n lambda x: (x + 1), lambda: lambda: 2]")
+    assert (len({*old, *new}), new[:2]) == (4, old[1::-1])
+
+
+def test_digests_are_the_same_on_every_python():
+    """`tox -m versions` runs this on each. A change of this value is a new journal format."""
+    numeric = np.arange(3.0), np.int32(1), np.dtype("f4")
+    value = [Path("/a/b"), Box({1, "a"}), adder(1), {"b": 1, "a": 2}, Fraction(1, 3), *numeric]
+    assert (
+        fingerprint(value).hex()
+        == "17d43f403560f5776ad0368f9fc1abbec3b9a0ac26e44c689fd866a5e6c84939"
+    )

@@ -2,26 +2,28 @@
 
 from __future__ import annotations
 
-import pickle
 import threading
 from collections import deque
 from contextlib import closing
 from time import monotonic
 
 from ..._errors import JournalError
-from .file import Counts, JournalFile
-from .records import Past, Record
+from .file import Counts, WritableFile
+from .past import Past
+from .records import Log, Record, pack
 
 _SECONDS_BETWEEN_WRITES = 0.2
 
 
 class Writer:
-    def __init__(self, path: str) -> None:
+    past: Past  # once it is `loaded`, unless there is an `error`
+
+    def __init__(self, path: str, rerun_failed: bool) -> None:
+        self._rerun_failed = rerun_failed
         self._path = path
         self._entries: deque[tuple[list[Record], Counts]] = deque()
         self._closing = threading.Event()
         self._writing_since: float | None = None
-        self.past = Past()
         self.loaded = threading.Event()
         self.error: JournalError | None = None
         self._thread = threading.Thread(target=self._run, name="aiompq-journal", daemon=True)
@@ -41,10 +43,8 @@ class Writer:
 
     def _run(self) -> None:
         try:
-            with closing(JournalFile(self._path)) as file:
-                for data in file.read():
-                    for record in pickle.loads(data):
-                        self.past.add(record)
+            with closing(WritableFile(self._path)) as file:
+                self.past = Past(Log(file), self._rerun_failed)
                 self.loaded.set()
                 while not self._closing.wait(_SECONDS_BETWEEN_WRITES):
                     self._write(file)
@@ -56,9 +56,8 @@ class Writer:
         finally:
             self.loaded.set()
 
-    def _write(self, file: JournalFile) -> None:
+    def _write(self, file: WritableFile) -> None:
         if entries := [self._entries.popleft() for _ in range(len(self._entries))]:
             self._writing_since = monotonic()
-            records = [record for group, _ in entries for record in group]
-            file.append(pickle.dumps(records, 5), entries[-1][1])
+            file.append(*pack(records for records, _ in entries), entries[-1][1])
             self._writing_since = None

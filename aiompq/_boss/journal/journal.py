@@ -1,0 +1,281 @@
+"""Puts a journal behind a queue. The running program is the truth; the journal only remembers."""
+
+from __future__ import annotations
+
+import logging
+import os
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import groupby
+from time import monotonic
+from typing import Any, TypeAlias
+
+import anyio
+import anyio.to_thread
+
+from ..._errors import QueueFull
+from ..._job import Job
+from ..._scheduler.work import Run
+from ..._signals import Overhearing
+from ..feeder import Feeder
+from ..services import Services
+from ..sinks import Sink
+from .matching import Match, Matcher, Recogniser
+from .past import CANCELLED, DONE, FAILED, NO_EVENT, PENDING
+from .recorder import Recorder
+from .refusal import refusal
+from .replay import Replay
+from .writer import Writer
+
+JournalPath: TypeAlias = str | os.PathLike[str] | None
+
+_log = logging.getLogger("aiompq")
+
+# No new job starts while one write has taken this long: a kill would lose too much.
+_MOST_SECONDS_BEHIND = 0.5
+_SECONDS_FOR_A_LATE_SUBMISSION = 2.0
+
+
+class Journal:
+    def __init__(
+        self, services: Services, path: str | os.PathLike[str], rerun_failed: bool = False
+    ) -> None:
+        self._services = services
+        self._path = os.fsdecode(path)
+        self._rerun_failed = rerun_failed
+        self._roots: dict[int, int] = {}  # of submitted jobs that are replayed, by id
+        self._confirmed = self._waiting_for_disk = self._warned = self._cancelled = False
+        self._phase = 0  # how often the queue has been read to its end
+        self._given_at = monotonic()
+        self._awaited = Counter[int]()  # submissions by phase; see `_pace`
+        self._longest_gap = 0.0
+        self._holding = False
+
+    async def open(self, sink: Sink, feeder: Feeder) -> None:
+        self._sink, self._feeder = sink, feeder
+        self._writer = Writer(self._path, self._rerun_failed)
+        try:
+            await anyio.to_thread.run_sync(self._writer.loaded.wait)
+            if self._writer.error is not None:
+                raise self._writer.error
+            sink.engine.check_usable()
+        except BaseException:
+            self._writer.close()
+            raise
+        self._past = past = self._writer.past
+        self._matcher = Matcher(past, self._services.shares.old_digests)
+        self._recorder = Recorder(sink, self._writer, self._tick)
+        self._replay = Replay(
+            self._services, sink, past, self._restore, self._idle_holds, self._inputs_are_checked
+        )
+        sink.guarded = True
+        done, pending, failed = map(past.states.count, (DONE, PENDING, FAILED))
+        for observer in sink.engine.observers:
+            observer.resumed(done, failed)
+        sink.engine.observers.append(self._recorder)
+        self._signals = Overhearing(lambda: setattr(self._recorder, "everyone_signalled", True))
+        self._recorder.on_trial = not self._inputs_are_checked()
+        for phase, gap in past.paces.values():
+            self._awaited[phase] += 1
+            self._longest_gap = max(self._longest_gap, gap)
+        self._given_at = monotonic()
+        self._tick()
+        self._confirm()
+        if past.states:
+            _log.info("aiompq: resuming %s, with %d jobs pending", self._path, pending)
+            if past.has_format1:
+                self._services.shares.old_digests()  # so that old handles find their values
+            self._replay.start()
+
+    async def close(self, completed: bool, check: bool) -> None:
+        """`completed`: the queue has been read to its end. `check`: no exception is under way."""
+        error: Exception | None = None
+        if completed and check and not self._cancelled:
+            if self._matcher.missing_submissions:
+                error = refusal(self._matcher, is_input=False)
+            else:
+                self._recorder.completed()
+        self._signals.close()
+        if self._recorder in (observers := self._sink.engine.observers):
+            observers.remove(self._recorder)
+        try:
+            with anyio.CancelScope(shield=True):
+                await anyio.to_thread.run_sync(self._writer.close)
+        finally:
+            self._writer.close()  # asyncio's own cancellation passes any shield
+        if check and (error := self._writer.error or error) not in (None, self._sink.error):
+            assert error is not None
+            raise error
+
+    # The feeder's intake
+
+    @property
+    def behind(self) -> bool:
+        return bool(self._matcher.missing_inputs) and not self._feeder.stopped
+
+    def recogniser(self, fn: Callable[..., Any], mapped: bool) -> Recogniser:
+        recogniser = Recogniser(self._matcher, fn, is_input=True, mapped=mapped)
+        if mapped:
+            recogniser.function  # noqa: B018  (taken now, as the function has just been pickled)
+        return recogniser
+
+    def take(self, run: Run, index: int | None, matches: list[Match], pace: object = None) -> int:
+        """Queue those of the jobs that are unfinished. Returns the last one's id, or 0."""
+        if self.behind and index is not None:
+            try:
+                self._sink.engine.check_room(run)
+            except QueueFull:
+                raise refusal(self._matcher, is_input=True, gave_up=True) from None
+        self._replay.gifts += len(matches)
+        self._given_at, job_id = monotonic(), 0
+        for is_new, group in groupby(enumerate(matches), lambda entry: entry[1].old is None):
+            offsets, some = zip(*group, strict=True)
+            if is_new:
+                job_id = self._take_new(_piece(run, offsets), index, offsets[0], list(some), pace)
+                continue
+            for offset, match in zip(offsets, some, strict=True):
+                job_id = self._take_old(run, index, offset, match)
+        self._confirm()
+        return job_id
+
+    def input_ended(self) -> None:
+        if self._matcher.missing_inputs:
+            raise refusal(self._matcher, is_input=True)
+        self._recorder.input_ended()
+
+    # The queue's own calls
+
+    def submit(self, run: Run, job: Job[Any], in_reaction: bool) -> int:
+        match = Recogniser(self._matcher, job.fn, is_input=False, mapped=False)(job)
+        job_id = self.take(run, None, [match], None if in_reaction else self._pace())
+        job_id = job_id or self._sink.engine.scheduler.unused_id()
+        if match.old is not None and self._past.first_events[match.old] != NO_EVENT:
+            self._roots[job_id] = match.old
+        return job_id
+
+    def cancel(self, job_id: int | None) -> None:
+        if job_id is None:
+            self._cancelled = True
+            self._replay.cancel(None)
+            self._awaited[self._phase] = 0
+            self._hold_for_submissions()
+            self._confirm()
+        elif job_id in self._roots:
+            self._replay.cancel(self._roots.pop(job_id))
+
+    def drained(self) -> None:
+        self._phase += 1
+        self._roots.clear()
+        self._given_at = monotonic()
+        self._hold_for_submissions()
+
+    def _pace(self) -> tuple[int, float]:
+        """A job that is not submitted in answer to a result or a task comes in its own time.
+
+        Old results come sooner than they did, so on a resume the queue could run dry and end
+        before that job has come again. It waits, for about as long as such jobs took to come.
+        """
+        return self._phase, round(monotonic() - self._given_at, 3)
+
+    def _hold_for_submissions(self) -> None:
+        patience = _SECONDS_FOR_A_LATE_SUBMISSION + 2 * self._longest_gap
+        wanted = self._awaited[self._phase] > 0 and monotonic() - self._given_at < patience
+        if wanted != self._holding:
+            self._holding = wanted
+            if wanted:
+                self._sink.holds += 1
+            else:
+                self._sink.release()
+
+    def _take_new(
+        self, run: Run, index: int | None, offset: int, matches: list[Match], pace: object
+    ) -> int:
+        for match in matches:
+            if match.supersedes is not None:
+                self._supersede(match.supersedes)
+        self._sink.engine.repeats.merge(run)
+        first = self._recorder.given(run, matches, index is not None, pace)
+        self._add(run, None if index is None else index + offset, first)
+        return run.first
+
+    def _take_old(self, run: Run, index: int | None, offset: int, match: Match) -> int:
+        past, number = self._past, match.old
+        assert number is not None
+        index = None if index is None else index + offset
+        self._arrived(number)
+        if past.states[number] == CANCELLED:  # the program may cancel it again, or not
+            past.states[number] = PENDING
+            self._recorder.revive()
+        self._replay.begin(number, run, offset, index)
+        if past.states[number] != PENDING:
+            return 0
+        if match.renamed:
+            self._recorder.note("renamed", number, run.function, match.traits, match.mark)
+        self._restore(piece := _piece(run, (offset,)), number, index)
+        return piece.first
+
+    def _arrived(self, number: int) -> None:
+        if pace := self._past.paces.pop(number, None):
+            self._awaited[pace[0]] -= 1
+            self._hold_for_submissions()
+
+    def _supersede(self, number: int) -> None:
+        self._arrived(number)
+        self._recorder.note("superseded", number)
+        if not self._warned:
+            self._warned = True
+            _log.warning(
+                "aiompq: %s runs again, because a dict in its arguments has another order than in "
+                "%s. If that dict is built from a set, sort the set.",
+                self._past.functions[number],
+                self._path,
+            )
+
+    def _restore(self, run: Run, number: int, index: int | None = None) -> None:
+        if effects := self._past.effects.pop(number, None):
+            run.alone = True
+            old_shares = self._services.shares.old_digests() if effects.format1 else None
+            at = self._sink.lane.next_index if index is None else index
+            self._sink.remember(at, bytes(effects.digests), effects.sheds, old_shares)
+        self._add(run, index, number)
+
+    def _add(self, run: Run, index: int | None, number: int) -> None:
+        at, count = self._sink.lane.next_index if index is None else index, len(run.items)
+        self._recorder.numbers.update((at + n, number + n) for n in range(count))
+        self._sink.engine.add(run, index)
+
+    def _inputs_are_checked(self) -> bool:
+        """An async input may itself be waiting for the old results."""
+        return not self.behind or self._feeder.is_async
+
+    def _idle_holds(self) -> int:
+        return self._holding + (not (self._feeder.stopped or self.behind))
+
+    def _confirm(self) -> None:
+        """Until then this may be the wrong program, whose jobs the right one need not give."""
+        if self._recorder.on_trial and self._inputs_are_checked():
+            self._recorder.on_trial = False
+            self._recorder.seal()
+        matcher = self._matcher
+        if not (self._confirmed or matcher.missing_inputs or matcher.missing_submissions):
+            self._confirmed = True
+            self._recorder.confirm()
+
+    def _tick(self) -> None:
+        if self._writer.error is not None:
+            self._sink.fail(self._writer.error)
+        if self._sink.engine.crew.threads:
+            self._signals.renew()
+        self._hold_for_submissions()
+        slow = self._writer.seconds_behind() > _MOST_SECONDS_BEHIND
+        if slow != self._waiting_for_disk:
+            self._waiting_for_disk = slow
+            self._sink.pause() if slow else self._sink.resume()
+
+
+def _piece(run: Run, offsets: tuple[int, ...]) -> Run:
+    if len(offsets) == len(run.items):
+        return run
+    weight = run.weight * len(offsets) // len(run.items)
+    return replace(run, items=run.items[offsets[0] : offsets[-1] + 1], weight=weight)

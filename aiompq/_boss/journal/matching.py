@@ -1,0 +1,109 @@
+"""Finds the jobs that the program gives among those of earlier runs, by content."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from ..._job import Job, function_name
+from ..._protocol.digest import DIGEST_BYTES
+from ..._protocol.old_digest import old_digest
+from .identity import EDITABLE, FunctionIdentity, mark_of_key
+from .past import Past
+
+_REMEMBERED_NEW_JOBS = 200
+
+
+class Match(NamedTuple):
+    mark: bytes
+    traits: dict[str, bytes]
+    old: int | None = None  # the job's number, if the journal has it
+    renamed: bool = False  # it has it under an earlier mark
+    supersedes: int | None = None  # an old job that is equal, but for the order of a dict
+
+
+class Recogniser:
+    """For the jobs of one function, as it is at this moment."""
+
+    def __init__(self, matcher: Matcher, fn: Any, is_input: bool, mapped: bool) -> None:
+        self._matcher = matcher
+        self._fn = fn
+        self._is_input = is_input
+        self._mapped = mapped
+
+    @cached_property
+    def function(self) -> FunctionIdentity:
+        """Not before it is needed: a job with a key may carry what cannot be compared."""
+        return FunctionIdentity(self._fn)
+
+    def __call__(self, job: Job[Any]) -> Match:
+        keyed = job._options.key is not None
+        mark = mark_of_key(job) if keyed else self.function.mark(job)
+        traits, matcher = {} if keyed else self.function.traits, self._matcher
+        if not (matcher.past.inputs if self._is_input else matcher.past.submissions):
+            return Match(mark, traits)
+        if (old := matcher.claim(mark, self._is_input, in_any_order=False)) is not None:
+            return Match(mark, traits, old)
+        for earlier in self._earlier_marks(job):
+            if (old := matcher.claim(earlier, self._is_input, in_any_order=False)) is not None:
+                return Match(mark, traits, old, renamed=True)
+        matcher.note_new(job, traits)
+        return Match(mark, traits, supersedes=matcher.claim(mark, self._is_input, True))
+
+    def _earlier_marks(self, job: Job[Any]) -> Iterator[bytes]:
+        past = self._matcher.past
+        if past.has_format1:
+            call: tuple[Any, ...] = job._fn, job._args, job._kwargs
+            if self._mapped:
+                call = job._fn, job._args[0] if len(job._args) == 1 else job._args
+            yield old_digest(call, self._matcher.old_shares())
+        for names in past.trait_names.get(function_name(job._fn), ()):
+            added = self.function.traits.keys() - names
+            edited = added and all(name.startswith(EDITABLE) for name in added)
+            key_is_new = not added and job._options.key is not None
+            if (edited or key_is_new) and names <= self.function.traits.keys():
+                yield self.function.mark(job, names)
+
+
+class Matcher:
+    def __init__(self, past: Past, old_shares: Callable[[], dict[bytes, bytes]]) -> None:
+        self.past = past
+        self.old_shares = old_shares
+        self.new_jobs: list[tuple[Job[Any], dict[str, bytes]]] = []  # the first few, for a refusal
+        self.missing_inputs = sum(1 for _ in self.missing(is_input=True))
+        self.missing_submissions = sum(1 for _ in self.missing(is_input=False))
+
+    def missing(self, is_input: bool) -> Iterator[int]:
+        """The old jobs that the program has to give again, and has not yet."""
+        for equal in (self.past.inputs if is_input else self.past.submissions).values():
+            for number in equal if isinstance(equal, deque) else [equal]:
+                if self.past.required[number]:
+                    yield number
+
+    def claim(self, mark: bytes, is_input: bool, in_any_order: bool) -> int | None:
+        """The oldest job with this mark that has not been claimed. So equal jobs are counted."""
+        past, content, order = self.past, mark[:DIGEST_BYTES], mark[DIGEST_BYTES:]
+        table = past.inputs if is_input else past.submissions
+        equal = table.get(content, deque())
+        for number in equal if isinstance(equal, deque) else [equal]:
+            if in_any_order or past.orders.get(number, b"") == order:
+                break
+        else:
+            return None
+        if isinstance(equal, deque) and len(equal) > 1:
+            equal.remove(number)
+        else:
+            del table[content]
+        if is_input:
+            self.missing_inputs -= past.required[number]
+        else:
+            self.missing_submissions -= past.required[number]
+        return number
+
+    def note_new(self, job: Job[Any], traits: dict[str, bytes]) -> None:
+        if len(self.new_jobs) < _REMEMBERED_NEW_JOBS and (
+            self.missing_inputs or self.missing_submissions
+        ):
+            self.new_jobs.append((job, traits))

@@ -1,0 +1,179 @@
+"""Turns what happens in one lane into records.
+
+A frame's records are written together, so a job's children never reach the disk without either
+its result or the digests that stop it from submitting them again.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import astuple
+
+from ..._job import Info
+from ..._observers.base import Observer
+from ..._protocol.exceptions import pack_error
+from ..._protocol.messages import Effects
+from ..._protocol.payload import Payload, Value
+from ..._scheduler.work import Lane, Run
+from ..sinks import Sink
+from .file import Counts
+from .matching import Match
+from .past import DONE, FAILED, PENDING
+from .records import PYTHON, Record, freeze
+from .writer import Writer
+
+
+class Recorder(Observer):
+    def __init__(self, sink: Sink, writer: Writer, on_tick: Callable[[], None]) -> None:
+        self._lane, self._slots = sink.lane, sink.engine.scheduler.slots
+        # Otherwise a failed job stays unfinished, and a resume runs it again.
+        self._keeps_failures = sink.collects
+        self._writer = writer
+        self._on_tick = on_tick
+        past = writer.past
+        # The journal's number for each unfinished job, by its index in the lane. A job that is
+        # not in here leaves no record, and neither do its children.
+        self.numbers: dict[int, int] = {}
+        self._next_number = len(past.states)
+        self._done, self._pending, self._failed = map(past.states.count, (DONE, PENDING, FAILED))
+        self._input_ended = past.input_ended
+        self._sealed = self._counts()
+        self._records: list[Record] = []
+        self._opening: list[Record] = [("run", PYTHON)]
+        self._frame_from = 0  # a rank, during a frame
+        self._torn = False
+        self.on_trial = False  # the program may yet be refused, so nothing is written
+        self.everyone_signalled = False  # set by a signal handler, and so acted on later
+
+    def note(self, *record: object) -> None:
+        self._records.append(record)
+        self.seal()
+
+    def given(self, run: Run, matches: list[Match], is_input: bool, pace: object) -> int:
+        """Returns the number of the first of these new jobs."""
+        first, marks = self._allot(len(run.items)), [match.mark for match in matches]
+        items = list(map(freeze, run.items))
+        self.note("given", first, run.function, matches[0].traits, items, marks, is_input, pace)
+        return first
+
+    def confirm(self) -> None:
+        """A run that adds nothing else leaves the file as it is."""
+        (self._opening if self._opening and not self._records else self._records).append(
+            ("confirmed",)
+        )
+
+    def revive(self) -> None:
+        self._pending += 1
+
+    def input_ended(self) -> None:
+        if not self._input_ended:
+            self._input_ended = True
+            self.note("end of input")
+
+    def completed(self) -> None:
+        """Old jobs that the program has not given again are no longer waited for."""
+        self._pending = 0
+        self.seal()
+
+    def seal(self) -> None:
+        if not (self._frame_from or self.on_trial or self._torn):
+            counts = self._counts()
+            if self._records or counts != self._sealed:
+                self._writer.add(self._opening + self._records, counts)
+                self._opening, self._records, self._sealed = [], [], counts
+
+    # As an observer
+
+    def submitted(self, run: Run, parents: list[int] | None) -> None:
+        if run.lane is not self._lane or parents is None:
+            return
+        held = self._slots[self._frame_from].run_of(parents[0])
+        known = [
+            (offset, parent)
+            for offset, job in enumerate(parents)
+            if (parent := self.numbers.get(held.index + job - held.first)) is not None
+        ]
+        if known:
+            first = self._allot(len(known))
+            self.numbers.update(
+                (run.index + offset, n) for n, (offset, _) in enumerate(known, first)
+            )
+            kind = run.function, freeze(run.code), tuple(run.options)
+            items = [freeze(run.items[offset]) for offset, _ in known]
+            self.note("submitted", first, *kind, items, [parent for _, parent in known])
+
+    def finished(self, rank: int, run: Run, values: list[Value], times: list[float]) -> None:
+        if run.lane is self._lane and not run.withdrawn:
+            pop = self.numbers.pop
+            ended = {pop(n, None): freeze(value) for n, value in enumerate(values, run.index)}
+            ended.pop(None, None)
+            self._pending -= len(ended)
+            self._done += len(ended)
+            self.note("finished", list(ended), list(ended.values()))
+
+    def failed(
+        self, rank: int, run: Run, error: Exception | None, times: list[float], retrying: bool
+    ) -> None:
+        if run.lane is not self._lane or error is None or retrying or run.withdrawn:
+            return
+        if (number := self.numbers.pop(run.index, None)) is not None:
+            self._pending -= 1
+            self._failed += 1
+            if self._keeps_failures:
+                job = run.function, freeze(run.code), tuple(run.options), freeze(run.items[0])
+                packed = astuple(pack_error(error, "in an earlier run"))
+                self._records.append(("raised", number, rank, packed, job))
+        if run.rank:
+            self._frame_from = 0  # a worker's report of a failure ends its frame
+        self.seal()
+
+    def acted(self, run: Run, effects: Effects) -> None:
+        if run.lane is self._lane and run.index in self.numbers:
+            self.note("acted", self.numbers[run.index], effects.digests, effects.sheds, False)
+
+    def task_sent(self, run: Run, job: int, task: Payload, is_ask: bool) -> None:
+        if run.lane is self._lane and (index := run.index + job - run.first) in self.numbers:
+            self.note("sent", self.numbers[index], freeze(task), is_ask, run.rank)
+
+    def signalled(self, rank: int) -> None:
+        """The signal may have killed a job's program, so nothing more from that job is trusted."""
+        for run in self._slots[rank].held if rank in self._slots else ():
+            for index in range(run.index, run.index + len(run.items)):
+                if run.lane is self._lane and self.numbers.pop(index, None) is not None:
+                    self.note("signalled")
+
+    def withdrawn(self, lane: Lane, run: Run | None) -> None:
+        if lane is self._lane and run is None:
+            self.numbers.clear()  # they stay pending: a resume goes on unless it cancels them too
+        elif lane is self._lane and run is not None and run.index in self.numbers:
+            self._pending -= 1
+            self.note("cancelled", self.numbers.pop(run.index))
+
+    def abandoned(self, lane: Lane, input_unread: bool) -> None:
+        # The rest of this frame will be dropped. What has been sealed is still a true past.
+        self._torn |= lane is self._lane and bool(self._frame_from)
+
+    def frame_began(self, rank: int) -> None:
+        if self.everyone_signalled:
+            self.everyone_signalled = False
+            for worker in self._slots:
+                self.signalled(worker)
+        self._frame_from = rank
+
+    def frame_ended(self) -> None:
+        self._frame_from = 0
+        self.seal()
+
+    def tick(self, now: float, info: Info) -> None:
+        self._on_tick()
+
+    def close(self) -> None:
+        self._writer.close()
+
+    def _allot(self, count: int) -> int:
+        self._pending += count
+        self._next_number += count
+        return self._next_number - count
+
+    def _counts(self) -> Counts:
+        return Counts(self._done, self._pending, self._failed, self._input_ended)

@@ -1,0 +1,117 @@
+"""The records of a journal, as they are stored and as they are read back.
+
+Records are tuples of built-in types, so that they outlive any change to the library's classes.
+They name a job by its number in the journal. docs/design.md lists them.
+"""
+
+from __future__ import annotations
+
+import io
+import pickle
+import sys
+from collections.abc import Iterable, Iterator
+from functools import lru_cache
+from hashlib import sha256
+from typing import Any, TypeAlias
+
+from ..._errors import JournalError
+from ..._protocol.payload import OUT_OF_BAND_BYTES, Bulk, Repeated
+from .file import JournalFile
+from .format1 import Format1
+
+Record: TypeAlias = tuple[Any, ...]
+# What a replay repeats: ("submitted", child, job), ("finished", value),
+# ("raised", rank, error, job) or ("sent", task, is_ask, rank). A job is (function, code, options,
+# arguments).
+Event: TypeAlias = tuple[Any, ...]
+
+PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
+
+_BATCH_BYTES = 256 * 1024
+_CACHED_BATCHES = 8
+
+
+def freeze(value: Any) -> Any:
+    """Copies a large value: the program may change its arrays before they are written."""
+    if type(value) is not Bulk:
+        return value
+    parts = (p if type(p) in (bytes, Repeated) else bytes(memoryview(p)) for p in value.parts)
+    return Bulk(tuple(parts), value.pickles)
+
+
+def pack(groups: Iterable[list[Record]]) -> tuple[list[bytes], dict[bytes, Any]]:
+    """Batches, each a few pickles in a row, and the large parts that they name by SHA-256."""
+    files, parts = list[io.BytesIO](), dict[bytes, Any]()
+
+    def store(part: Any) -> Any:
+        if len(part) < OUT_OF_BAND_BYTES:
+            return part
+        name = getattr(part, "sha256", None) or sha256(part).digest()
+        if type(part) is Repeated:
+            part.sha256 = name
+        parts[name] = part
+        return (name,)
+
+    table: Any = {Bulk: lambda bulk: (list, ([bulk.pickles, *map(store, bulk.parts)],))}
+    for records in groups:
+        if not files or files[-1].tell() > _BATCH_BYTES:
+            files.append(io.BytesIO())
+            pickler = pickle.Pickler(files[-1], 5)
+            pickler.dispatch_table = table
+        pickler.dump(records)
+    return [file.getvalue() for file in files], parts
+
+
+def events_of(record: Record) -> Iterable[tuple[int, Event]]:
+    """Each with the number of the job that caused it."""
+    match record:
+        case "submitted", first, function, code, options, items, parents:
+            born = enumerate(items, first)
+            events = (("submitted", n, (function, code, options, item)) for n, item in born)
+            return zip(parents, events, strict=True)
+        case "finished", numbers, values:
+            return zip(numbers, (("finished", value) for value in values), strict=True)
+        case ("raised" | "sent") as kind, number, *details:
+            return [(number, (kind, *details))]
+    return ()
+
+
+class Log:
+    """Reads the batches of a file, in the present format."""
+
+    def __init__(self, file: JournalFile) -> None:
+        self.file = file
+        self.batches = file.count_batches()
+        self._format1 = Format1()
+        self.events = lru_cache(_CACHED_BATCHES)(self._events)
+
+    def records(self, batch: int) -> Iterator[Record]:
+        data = self.file.read_batch(batch)
+        stream = io.BytesIO(data)
+        unpickler = pickle.Unpickler(stream)
+        while stream.tell() < len(data):
+            for record in unpickler.load():
+                yield self._format1.translate(record)
+
+    def thaw(self, stored: Any, python: str | None) -> Any:
+        """The payload again. `python` is the version that stored it, if that is known."""
+        pickles: Iterable[Any] = [stored] if type(stored) is bytes else ()
+        if type(stored) is list:
+            count, *names = stored if type(stored[0]) is int else [1, *stored]
+            parts = [self.file.read_part(*p) if type(p) is tuple else bytearray(p) for p in names]
+            stored, pickles = Bulk(tuple(parts), count), parts[:count]
+        if python not in (PYTHON, None) and any(map(_has_code, pickles)):
+            raise JournalError(
+                f"the journal {self.file.path} holds a lambda, a nested function or a local class "
+                f"as code for Python {python}, which Python {PYTHON} cannot run. "
+                f"Resume it with Python {python}."
+            )
+        return stored
+
+    def _events(self, batch: int) -> list[Event]:
+        return [event for record in self.records(batch) for _, event in events_of(record)]
+
+
+def _has_code(data: bytes | bytearray) -> bool:
+    """cloudpickle names this type for each function that it sends whole. Pickles share a memo."""
+    return b"CodeType" in data and b"_builtin_type" in data

@@ -1,0 +1,83 @@
+"""Explains that the program no longer gives a job which its journal has."""
+
+from __future__ import annotations
+
+import reprlib
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any
+
+from ..._errors import AiompqError, JournalError
+from ..._job import Job, function_name
+from ..._protocol.calls import load_arguments
+from ..._protocol.digest import DIGEST_BYTES, fingerprint
+from .matching import Matcher
+from .past import Past
+
+_Arguments = dict[object, Any]  # by position from 1, or by name
+
+
+def refusal(matcher: Matcher, is_input: bool, gave_up: bool = False) -> JournalError:
+    past, missing = matcher.past, list(matcher.missing(is_input))
+    function, traits, arguments = _old_job(past, min(missing))
+    listed = ["..."]
+    if arguments is not None:
+        listed = [f"{n}=" * isinstance(n, str) + reprlib.repr(v) for n, v in arguments.items()]
+    text = (
+        f"the journal {past.log.file.path} was written for other inputs. It has "
+        f"Job({', '.join([function, *listed])}), which the program "
+        f"{'has not given after very many others' if gave_up else 'no longer gives'}"
+        + (f", and {len(missing) - 1:,} more such jobs." if len(missing) > 1 else ".")
+    )
+    rivals = [
+        (list(_differences(function, traits, arguments, job, new_traits)), job)
+        for job, new_traits in matcher.new_jobs
+    ]
+    if rivals:
+        differences, job = min(rivals, key=lambda rival: len(rival[0]))
+        where = ", ".join(differences) or "its key, or in a value that cannot be shown"
+        text += f" The nearest new job, {job!r}, differs in {where}."
+    return JournalError(
+        f"{text} Give the old jobs too, or use another path for the changed program; the finished "
+        "results are safe, and aiompq.read_journal reads them. A value whose bytes differ from run "
+        'to run needs a name from its first run on: job.options(key="..."), or '
+        'boss.share(value, key="...").'
+    )
+
+
+def _old_job(past: Past, number: int) -> tuple[str, dict[str, bytes] | None, _Arguments | None]:
+    for batch in range(past.log.batches):
+        for record in past.log.records(batch):
+            if record[0] == "given" and 0 <= number - record[1] < len(record[4]):
+                _, first, function, traits, items, *_ = record
+                with suppress(AiompqError):
+                    item = past.log.thaw(items[number - first], past.python_of(batch))
+                    return function, traits, _numbered(*load_arguments(function, item))
+                return function, traits, None
+    raise LookupError(number)
+
+
+def _numbered(args: tuple[Any, ...], kwargs: dict[str, Any]) -> _Arguments:
+    return {**dict(enumerate(args, 1)), **kwargs}  # type: ignore[dict-item]
+
+
+def _differences(
+    function: str,
+    traits: dict[str, bytes] | None,
+    arguments: _Arguments | None,
+    job: Job[Any],
+    new_traits: dict[str, bytes],
+) -> Iterator[str]:
+    if function_name(job.fn) != function:
+        yield "its function"
+    elif traits is not None and job._options.key is None:
+        for name in sorted(traits | new_traits):
+            if traits.get(name, b"")[:DIGEST_BYTES] != new_traits.get(name, b"")[:DIGEST_BYTES]:
+                yield f"the function's {name}"
+    new = _numbered(job._args, job._kwargs)
+    for place in {} if arguments is None else arguments | new:
+        assert arguments is not None
+        with suppress(AiompqError):
+            old, now = (fingerprint([a[place]] if place in a else []) for a in (arguments, new))
+            if old[:DIGEST_BYTES] != now[:DIGEST_BYTES]:
+                yield f"argument {place}"

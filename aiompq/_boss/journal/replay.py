@@ -1,0 +1,200 @@
+"""Delivers again what the jobs of earlier runs have done, once the program has given their roots.
+
+Events come in their old order, because a program that submits jobs in answer to results may only
+give the same jobs again if it sees the same sequence. So an event waits for the earlier ones whose
+roots have not been given yet, for as long as the program is still reacting to what it has got.
+No new job starts meanwhile: the handlers have to rebuild their state, and the program may cancel.
+"""
+
+from __future__ import annotations
+
+import heapq
+from collections import deque
+from collections.abc import Callable
+from time import monotonic
+from typing import Any
+
+import anyio
+import anyio.to_thread
+
+from ..._errors import JournalError
+from ..._job import DEFAULT_OPTIONS, JobOptions
+from ..._protocol.exceptions import PackedError, unpack_error
+from ..._protocol.messages import BOSS
+from ..._protocol.payload import weigh
+from ..._scheduler.work import FIRST_SUBMITTED_INDEX, Run
+from ..services import Services
+from ..sinks import Sink
+from ..tasks import Letter
+from .past import FAILED, NO_EVENT, PENDING, Past
+from .records import Event
+
+# How long a program may show no progress before it is taken to be waiting for something else.
+_PATIENCE = 1.0
+_MOST_UNHANDLED_BYTES = 4 << 20
+_TASK_BYTES = 256
+_NO_INPUT = 2 * FIRST_SUBMITTED_INDEX  # the index of a result that is not an input's
+
+
+class Replay:
+    def __init__(
+        self,
+        services: Services,
+        sink: Sink,
+        past: Past,
+        restore: Callable[[Run, int], None],
+        idle_holds: Callable[[], int],
+        may_begin: Callable[[], bool],
+    ) -> None:
+        """`restore` queues an unfinished job. `idle_holds` counts holds that are no reaction."""
+        self._services, self._sink, self._past = services, sink, past
+        self._restore, self._idle_holds, self._may_begin = restore, idle_holds, may_begin
+        self._due: list[tuple[int, int]] = []  # a heap of each root's next event, and that root
+        self._indices: dict[int, int] = {}  # of the inputs whose result is still to come
+        self._failed_roots: dict[int, Run] = {}  # as the program has given them now
+        self._dropped: set[int] = set()  # cancelled jobs, and the children that they never had
+        self._reached = -1
+        self._batch: tuple[int, list[Event]] = -1, []
+        self._letters: deque[Letter] = deque()
+        self._letter_bytes = 0
+        self._asks: dict[int, Letter] = {}  # by job
+        self._running = False
+        self.gifts = 0  # how many jobs the program has given, as a sign of its progress
+
+    def begin(self, root: int, run: Run, offset: int, index: int | None) -> None:
+        """The program has given this root again, as the job at `offset` in the run."""
+        if (event := self._past.first_events[root]) == NO_EVENT:
+            return
+        heapq.heappush(self._due, (event, root))
+        if index is not None and self._past.states[root] != PENDING:
+            self._indices[root] = index
+        if self._past.states[root] == FAILED:
+            self._failed_roots[root] = run.job(offset)
+        self.start()
+
+    def start(self) -> None:
+        if not self._running:
+            self._running = True
+            self._sink.holds += 1
+            self._sink.pause()
+            self._services.poller.spawn(self._run)
+
+    def cancel(self, root: int | None) -> None:
+        if root is None:
+            self._due.clear()
+        else:
+            self._dropped.add(root)
+
+    async def _run(self) -> None:
+        sink = self._sink
+        try:
+            while not (sink.ended or self._may_begin()):
+                await anyio.sleep(0.002)
+            while not sink.ended:
+                while self._due and not sink.ended:
+                    await self._step()
+                await self._wait_while(lambda: not self._due and self._is_reacting())
+                if not self._due:
+                    break
+        except JournalError as error:
+            sink.fail(error)
+        self._running = False
+        sink.resume()
+        sink.release()
+
+    async def _step(self) -> None:
+        sink, past, due = self._sink, self._past, self._due
+        if self._services.poller.starved:
+            return await self._services.poller.breathe()
+        if sink.full:
+            return await anyio.sleep(0.001)
+        event, root = first = due[0]
+        actor = past.actors[event]
+        if past.void.find(0, self._reached + 1, event) >= 0:
+            await self._wait_while(lambda: due[:1] == [first] and self._is_reacting())
+        if (ask := self._asks.pop(actor, None)) and not ask.handled:
+            await self._wait_while(lambda: not ask.handled)
+        if self._unhandled_bytes() > _MOST_UNHANDLED_BYTES:
+            await self._wait_while(lambda: 2 * self._unhandled_bytes() > _MOST_UNHANDLED_BYTES)
+            self._forget_letters_beyond(_MOST_UNHANDLED_BYTES // 2)
+        content = await self._load(event)
+        if sink.ended or due[:1] != [first]:
+            return  # the program has given or cancelled something meanwhile
+        self._reached = max(self._reached, event)
+        if past.next_events[event] == NO_EVENT:
+            heapq.heappop(due)
+        else:
+            heapq.heapreplace(due, (past.next_events[event], root))
+        if actor in self._dropped:
+            self._dropped.update(content[1:2] if content[0] == "submitted" else ())
+        elif not past.void[event]:
+            self._repeat(actor, content)
+
+    async def _load(self, event: int) -> Event:
+        past = self._past
+        batch, position = past.locate(event)
+        if batch != self._batch[0]:
+            self._batch = batch, await anyio.to_thread.run_sync(past.log.events, batch)
+
+        async def thaw(stored: Any) -> Any:
+            if type(stored) is list:
+                return await anyio.to_thread.run_sync(past.log.thaw, stored, past.python_of(batch))
+            return past.log.thaw(stored, past.python_of(batch))
+
+        async def job(function: str, code: Any, options: Any, item: Any) -> Run:
+            code, items, options = await thaw(code), [await thaw(item)], JobOptions(*options)
+            options = DEFAULT_OPTIONS if options == DEFAULT_OPTIONS else options
+            return Run(self._sink.lane, function, code, options, items, weigh(items, code))
+
+        match self._batch[1][position]:
+            case "submitted", child, stored:
+                return "submitted", child, past.states[child] == PENDING and await job(*stored)
+            case "raised", rank, error, stored if not past.void[event]:
+                live = self._failed_roots.get(past.actors[event])
+                return "raised", rank, error, live or await job(*stored)
+            case ("finished" | "sent") as kind, stored, *details:
+                return kind, await thaw(stored), *details
+        return ("void",)
+
+    def _repeat(self, actor: int, event: Event) -> None:
+        sink = self._sink
+        match event:
+            case "submitted", child, Run() as run:
+                self._restore(run, child)
+            case "finished", value:
+                run = Run(sink.lane, self._past.functions[actor], None, DEFAULT_OPTIONS, [()], 0)
+                run.index = self._indices.pop(actor, _NO_INPUT)
+                sink.jobs_done(run, [value], BOSS)
+            case "raised", rank, error, run:
+                self._failed_roots.pop(actor, None)
+                run.index = self._indices.pop(actor, _NO_INPUT)
+                sink.job_failed(run, unpack_error(PackedError(*error)), rank)
+            case "sent", task, is_ask, rank:
+                letter = self._services.tasks.replay(sink, task, is_ask, rank)
+                if not letter.handled:
+                    self._letters.append(letter)
+                    self._letter_bytes += len(task) + _TASK_BYTES
+                    if is_ask and actor >= 0:
+                        self._asks[actor] = letter
+
+    def _unhandled_bytes(self) -> int:
+        while self._letters and self._letters[0].handled:
+            self._letter_bytes -= len(self._letters.popleft().task) + _TASK_BYTES
+        return self._letter_bytes
+
+    def _forget_letters_beyond(self, most: int) -> None:
+        """A handler that waits for a later event must not hold up each of those in between."""
+        while self._letter_bytes > most:
+            self._letter_bytes -= len(self._letters.popleft().task) + _TASK_BYTES
+
+    def _is_reacting(self) -> bool:
+        return bool(self._sink.unread or self._sink.holds > 1 + self._idle_holds())
+
+    async def _wait_while(self, condition: Callable[[], bool]) -> None:
+        sink, state, since = self._sink, None, 0.0
+        while condition() and not sink.ended:
+            if state != (state := (sink.unread, sink.holds, self.gifts)):
+                since = monotonic()
+            if (waited := monotonic() - since) > _PATIENCE:
+                return
+            await anyio.sleep(0 if waited < 0.001 else 0.002)
