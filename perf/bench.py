@@ -84,6 +84,14 @@ def plot(results: dict[str, Figures], path: str) -> None:
     figure.savefig(path, dpi=110)
 
 
+def values(args: Namespace) -> None:
+    row("work", "jobs/s", "x plain loop (least to most)", "x chunked loop")
+    for name, runs in one(args.repeats, "2 perf.values").items():
+        rate, plain, chunked = (sorted(figures) for figures in zip(*runs, strict=True))
+        spread = f"{statistics.median(plain):.2f} ({plain[0]:.2f} to {plain[-1]:.2f})"
+        row(name, f"{statistics.median(rate):,.0f}", spread, f"{statistics.median(chunked):.2f}")
+
+
 def arrays(args: Namespace) -> None:
     results = measure(
         args.repeats, {"own": "2 perf.cases arrays", "plain": "2 perf.peers plain_array"}
@@ -155,4 +163,4 @@ def overhead(args: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, [peers, arrays, idle, memory, balance, journal, overhead])
+    run_sections(__doc__, [values, peers, arrays, idle, memory, balance, journal, overhead])

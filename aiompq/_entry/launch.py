@@ -122,7 +122,7 @@ def forget_earlier_launches(env: MutableMapping[str, str] = os.environ) -> None:
         return  # The parts of a heterogeneous job share a name that is not each part's own.
     here = env.get("SLURM_JOB_ID"), env.get("SLURM_STEP_ID")
     of_an_mpiexec = {
-        "PMI_JOBID": "MPI_LOCALNRANKS" in env,
+        "PMI_JOBID": "MPI_LOCALNRANKS" in env or "I_MPI_HYDRA_UUID" in env,
         "PMIX_NAMESPACE": "OMPI_COMM_WORLD_SIZE" in env,
     }
     for variable, leads in _PLUGINS.items():

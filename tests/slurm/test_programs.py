@@ -73,8 +73,9 @@ def test_the_batch_script_fails_when_mpiexec_loses_a_host(slurm):
     with submit(slurm, 4) as running:
         wait_for_progress(slurm, running)
         on_n2 = [p for p in running.processes() if p.environ().get("SLURMD_NODENAME") == "n2"]
-        (daemon,) = [process for process in on_n2 if process.name() == "prted"]
-        for process in [daemon, *daemon.children(recursive=True)]:
+        daemons = [process for process in on_n2 if process.name() == "prted"]
+        assert daemons
+        for process in [*daemons, *daemons[0].children(recursive=True)]:
             with suppress(psutil.NoSuchProcess):
                 process.kill()
         assert running.finish().status != 0, slurm.batch_output()
