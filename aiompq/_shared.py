@@ -44,7 +44,7 @@ def live_key(key: ShareKey, live: Collection[ShareKey]) -> ShareKey:
     if key in live:
         return key
     content = old_names.get(key[0], key[0])[:DIGEST_BYTES]
-    return next((other for other in live if other[0].startswith(content)), key)
+    return next((other for other in reversed(list(live)) if other[0].startswith(content)), key)
 
 
 class Shared(KnowsItsDigest, Generic[T_co]):

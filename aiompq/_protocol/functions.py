@@ -43,14 +43,24 @@ def carried_values(fn: FunctionType) -> dict[str, Any]:
     values |= {f"attribute {name}": value for name, value in vars(fn).items()}
     if code.co_name == "<lambda>":
         values["text"] = _lambda_text(code, code.co_filename)
+    elif code.co_filename.startswith("<") and not code.co_filename.startswith(("<stdin", "<ipy")):
+        values["text"] = _bytecode(code)  # made by `exec` or `lambdify`: its body is an input
+    elif place := _place_among_namesakes(code, code.co_filename):
+        values["definition"] = place
     return values
 
 
 def defaults_at_first_sight(fn: FunctionType) -> dict[str, Any]:
     """Of a function that travels by name. A default may be a cache, which local jobs then fill."""
     if fn not in _first_seen:
-        _first_seen[fn] = {}
-        for name, value in _defaults(fn).items():
+        _first_seen[fn], values = {}, _defaults(fn)
+        if type(inner := getattr(fn, "__wrapped__", None)) is FunctionType:
+            values |= defaults_at_first_sight(inner)
+            for name, cell in zip(fn.__code__.co_freevars, fn.__closure__ or (), strict=True):
+                with suppress(ValueError):  # an empty cell
+                    if isinstance(cell.cell_contents, (int, float, str)):
+                        values[f"variable {name} of its decorator"] = cell.cell_contents
+        for name, value in values.items():
             with suppress(Exception):  # such as an open file, which is no input
                 pickle.dumps(value, 5, buffer_callback=lambda buffer: False)
                 _first_seen[fn][name] = copy.deepcopy(value)
@@ -82,22 +92,37 @@ def _lambda_text(code: CodeType, filename: str) -> object:
 
     Without the source that it was compiled from, its bytecode serves, for one version of Python.
     """
+    lambdas, twins = _find_in_source(code, filename)
+    for twin in twins:
+        spans = [span for span in twin.co_positions() if None not in span and span[2:] != (0, 0)]
+        around = [node for node in lambdas if any(_contains(node.body, span) for span in spans)]
+        if around and _bytecode(twin) == _bytecode(code):
+            return ast.unparse(max(around, key=lambda node: (node.lineno, node.col_offset)))
+    return _bytecode(code)
+
+
+@functools.lru_cache(1024)
+def _place_among_namesakes(code: CodeType, filename: str) -> int:
+    """A factory may define a function of the same name in each of its branches."""
+    twins = sorted(_find_in_source(code, filename)[1], key=lambda twin: twin.co_firstlineno)
+    return next((n for n, twin in enumerate(twins) if _bytecode(twin) == _bytecode(code)), 0)
+
+
+def _find_in_source(code: CodeType, filename: str) -> tuple[list[ast.Lambda], list[CodeType]]:
+    """The file's lambdas, and its functions of this name. It may have been edited since import."""
     lambdas, codes = _parse("".join(linecache.getlines(filename)))
-    if code not in codes:
-        linecache.checkcache(filename)
-        lambdas, codes = _parse("".join(linecache.getlines(filename)))
-    spans = [span for span in code.co_positions() if None not in span and span[2:] != (0, 0)]
-    around = [node for node in lambdas if any(_contains(node.body, span) for span in spans)]
-    if around and code in codes:
-        return ast.unparse(max(around, key=lambda node: (node.lineno, node.col_offset)))
+    twins = [twin for twin in codes if twin.co_qualname == code.co_qualname]
+    return lambdas, sorted(twins, key=lambda twin: twin != code)
+
+
+def _bytecode(code: CodeType) -> list[object]:
+    def constants(part: CodeType) -> list[object]:
+        return [(type(c), c) for c in part.co_consts if not isinstance(c, CodeType)]
+
     return [
-        (part.co_code, part.co_names, part.co_varnames, part.co_freevars, _constants(part))
+        (part.co_code, part.co_names, part.co_varnames, part.co_freevars, constants(part))
         for part in _with_nested(code)
     ]
-
-
-def _constants(code: CodeType) -> list[object]:
-    return [constant for constant in code.co_consts if not isinstance(constant, CodeType)]
 
 
 def _contains(node: Any, span: Any) -> bool:
@@ -107,12 +132,12 @@ def _contains(node: Any, span: Any) -> bool:
 
 
 @functools.lru_cache(8)
-def _parse(source: str) -> tuple[list[ast.Lambda], frozenset[CodeType]]:
+def _parse(source: str) -> tuple[list[ast.Lambda], list[CodeType]]:
     try:
         with warnings.catch_warnings(action="ignore"):
             tree = ast.parse(source)
             module = compile(tree, "", "exec", ast.PyCF_ALLOW_TOP_LEVEL_AWAIT, dont_inherit=True)
     except (SyntaxError, ValueError):
-        return [], frozenset()
+        return [], []
     lambdas = [node for node in ast.walk(tree) if isinstance(node, ast.Lambda)]
-    return lambdas, frozenset(_with_nested(module))
+    return lambdas, list(_with_nested(module))

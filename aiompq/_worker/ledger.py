@@ -52,7 +52,8 @@ class Ledger:
                 f"{function} behaved differently when it was run again: it did not repeat "
                 f"{self._unmatched or 'some'} of the submissions and tells of its earlier run, "
                 "which have been counted. If it draws random numbers or prunes, give it "
-                "`.options(atomic=True)`. Otherwise keep clocks and ranks out of what it sends."
+                "`.options(atomic=True)` from its first run on, and so with a new journal. "
+                "Otherwise keep clocks and ranks out of what it sends."
             )
 
 

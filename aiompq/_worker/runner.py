@@ -288,7 +288,8 @@ class Runner:
         self.work = work = self._waiting.popleft() if self._waiting else None
         if work is not None:
             self.job, self._end = work.first, work.first + len(work.items)
-            self.atomic = work.atomic
-            self.guarded = work.history is not None and not work.atomic
+            # A job that has had effects before it was made atomic still has to repeat them.
+            self.atomic = work.atomic and not work.history
+            self.guarded = work.history is not None and not self.atomic
             if work.history:
                 self.state = JobState(Ledger(History(*work.history)))

@@ -355,3 +355,58 @@ def test_a_resume_streams_large_results(tmp_path):
         printed = subprocess.check_output([sys.executable, "-c", PEAK, tmp_path / "j"], timeout=99)
     count, peak_kib = map(int, printed.split())
     assert (count, peak_kib < 160 * 1024) == (150, True)  # the results take 300 MiB
+
+
+def potential(kind):
+    if kind == "harmonic":
+
+        def v(x):
+            return x**2
+    else:
+
+        def v(x):
+            return x**4
+
+    return v
+
+
+def generated(body):
+    exec(f"def made(x): return {body}", scope := {})
+    return scope["made"]
+
+
+def at_ten(fn):
+    return fn(10)
+
+
+@scenario
+async def test_functions_of_one_name_are_told_apart(boss, tmp_path):
+    pairs = [potential("harmonic"), potential("quartic")], [generated("x**2"), generated("x**4")]
+    for n, both in enumerate(pairs):
+        await boss.map(at_ten, both[1:], journal=tmp_path / str(n))
+        assert await boss.map(at_ten, both, journal=tmp_path / str(n)) == [100, 10_000]
+    jobs = [Job(v, 10) for v in pairs[0]]
+    await boss.run_jobs(jobs[1:], journal=tmp_path / "j")
+    with pytest.raises(JournalError, match="different names"):
+        await boss.run_jobs(jobs, journal=tmp_path / "j")
+    assert sorted(await boss.run_jobs(jobs[::-1], journal=tmp_path / "j")) == [100, 10_000]
+
+
+def step(n, best):
+    time.sleep(0.005)
+    tell(n)
+    return n
+
+
+@scenario
+async def test_results_and_tells_keep_their_order(boss, tmp_path):
+    async def run():
+        told = []
+        boss.on(Note)(lambda note: told.append(note.value))
+        async with boss.queue([Job(step, n, 0) for n in range(6)], journal=tmp_path / "j") as queue:
+            async for n in queue:
+                if n < 6:
+                    queue.submit(Job(step, n + 6, len(told)))
+        return sorted(told)
+
+    assert await run() == await run() == await run() == list(range(12))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection
+from copy import copy
 from functools import partial
 from types import FunctionType, MethodType
 from typing import Any
@@ -30,6 +31,14 @@ class FunctionIdentity:
             return combine(own, fingerprint(job._args), fingerprint(job._kwargs))
         return combine(own, fingerprint(job._args))
 
+    def as_definition(self, place: int) -> FunctionIdentity:
+        """The function of the same name in another branch of the same scope."""
+        twin = copy(self)
+        traits = {name: mark for name, mark in self.traits.items() if name != "definition"}
+        twin.traits = traits | ({"definition": fingerprint(place)} if place else {})
+        twin._mark = twin._mark_with(sorted(twin.traits))
+        return twin
+
     def _mark_with(self, names: Collection[str]) -> bytes:
         return combine(fingerprint((self.name, *names)), *(self.traits[name] for name in names))
 
@@ -46,4 +55,8 @@ def _traits(fn: Any) -> dict[str, Any]:
         return _traits(fn.__func__) | {"object": fn.__self__}
     if type(fn) is FunctionType:
         return defaults_at_first_sight(fn) if is_named(fn) else carried_values(fn)
-    return {"object": fn}
+    # A callable object, a class, or a function behind a decorator such as `lru_cache`
+    method = "__init__" if isinstance(fn, type) else "__wrapped__"
+    body = getattr(fn, method, type(fn).__call__)
+    defaults = defaults_at_first_sight(body) if type(body) is FunctionType else {}
+    return defaults | {"object": fn}

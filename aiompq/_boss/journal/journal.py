@@ -50,7 +50,7 @@ class Journal:
         self._given_at = monotonic()
         self._awaited = Counter[int]()  # submissions by phase; see `_pace`
         self._longest_gap = 0.0
-        self._holding = False
+        self._holding = self._diverged = False
 
     async def open(self, sink: Sink, feeder: Feeder) -> None:
         self._sink, self._feeder = sink, feeder
@@ -92,9 +92,14 @@ class Journal:
         """`completed`: the queue has been read to its end. `check`: no exception is under way."""
         error: Exception | None = None
         if completed and check and not self._cancelled:
-            if self._matcher.missing_submissions:
+            missing = list(self._matcher.missing(is_input=False))
+            # What a program submits in answer to results may depend on their timing. If it has
+            # taken another path this time, the old one is not needed.
+            if missing and not (self._diverged and self._past.paces.keys().isdisjoint(missing)):
                 error = refusal(self._matcher, is_input=False)
             else:
+                if missing:
+                    self._recorder.note("excused", missing)
                 self._recorder.completed()
         self._signals.close()
         if self._recorder in (observers := self._sink.engine.observers):
@@ -148,6 +153,7 @@ class Journal:
 
     def submit(self, run: Run, job: Job[Any], in_reaction: bool) -> int:
         match = Recogniser(self._matcher, job.fn, is_input=False, mapped=False)(job)
+        self._diverged |= in_reaction and match.old is None
         job_id = self.take(run, None, [match], None if in_reaction else self._pace())
         job_id = job_id or self._sink.engine.scheduler.unused_id()
         if match.old is not None and self._past.first_events[match.old] != NO_EVENT:

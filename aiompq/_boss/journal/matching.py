@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
 
+from ..._errors import JournalError
 from ..._job import Job, function_name
 from ..._protocol.digest import DIGEST_BYTES
 from ..._protocol.old_digest import old_digest
@@ -14,6 +15,7 @@ from .identity import EDITABLE, FunctionIdentity, mark_of_key
 from .past import Past
 
 _REMEMBERED_NEW_JOBS = 200
+_MOST_NAMESAKES = 4
 
 
 class Match(NamedTuple):
@@ -42,29 +44,42 @@ class Recogniser:
         keyed = job._options.key is not None
         mark = mark_of_key(job) if keyed else self.function.mark(job)
         traits, matcher = {} if keyed else self.function.traits, self._matcher
+        definitions = matcher.definitions[function_name(job._fn)]
+        definitions.add(traits.get("definition"))
+        if len(definitions) > 1 and function_name(job._fn) in matcher.redefined:
+            raise JournalError(
+                f"the journal {matcher.past.log.file.path} cannot tell the functions called "
+                f"{function_name(job._fn)} apart: the new one has been taken for an edit of the "
+                "old. Give them different names, or give the old jobs first."
+            )
         if not (matcher.past.inputs if self._is_input else matcher.past.submissions):
             return Match(mark, traits)
         if (old := matcher.claim(mark, self._is_input, in_any_order=False)) is not None:
             return Match(mark, traits, old)
-        for earlier in self._earlier_marks(job):
-            if (old := matcher.claim(earlier, self._is_input, in_any_order=False)) is not None:
-                return Match(mark, traits, old, renamed=True)
+        # A run that uses only one of several definitions of a name is taken to have edited it.
+        nested = "<locals>" in function_name(job._fn) and not keyed and len(definitions) == 1
+        for place in (None, *range(_MOST_NAMESAKES * nested)):
+            for earlier in self._earlier_marks(job, place):
+                if (old := matcher.claim(earlier, self._is_input, in_any_order=False)) is not None:
+                    matcher.redefined.update([] if place is None else [function_name(job._fn)])
+                    return Match(mark, traits, old, renamed=True)
         matcher.note_new(job, traits)
         return Match(mark, traits, supersedes=matcher.claim(mark, self._is_input, True))
 
-    def _earlier_marks(self, job: Job[Any]) -> Iterator[bytes]:
+    def _earlier_marks(self, job: Job[Any], place: int | None) -> Iterator[bytes]:
         past = self._matcher.past
-        if past.has_format1:
+        if past.has_format1 and place is None:
             call: tuple[Any, ...] = job._fn, job._args, job._kwargs
             if self._mapped:
                 call = job._fn, job._args[0] if len(job._args) == 1 else job._args
             yield old_digest(call, self._matcher.old_shares())
         for names in past.trait_names.get(function_name(job._fn), ()):
-            added = self.function.traits.keys() - names
+            function = self.function if place is None else self.function.as_definition(place)
+            added = function.traits.keys() - names
             edited = added and all(name.startswith(EDITABLE) for name in added)
-            key_is_new = not added and job._options.key is not None
-            if (edited or key_is_new) and names <= self.function.traits.keys():
-                yield self.function.mark(job, names)
+            renamed = not added and (job._options.key is not None or place is not None)
+            if (edited or renamed) and names <= function.traits.keys():
+                yield function.mark(job, names)
 
 
 class Matcher:
@@ -72,6 +87,8 @@ class Matcher:
         self.past = past
         self.old_shares = old_shares
         self.new_jobs: list[tuple[Job[Any], dict[str, bytes]]] = []  # the first few, for a refusal
+        self.definitions: defaultdict[str, set[bytes | None]] = defaultdict(set)  # in this run
+        self.redefined: set[str] = set()
         self.missing_inputs = sum(1 for _ in self.missing(is_input=True))
         self.missing_submissions = sum(1 for _ in self.missing(is_input=False))
 

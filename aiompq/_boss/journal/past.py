@@ -109,6 +109,9 @@ class Past:
             case "renamed", number, function, traits, mark:
                 self._marks[number] = mark, self._marks[number][1]
                 self.trait_names[function].add(frozenset(traits))
+            case "excused", numbers:
+                for number in numbers:
+                    self.required[number] = False
             case "superseded", number:
                 self._end(number, SUPERSEDED)
             case ("end of input",):

@@ -8,13 +8,13 @@ from contextlib import closing, suppress
 from dataclasses import dataclass
 from typing import Any
 
-from ..._errors import JournalError, SerializationError
+from ..._errors import SerializationError
 from ..._protocol.calls import load_arguments
 from ..._protocol.exceptions import PackedError, unpack_error
 from ..._protocol.payload import load_value
 from .file import ReadOnlyFile
 from .past import DONE, FAILED, Past
-from .records import Log, events_of
+from .records import ForeignCode, Log, events_of
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,7 +55,7 @@ def read_journal(path: str | os.PathLike[str]) -> Iterator[JournalEntry]:
 
 
 def _load_arguments(log: Log, function: str, item: Any, python: str | None) -> tuple[Any, Any]:
-    with suppress(SerializationError, JournalError):
+    with suppress(SerializationError, ForeignCode):
         return load_arguments(function, log.thaw(item, python))
     return None, None
 
@@ -67,5 +67,5 @@ def _load_outcome(
         return None, unpack_error(PackedError(*event[2]))
     try:
         return load_value(log.thaw(event[1], python), "the result of", function), None
-    except SerializationError as error:
-        return None, error
+    except (SerializationError, ForeignCode) as error:
+        return None, SerializationError(*error.args)

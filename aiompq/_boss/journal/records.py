@@ -31,6 +31,10 @@ _BATCH_BYTES = 256 * 1024
 _CACHED_BATCHES = 8
 
 
+class ForeignCode(JournalError):
+    """Code for another version of Python, which could crash this one."""
+
+
 def freeze(value: Any) -> Any:
     """Copies a large value: the program may change its arrays before they are written."""
     if type(value) is not Bulk:
@@ -101,10 +105,10 @@ class Log:
             parts = [self.file.read_part(*p) if type(p) is tuple else bytearray(p) for p in names]
             stored, pickles = Bulk(tuple(parts), count), parts[:count]
         if python not in (PYTHON, None) and any(map(_has_code, pickles)):
-            raise JournalError(
+            raise ForeignCode(
                 f"the journal {self.file.path} holds a lambda, a nested function or a local class "
                 f"as code for Python {python}, which Python {PYTHON} cannot run. "
-                f"Resume it with Python {python}."
+                f"Use Python {python}."
             )
         return stored
 

@@ -26,7 +26,7 @@ def refusal(matcher: Matcher, is_input: bool, gave_up: bool = False) -> JournalE
     text = (
         f"the journal {past.log.file.path} was written for other inputs. It has "
         f"Job({', '.join([function, *listed])}), which the program "
-        f"{'has not given after very many others' if gave_up else 'no longer gives'}"
+        + ("has not given after very many others" if gave_up else "now gives less often or never")
         + (f", and {len(missing) - 1:,} more such jobs." if len(missing) > 1 else ".")
     )
     rivals = [
@@ -38,10 +38,10 @@ def refusal(matcher: Matcher, is_input: bool, gave_up: bool = False) -> JournalE
         where = ", ".join(differences) or "its key, or in a value that cannot be shown"
         text += f" The nearest new job, {job!r}, differs in {where}."
     return JournalError(
-        f"{text} Give the old jobs too, or use another path for the changed program; the finished "
-        "results are safe, and aiompq.read_journal reads them. A value whose bytes differ from run "
-        'to run needs a name from its first run on: job.options(key="..."), or '
-        'boss.share(value, key="...").'
+        f"{text} Give the old jobs too, or use another path: each queue and each map needs its "
+        "own. The finished results are safe, and aiompq.read_journal reads them. If a value is "
+        "unchanged but its bytes differ from run to run, name it from its first run on: "
+        'job.options(key="..."), or boss.share(value, key="...").'
     )
 
 

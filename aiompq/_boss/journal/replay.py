@@ -53,12 +53,13 @@ class Replay:
         self._indices: dict[int, int] = {}  # of the inputs whose result is still to come
         self._failed_roots: dict[int, Run] = {}  # as the program has given them now
         self._dropped: set[int] = set()  # cancelled jobs, and the children that they never had
+        self._program_submits = bool(past.submissions)
         self._reached = -1
         self._batch: tuple[int, list[Event]] = -1, []
         self._letters: deque[Letter] = deque()
         self._letter_bytes = 0
         self._asks: dict[int, Letter] = {}  # by job
-        self._running = False
+        self._running = self._results_since_task = False
         self.gifts = 0  # how many jobs the program has given, as a sign of its progress
 
     def begin(self, root: int, run: Run, offset: int, index: int | None) -> None:
@@ -118,6 +119,10 @@ class Replay:
             await self._wait_while(lambda: 2 * self._unhandled_bytes() > _MOST_UNHANDLED_BYTES)
             self._forget_letters_beyond(_MOST_UNHANDLED_BYTES // 2)
         content = await self._load(event)
+        if content[0] == "sent" and self._results_since_task and self._program_submits:
+            # The handler may change what the program submits in answer to the earlier results.
+            self._results_since_task = False
+            await self._wait_while(lambda: due[:1] == [first] and self._is_reacting())
         if sink.ended or due[:1] != [first]:
             return  # the program has given or cancelled something meanwhile
         self._reached = max(self._reached, event)
@@ -164,6 +169,7 @@ class Replay:
             case "finished", value:
                 run = Run(sink.lane, self._past.functions[actor], None, DEFAULT_OPTIONS, [()], 0)
                 run.index = self._indices.pop(actor, _NO_INPUT)
+                self._results_since_task = True
                 sink.jobs_done(run, [value], BOSS)
             case "raised", rank, error, run:
                 self._failed_roots.pop(actor, None)
