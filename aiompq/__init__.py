@@ -6,7 +6,6 @@ Importing this package never initialises MPI.
 from ._boss.api import Boss
 from ._boss.journal.reader import JournalEntry, read_journal
 from ._boss.queue import Queue
-from ._entry.executor import Executor
 from ._entry.session import open_boss, run, start
 from ._errors import (
     AiompqError,
@@ -19,6 +18,7 @@ from ._errors import (
     SerializationError,
     WorkerLostError,
 )
+from ._executor.executor import Executor
 from ._job import Failure, Info, Job, Task
 from ._observers.events import (
     EventsDropped,

@@ -28,6 +28,8 @@ class JobOptions(NamedTuple):
 
 
 DEFAULT_OPTIONS = JobOptions()
+# From a tuple of all the fields. The class's own constructor is several times slower.
+as_options: Callable[[tuple[Any, ...]], JobOptions] = partial(tuple.__new__, JobOptions)
 
 
 class Job(Generic[R_co]):
@@ -75,7 +77,7 @@ class Job(Generic[R_co]):
         key: stands for its arguments, and for what its function carries, in a journal.
         """
         old = self._options
-        new = JobOptions(
+        fields = (
             old.priority if priority is ... else _number("priority", priority),
             old.worker if worker is ... else None if worker is None else operator.index(worker),
             old.retries if retries is ... else operator.index(retries),
@@ -83,9 +85,9 @@ class Job(Generic[R_co]):
             old.atomic if atomic is ... else bool(atomic),
             old.key if key is ... else check_key(key),
         )
-        if new.retries < 0:
+        if fields[2] < 0:
             raise ValueError(f"retries must be 0 or more, not {retries}")
-        return rebuild_job(self._fn, self._args, self._kwargs, new)
+        return rebuild_job(self._fn, self._args, self._kwargs, as_options(fields))
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Job):
@@ -138,8 +140,8 @@ class Failure:
 def rebuild_job(
     fn: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any], options: JobOptions
 ) -> Job[Any]:
-    job = Job(fn, *args, **kwargs)
-    job._options = options
+    job: Job[Any] = object.__new__(Job)
+    job._fn, job._args, job._kwargs, job._options = fn, args, kwargs, options
     return job
 
 

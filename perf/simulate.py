@@ -12,11 +12,11 @@ import sys
 from time import perf_counter
 
 import aiompq
-from aiompq._boss.engine import Engine
+from aiompq._boss.core.poller import Poller
 from aiompq._job import DEFAULT_OPTIONS
 from aiompq._scheduler.planning import Assign, plan
 from aiompq._scheduler.scheduler import Scheduler
-from aiompq._scheduler.work import Backlog, Lane, Run
+from aiompq._scheduler.work import Backlog, Chunk, Lane
 from perf.table import one, row
 from perf.workloads import noop, report
 
@@ -25,11 +25,11 @@ LATENCY = 20e-6  # assumed, each way
 
 def calibrate() -> None:
     """Time the polls that had work, with one job a frame and then with full batches."""
-    busy, pump = [0.0], Engine.pump
+    busy, pump = [0.0], Poller.step
 
-    def timed_pump(engine: Engine) -> bool:
+    def timed_pump(poller: Poller) -> bool:
         began = perf_counter()
-        active = pump(engine)
+        active = pump(poller)
         busy[0] += (perf_counter() - began) * active
         return active
 
@@ -38,7 +38,7 @@ def calibrate() -> None:
         await boss.map(noop, range(jobs))
         return busy[0] / jobs
 
-    Engine.pump = timed_pump  # type: ignore[assignment,method-assign]
+    Poller.step = timed_pump  # type: ignore[assignment,method-assign]
     frame, job = aiompq.run(each, 50_000, batching=False), aiompq.run(each, 10**6)
     if frame is not None:
         report(frame=frame, job=job)
@@ -56,10 +56,10 @@ def simulate(
     end, now, worked, boss_busy = 3 * warm, 0.0, 0.0, 0.0
     while now < end:
         while lane.waiting < 100 * workers:
-            scheduler.add(Run(lane, "job", None, DEFAULT_OPTIONS, [0] * 2048, 8 * 2048))
+            scheduler.add(Chunk(lane, "job", None, DEFAULT_OPTIONS, [0] * 2048, 8 * 2048))
         for order in plan(scheduler):
             if isinstance(order, Assign):
-                count = sum(len(run.items) for run in order.runs)
+                count = sum(len(chunk.items) for chunk in order.chunks)
                 took = count * seconds * rng.uniform(0.5, 1.5)
                 start = max(free_at[order.rank], now + LATENCY)
                 free_at[order.rank] = start + took

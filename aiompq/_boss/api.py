@@ -9,12 +9,13 @@ from typing import Any, Literal, TypeVar
 from .._job import Info, Job, Task, check_key, not_a_job
 from .._observers.events import EventStream
 from .._shared import Shared
-from .feeder import Feeder, JobFeeder, MapFeeder
+from .core.group import JobGroup
+from .jobs.collectors import AsTheyFinish, ByRank, InInputOrder
+from .jobs.inputs import InputReader, JobReader, MapReader
 from .journal.journal import Journal, JournalPath
 from .queue import Queue
 from .services import Services
-from .sinks import BroadcastSink, ListSink, Sink, ValuesSink
-from .tasks import Handler, registering
+from .tasks.handlers import Handler, registering
 
 R = TypeVar("R")
 
@@ -33,17 +34,17 @@ class Boss:
         journal: JournalPath = None,
     ) -> list[R]:
         """Run the jobs and all that they submit. Returns the results that are not None."""
-        with closing(ListSink(self._engine)) as sink:
-            await self._drain(sink, JobFeeder(sink, self._services.poller, jobs), journal)
-            return sink.results
+        with closing(self._engine.open_group(collector := AsTheyFinish())) as group:
+            await self._drain(group, JobReader(self._engine, group, jobs), journal)
+            return collector.results
 
     async def map(
         self, fn: Callable[..., R], *iterables: Iterable[Any], journal: JournalPath = None
     ) -> list[R]:
         """One value for each input, in input order."""
-        with closing(ValuesSink(self._engine)) as sink:
-            await self._drain(sink, MapFeeder(sink, self._services.poller, fn, iterables), journal)
-            return sink.results
+        with closing(self._engine.open_group(collector := InInputOrder())) as group:
+            await self._drain(group, MapReader(self._engine, group, fn, iterables), journal)
+            return collector.results
 
     async def call(self, job: Job[R]) -> R:
         """The job's value, once it and all that it submitted have ended."""
@@ -65,7 +66,7 @@ class Boss:
     def on(self, task_type: type[Task[Any]]) -> Callable[[Handler], Handler]:
         """Register the handler of a task type and its subclasses, `def` or `async def`."""
         self._engine.check_usable()
-        return registering(self._services.tasks.handlers, task_type, "boss")
+        return registering(self._services.tasks.registered, task_type, "boss")
 
     async def share(self, value: R, *, key: str | None = None) -> Shared[R]:
         """Send a value to all workers once. It stays until it is released or the boss closes.
@@ -79,11 +80,12 @@ class Boss:
         """Run the job once on every living worker. Returns the values in rank order."""
         if not isinstance(job, Job):
             raise not_a_job(job)
-        with closing(BroadcastSink(self._engine)) as sink:
-            for rank in sorted(self._engine.scheduler.slots) or [1]:
-                self._engine.add(sink.make_run(job.options(worker=rank), capture=False), rank)
-            await sink.finish()
-            return [sink.results[rank] for rank in sorted(sink.results)]
+        engine, workers = self._engine, self._engine.scheduler.workers
+        with closing(engine.open_group(collector := ByRank(workers))) as group:
+            for rank in sorted(workers) or [1]:
+                engine.add(engine.make_chunk(group, job.options(worker=rank), capture=False), rank)
+            await group.finish()
+            return [value for _, value in sorted(collector.results.items())]
 
     def info(self) -> Info:
         """Jobs not yet started, workers at work, and workers alive."""
@@ -95,16 +97,16 @@ class Boss:
         self._engine.check_usable()
         return EventStream(self._engine.observers)
 
-    async def _drain(self, sink: Sink, feeder: Feeder, path: JournalPath) -> None:
+    async def _drain(self, group: JobGroup, reader: InputReader, path: JournalPath) -> None:
         if path is None:
-            feeder.start()
-            return await sink.finish()
+            reader.start()
+            return await group.finish()
         journal, finished = Journal(self._services, path), False
-        await journal.open(sink, feeder)
+        await journal.open(group, reader)
         try:
-            feeder.start(journal)
-            await sink.finish()
+            reader.start(journal)
+            await group.finish()
             finished = True
         finally:
-            sink.close()
+            group.close()
             await journal.close(completed=finished, check=finished)

@@ -8,20 +8,26 @@ from time import monotonic
 
 import anyio
 
+from .._errors import AiompqError
+from .._observers.progress import Progress
+from .._observers.trace import Trace
 from .._options import Options
+from .._protocol import messages as m
 from .api import Boss
-from .crew import Crew
-from .interrupts import Interrupts
-from .poller import poll_until
+from .core.engine import Engine
+from .core.pool import WorkerPool
 from .services import Services
+from .stopping.interrupts import Interrupts
 
 
 @asynccontextmanager
-async def supervise(crew: Crew, options: Options, interrupts: Interrupts) -> AsyncIterator[Boss]:
-    services = Services(crew, options, interrupts)
+async def supervise(
+    pool: WorkerPool, options: Options, interrupts: Interrupts
+) -> AsyncIterator[Boss]:
+    services = Services(pool, options, interrupts)
     stopping = services.stopping
     error: BaseException | None = None
-    services.open()
+    _open(services.engine)
     with stopping.listening():
         async with anyio.create_task_group() as background:
             try:
@@ -39,18 +45,32 @@ async def supervise(crew: Crew, options: Options, interrupts: Interrupts) -> Asy
         raise error
 
 
+def _open(engine: Engine) -> None:
+    pool, options = engine.pool, engine.options
+    if options.trace is not None:
+        names = {rank: pool.describe(rank) for rank in sorted(pool.alive)}
+        engine.observers.append(Trace(options.trace, names, engine.info))
+    if options.progress:
+        engine.observers.append(Progress(engine.scheduler, launched=not pool.threads))
+    pool.open(m.Open(options.grace, options.trace is not None, options.forward_logs))
+
+
 async def _close(services: Services, cause: BaseException | None, interrupts: Interrupts) -> None:
-    crew, stopping = services.engine.crew, services.stopping
-    deadline = monotonic() + crew.grace
+    engine, pool, stopping = services.engine, services.engine.pool, services.stopping
+    deadline = monotonic() + pool.grace
     stopping.halt(describe=interrupts.received is not None or isinstance(cause, KeyboardInterrupt))
-    services.close(cause)
+    engine.closed, why = True, f": {cause}" if isinstance(cause, AiompqError) else ""
+    for group in list(engine.groups.values()):
+        group.fail(RuntimeError(f"the boss was closed while these jobs were running{why}"))
+    for feature in services.features:
+        feature.close()
+    engine.loop.wake_poller()
     try:
-        with anyio.move_on_after(crew.grace, shield=True):
-            await poll_until(lambda: not crew.silent, stopping.listen, crew.transport)
+        await services.poller.finish(deadline)
     finally:
-        # No shield stops asyncio's own cancellation, so the last resort is synchronous.
-        crew.wait_for_answers(deadline)
         stopping.finish()
-        services.close_observers()
-        if crew.silent:
-            crew.give_up(services.running_jobs(), cause)
+        while engine.observers:
+            engine.observers.pop().close()
+        if pool.silent:
+            workers = engine.scheduler.workers.items()
+            pool.give_up({rank: w.held[0].function for rank, w in workers if w.held}, cause)

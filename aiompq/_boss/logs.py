@@ -9,25 +9,28 @@ from contextlib import suppress
 from .._errors import SerializationError
 from .._protocol import messages as m
 from .._protocol.payload import load
-from .engine import Engine
+from .core.feature import Feature, Handlers
+from .core.pool import WorkerPool
 
 _PROBE_LEVEL = -7
 
 
-class Logs:
-    def __init__(self, engine: Engine) -> None:
-        self._crew = engine.crew
+class Logs(Feature):
+    def __init__(self, pool: WorkerPool) -> None:
+        self._pool = pool
         self._sent: dict[str, int] = {}
         self._root_had_handlers: bool | None = None
-        for handlers in (engine.handlers, engine.crew.bystanders):
-            handlers |= {
-                m.Log: self._on_record,
-                m.Warned: self._on_warning,
-                m.Logged: self._on_logged,
-            }
 
-    def send_levels(self, now: float = 0) -> None:
-        """So that workers send what the boss would log, and no more."""
+    def handlers(self) -> Handlers:
+        return {m.Log: self._on_record, m.Warned: self._on_warning, m.Logged: self._pool.send}
+
+    handlers_while_stopping = handlers
+
+    def tick(self, now: float) -> None:
+        self.before_planning()
+
+    def before_planning(self) -> None:
+        """Send the levels, so that workers send what the boss would log, and no more."""
         root = logging.root
         # Any change of a level empties this cache. Looking at every logger is too slow for a call.
         same_handlers = self._root_had_handlers == bool(root.handlers)
@@ -44,7 +47,7 @@ class Logs:
         }
         if changed or not same_handlers:
             self._sent |= changed
-            self._crew.send_all(m.LogLevels(changed, bool(root.handlers)))
+            self._pool.send_all(m.LogLevels(changed, bool(root.handlers)))
 
     def _on_record(self, rank: int, message: m.Log) -> None:
         record = logging.makeLogRecord(message.fields)
@@ -61,6 +64,3 @@ class Logs:
                 category = load(message.category, "the category", "")
         # The worker's filters have decided already, and this rank's could raise.
         warnings.showwarning(message.text, category, message.filename, message.lineno)
-
-    def _on_logged(self, rank: int, message: m.Logged) -> None:
-        self._crew.send(rank, message)

@@ -8,12 +8,11 @@ from time import monotonic
 
 from .._errors import JobTimeout, WorkerLostError
 from .._protocol import messages as m
-from .._scheduler.work import Run
-from .engine import Engine
+from .core.engine import Engine
+from .core.feature import Feature, Handlers
 from .shares import Shares
 
 _log = logging.getLogger("aiompq")
-
 
 # The most of a worker's grace that one tick uses up. While the boss's loop is held up, a healthy
 # worker's answer may be waiting, or may be too large to arrive without the boss's help.
@@ -22,76 +21,78 @@ _LONGEST_TICK = 0.15
 
 @dataclass(slots=True)
 class _TimedJob:
-    run: Run
-    batch: int
+    ticket: int
     due: float
     grace_used: float = 0
 
 
-class Losses:
+class Losses(Feature):
     def __init__(self, engine: Engine, shares: Shares) -> None:
         self._engine = engine
         self._shares = shares
         self._timed: dict[int, _TimedJob] = {}
         self._ticked = 0.0
-        engine.handlers |= {m.Started: self._on_started, m.Hello: lambda rank, hello: None}
 
-    def bury_the_dead(self) -> None:
-        for rank in self._engine.crew.take_lost():
-            self._lose(rank, "has died")
+    def handlers(self) -> Handlers:
+        return {m.Started: self._on_started, m.Hello: lambda rank, hello: None}
+
+    def worker_died(self, rank: int) -> None:
+        self._lose(rank, "has died")
         self._fail_if_deserted()
 
     def tick(self, now: float) -> None:
         engine, before, self._ticked = self._engine, self._ticked, now
         for rank, timed in list(self._timed.items()):
-            slot = engine.scheduler.slots.get(rank)
-            if not (slot and slot.held and slot.held[0].batch == timed.batch):
+            worker = engine.scheduler.workers.get(rank)
+            if not (worker and worker.held and worker.held[0].ticket == timed.ticket):
                 del self._timed[rank]
-            elif engine.crew.transport.last_moved_with(rank) > before or self._shares.awaits(rank):
+            elif engine.pool.transport.last_moved_with(rank) > before or self._shares.awaits(rank):
                 timed.grace_used = 0
             elif now > timed.due:
                 timed.grace_used += min(now - before, now - timed.due, _LONGEST_TICK)
                 if timed.grace_used > max(engine.options.grace, 2 * _LONGEST_TICK):
-                    self._give_up_on(rank, self._timed.pop(rank).run)
+                    self._give_up_on(rank)
 
     def _on_started(self, rank: int, message: m.Started) -> None:
-        run = self._engine.scheduler.slots[rank].held[0]
-        self._timed[rank] = _TimedJob(run, run.batch, monotonic() + (run.options.timeout or 0))
+        chunk = self._engine.scheduler.workers[rank].held[0]
+        self._timed[rank] = _TimedJob(chunk.ticket, monotonic() + (chunk.options.timeout or 0))
 
-    def _give_up_on(self, rank: int, run: Run) -> None:
-        engine, crew, timeout = self._engine, self._engine.crew, run.options.timeout or 0
-        engine.scheduler.finish(rank, 1, timeout)
-        if crew.threads:
-            crew.replace(rank)
+    def _give_up_on(self, rank: int) -> None:
+        engine, pool, scheduler = self._engine, self._engine.pool, self._engine.scheduler
+        timeout = scheduler.workers[rank].held[0].options.timeout or 0
+        scheduler.give_back(rank, scheduler.workers[rank].count - 1)
+        (job,) = scheduler.finish(rank, 1, timeout)
+        if pool.threads:
+            pool.replace(rank)
             engine.repeats.forget_worker(rank)
-            _log.warning("aiompq: rank %d is stuck in %s and gets a new thread", rank, run.function)
-            engine.wake()
+            _log.warning("aiompq: rank %d is stuck in %s and gets a new thread", rank, job.function)
+            engine.loop.wake_poller()
         else:
-            crew.write_off(rank)
-            self._lose(rank, f"is stuck in {run.function} and has been written off")
+            pool.write_off(rank)
+            self._lose(rank, f"is stuck in {job.function} and has been written off")
         error = JobTimeout(
-            f"{run.function} ran past its {timeout:g} s on {crew.describe(rank)} "
+            f"{job.function} ran past its {timeout:g} s on {pool.describe(rank)} "
             "and could not be interrupted"
         )
-        engine.settle_failure(rank, run, error, crew.threads or run.options.worker is None, [])
+        engine.settle_failure(rank, job, error, pool.threads or job.options.worker is None, [])
         self._fail_if_deserted()
 
     def _lose(self, rank: int, what: str) -> None:
         engine = self._engine
         stranded = engine.scheduler.lose(rank)
-        left = len(engine.scheduler.slots)
-        _log.warning("aiompq: %s %s; workers left: %d", engine.crew.describe(rank), what, left)
+        left = len(engine.scheduler.workers)
+        _log.warning("aiompq: %s %s; workers left: %d", engine.pool.describe(rank), what, left)
         for observer in engine.observers:
             observer.worker_lost(rank)
         self._shares.worker_lost(rank)
-        for run in stranded:
-            engine.fail_stranded(run, rank)
-            if (feeder := run.lane.owner and run.lane.owner.on_room) is not None:
-                feeder()
-        engine.wake()
+        for chunk in stranded:
+            engine.fail_stranded(chunk, rank)
+            if group := engine.groups.get(chunk.lane):
+                group.made_room()
+        engine.loop.wake_poller()
 
     def _fail_if_deserted(self) -> None:
-        if not self._engine.scheduler.slots:
-            for sink in list(self._engine.sinks):
-                if sink.lane.unfinished:
-                    sink.fail(WorkerLostError("every worker is gone, and jobs are left"))
+        if not self._engine.scheduler.workers:
+            for group in list(self._engine.groups.values()):
+                if group.lane.unfinished:
+                    group.fail(WorkerLostError("every worker is gone, and jobs are left"))

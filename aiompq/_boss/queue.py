@@ -8,17 +8,19 @@ import warnings
 from collections.abc import AsyncIterable, Callable, Iterable
 from typing import Any, Generic, Literal, Self, TypeVar
 
-import anyio
-
 from .._job import Failure, Job, Task
-from .feeder import JobFeeder
+from .core.group import JobGroup, handling
+from .jobs.collectors import Stream
+from .jobs.inputs import JobReader
 from .journal.journal import Journal, JournalPath
 from .services import Services
-from .sinks import StreamSink, handling
-from .tasks import Handler, registering
-from .waiting import current_task
+from .tasks.handlers import Handler, registering
 
 R = TypeVar("R")
+
+
+class _Abort(Exception):
+    """Cancels the other calls of a `for_each`."""
 
 
 class Queue(Generic[R]):
@@ -34,36 +36,36 @@ class Queue(Generic[R]):
     ) -> None:
         if errors not in ("raise", "collect"):
             raise ValueError(f"errors must be 'raise' or 'collect', not {errors!r}")
-        self._services = services
+        self._engine, self._loop = services.engine, services.engine.loop
         self._jobs = jobs
-        self._collects = errors == "collect"
-        self._sink: StreamSink | None = None
+        self._group: JobGroup | None = None
         self._journal = None if journal is None else Journal(services, journal, rerun_failed)
         self._used = self._read = self._drained = False
         self._readers: set[object] = set()  # the tasks that take results, if there is a journal
         self._handlers: dict[type, Callable[[Any], Any]] = {}
         self.failures: list[Failure] = []
+        self._stream = Stream(self.failures if errors == "collect" else None)
 
     async def __aenter__(self) -> Self:
-        if self._sink is not None:
+        if self._group is not None:
             raise RuntimeError("a queue can be entered once. Call boss.queue() again.")
-        self._sink = sink = StreamSink(self._services.engine, self._collects, self.failures)
-        sink.handlers = self._handlers
+        self._group = group = self._engine.open_group(self._stream)
+        group.handlers = self._handlers
         try:
-            self._feeder = JobFeeder(sink, self._services.poller, self._jobs)
+            self._reader = JobReader(self._engine, group, self._jobs, self._stream.failures)
             if self._journal is not None:
-                await self._journal.open(sink, self._feeder)
-            self._feeder.start(self._journal)
+                await self._journal.open(group, self._reader)
+            self._reader.start(self._journal)
         except BaseException:
-            sink.close()
+            group.close()
             raise
         self._used = not isinstance(self._jobs, (list, tuple)) or bool(self._jobs)
         self._jobs = ()
         return self
 
     async def __aexit__(self, error_type: object, *details: object) -> None:
-        assert self._sink is not None
-        self._sink.close()
+        assert self._group is not None
+        self._group.close()
         if self._journal is not None:
             await self._journal.close(self._drained, check=error_type is None)
         if error_type is None and self._used and not self._read:
@@ -78,59 +80,57 @@ class Queue(Generic[R]):
         return self
 
     async def __anext__(self) -> R:
-        sink, poller = self._open_sink(), self._services.poller
-        self._read = True
         if self._journal is not None:
-            self._readers.add(current_task())
-        if poller.starved:
-            await poller.breathe()
-        while not sink.buffer:
-            if sink.error is not None:
-                raise sink.error
-            self._open_sink()
-            if sink.quiet:
-                if self._journal is not None and not self._drained:
-                    self._journal.drained()
-                self._used, self._read, self._drained = False, False, True
-                raise StopAsyncIteration
-            sink.reader_waits = True
-            try:
-                await sink.changed()
-            finally:
-                sink.reader_waits = False
-        result: R = sink.take()
-        return result
+            self._readers.add(self._loop.current_task())
+        if self._loop.starved:
+            await self._loop.breathe()
+        if not (self._stream.buffer and self._read) and not await self._wait_for_result():
+            raise StopAsyncIteration
+        return self._take()
 
     async def for_each(self, fn: Callable[[R], object], limit: int = 8) -> None:
         """Await `fn(result)` for each result, `limit` at a time. `fn` may submit jobs."""
         if operator.index(limit) < 1:
             raise ValueError(f"limit must be 1 or more, not {limit}")
-        sink, room = self._open_sink(), anyio.Semaphore(limit, fast_acquire=True)
+        group, buffer, running = self._open_group(), self._stream.buffer, 0
         errors: list[BaseException] = []
 
-        async def process(result: R) -> None:
-            self._readers.add(task := current_task())
+        # A task for each result would cost more than a small job. Each takes as many as it can.
+        async def process() -> None:
+            nonlocal running
+            self._readers.add(task := self._loop.current_task())
             try:
-                if inspect.isawaitable(outcome := fn(result)):
-                    await outcome
+                while buffer and not errors:
+                    outcome = fn(self._take())
+                    if outcome is not None and inspect.isawaitable(outcome):
+                        await outcome
+                    if self._loop.starved:
+                        await self._loop.breathe()
             except (Exception, SystemExit) as error:
                 errors.append(error)
-                calls.cancel_scope.cancel()
+                raise _Abort from None
             finally:
+                running -= 1
                 self._readers.discard(task)
-                room.release()
-                sink.release()
+                group.release()
+                group.notify()
 
         # Errors are kept aside and raised afterwards, or the task group would wrap them.
-        async with anyio.create_task_group() as calls:
-            try:
-                await room.acquire()
-                async for result in self:
-                    sink.holds += 1
-                    calls.start_soon(process, result)
-                    await room.acquire()
-            except Exception as error:
-                errors.append(error)
+        try:
+            async with self._loop.task_group() as start:
+                try:
+                    while await self._wait_for_result():
+                        wanted = min(limit - running, len(buffer))
+                        running, group.holds = running + wanted, group.holds + wanted
+                        for _ in range(wanted):
+                            start(process)
+                        await (self._loop.breathe() if wanted else group.changed())
+                except Exception as error:
+                    errors.append(error)
+        except* _Abort:
+            pass
+        finally:
+            group.holds -= running  # of tasks that were cancelled before they began
         if errors:
             raise errors[0]
 
@@ -140,33 +140,58 @@ class Queue(Generic[R]):
 
     def submit(self, job: Job[Any]) -> int:
         """Add a job, with its arguments as they are now. Returns its id."""
-        sink = self._open_sink()
-        if sink.error is not None:
-            raise sink.error
-        run = sink.make_run(job, capture=True)
-        sink.engine.check_room(run)
+        group = self._open_group()
+        if group.error is not None:
+            raise group.error
+        chunk = self._engine.make_chunk(group, job, capture=True)
+        self._engine.check_room(chunk)
         self._used, self._drained = True, False
         if self._journal is not None:
-            in_reaction = handling.get() is not None or current_task() in self._readers
-            return self._journal.submit(run, job, in_reaction)
-        sink.engine.add(run)
-        return run.first
+            in_reaction = handling.get() is not None or self._loop.current_task() in self._readers
+            return self._journal.submit(chunk, job, in_reaction)
+        self._engine.add(chunk)
+        return chunk.first
 
     def cancel(self, job_id: int | None = None) -> None:
         """Withdraw one job, or all jobs and the rest of the input. An ended job is left alone."""
-        sink = self._open_sink()
+        group = self._open_group()
         if job_id is None:
             self._read = True
-            self._feeder.stop()
-            sink.withdraw_all()
+            self._reader.stop()
+            group.withdraw_all()
         else:
-            sink.withdraw(operator.index(job_id))
+            group.withdraw(operator.index(job_id))
         if self._journal is not None:
             self._journal.cancel(job_id)
 
-    def _open_sink(self) -> StreamSink:
-        sink = self._sink
-        if sink is None or sink.closed:
+    async def _wait_for_result(self) -> bool:
+        """Returns False once no result is left to come."""
+        group, stream, self._read = self._open_group(), self._stream, True
+        while not stream.buffer:
+            if group.error is not None:
+                raise group.error
+            if self._open_group().quiet:
+                if self._journal is not None and not self._drained:
+                    self._journal.drained()
+                self._used, self._read, self._drained = False, False, True
+                return False
+            stream.reader_waits = True
+            try:
+                await group.changed()
+            finally:
+                stream.reader_waits = False
+        return True
+
+    def _take(self) -> R:
+        group, was_full = self._open_group(), self._stream.full
+        result: R = self._stream.take()
+        if was_full:
+            group.throttle()
+        return result
+
+    def _open_group(self) -> JobGroup:
+        group = self._group
+        if group is None or group.closed:
             raise RuntimeError("use a queue inside `async with boss.queue(...) as queue:`")
-        sink.engine.check_usable()
-        return sink
+        self._engine.check_usable()
+        return group

@@ -15,7 +15,8 @@ from .._protocol.payload import Bulk, dump
 from .._scheduler.relay import Attach, Copy, Relay
 from .._shared import Cell, Shared, boss_cells, live_key, new_key, old_names
 from .._transport.segment import MAPPED_BYTES, Segment
-from .engine import Engine
+from .core.engine import Engine
+from .core.feature import Feature, Handlers
 
 T = TypeVar("T")
 
@@ -49,14 +50,16 @@ class _Snapshot:
         self.settled: anyio.Event | None = None
 
 
-class Shares:
+class Shares(Feature):
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
-        self._crew = engine.crew
+        self._pool = engine.pool
         self._live: dict[m.ShareKey, _Snapshot | None] = {}
         self._small: dict[m.ShareKey, bytes] = {}  # kept for a worker that is replaced
         self._old_digests: dict[bytes, bytes] = {}
-        engine.handlers |= {m.ShareWanted: self._on_wanted, m.ShareHeld: self._on_held}
+
+    def handlers(self) -> Handlers:
+        return {m.ShareWanted: self._on_wanted, m.ShareHeld: self._on_held}
 
     async def share(self, value: T, name: str | None) -> Shared[T]:
         identity = value if name is None else ("the key of a shared value", name)
@@ -65,14 +68,14 @@ class Shares:
             key = new_key(fingerprint(identity))
             self._live[key], self._small[key] = None, payload
             if not self._engine.stopping:
-                self._crew.send_all(m.ShareData(key, payload, publish=False))
+                self._pool.send_all(m.ShareData(key, payload, publish=False))
         else:
             key, snapshot = await anyio.to_thread.run_sync(
-                lambda: (new_key(fingerprint(identity)), _Snapshot(payload, self._crew.hosts))
+                lambda: (new_key(fingerprint(identity)), _Snapshot(payload, self._pool.hosts))
             )
             self._engine.check_usable()
             await self._spread(key, snapshot)
-        self._engine.wake()
+        self._engine.loop.wake_poller()
         boss_cells[key] = _Original(self, key, value)
         return Shared(key)
 
@@ -80,8 +83,8 @@ class Shares:
         if key in self._live:
             self._engine.check_usable()
             self._forget(key)
-            self._crew.send_all(m.ShareDrop(key))
-            self._engine.wake()
+            self._pool.send_all(m.ShareDrop(key))
+            self._engine.loop.wake_poller()
 
     def old_digests(self) -> dict[bytes, bytes]:
         """What journal format 1 calls each live value, by its present digest."""
@@ -116,7 +119,7 @@ class Shares:
         self._live[key] = snapshot
         snapshot.settled = anyio.Event()
         idle = sorted(self._engine.scheduler.idle)
-        self._crew.send_all(m.ShareHold(key), idle)
+        self._pool.send_all(m.ShareHold(key), idle)
         for rank in idle:
             snapshot.relay.want(rank)
         self._direct(key, snapshot)
@@ -135,10 +138,10 @@ class Shares:
             snapshot.relay.want(rank, message.private)
             self._direct(key, snapshot)
         elif key in self._small:
-            self._crew.send(rank, m.ShareData(key, self._small[key], False), m.ShareGo(key, None))
+            self._pool.send(rank, m.ShareData(key, self._small[key], False), m.ShareGo(key, None))
         else:
             twin = live_key(key, self._live)
-            self._crew.send(rank, m.ShareGo(key, None if twin == key else twin))
+            self._pool.send(rank, m.ShareGo(key, None if twin == key else twin))
 
     def _on_held(self, rank: int, message: m.ShareHeld) -> None:
         if snapshot := self._live.get(message.key):
@@ -146,7 +149,7 @@ class Shares:
             self._direct(message.key, snapshot)
 
     def _direct(self, key: m.ShareKey, snapshot: _Snapshot) -> None:
-        send = self._crew.send
+        send = self._pool.send
         for step in snapshot.relay.plan():
             if isinstance(step, Attach):
                 send(step.rank, m.ShareAt(key, step.address))
@@ -156,7 +159,7 @@ class Shares:
                 send(step.target, m.ShareData(key, snapshot.payload, step.publish))
             else:
                 send(step.source, m.ShareForward(key, step.target, step.publish))
-        self._engine.wake()
+        self._engine.loop.wake_poller()
         if snapshot.relay.settled and snapshot.settled:
             snapshot.settled.set()
-            self._engine.woke = True
+            self._engine.loop.task_ready = True

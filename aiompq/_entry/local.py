@@ -6,13 +6,13 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from .._boss.crew import Crew
+from .._boss.core.pool import WorkerPool
 from .._transport.memory import MemoryTransport
 from .._worker.actor import Actor
 
 
 @contextmanager
-def local_crew(workers: int) -> Iterator[Crew]:
+def local_pool(workers: int) -> Iterator[WorkerPool]:
     own, *others = MemoryTransport.connect(workers + 1)
     threads: dict[int, threading.Thread] = {}
 
@@ -24,13 +24,13 @@ def local_crew(workers: int) -> Iterator[Crew]:
 
     for end in others:
         start(end)
-    crew = Crew(own, restart=lambda rank: start(own.reconnect(rank)))
+    pool = WorkerPool(own, restart=lambda rank: start(own.reconnect(rank)))
     try:
-        crew.greet()
-        yield crew
+        pool.greet()
+        yield pool
     finally:
-        crew.release(None)
-        for rank in crew.alive:
+        pool.release(None)
+        for rank in pool.alive:
             threads[rank].join()
 
 

@@ -13,9 +13,9 @@ import anyio
 
 from .._blas import share_of_the_cores
 from .._boss.api import Boss
-from .._boss.crew import Crew
-from .._boss.interrupts import Interrupts
+from .._boss.core.pool import WorkerPool
 from .._boss.lifecycle import supervise
+from .._boss.stopping.interrupts import Interrupts
 from .._errors import LaunchError
 from .._options import OptionArguments, read_options
 from .._output import complain, write_whole_lines
@@ -25,7 +25,7 @@ from .._transport.base import Transport
 from .._worker.actor import Actor
 from .._worker.api import this_thread
 from . import world
-from .local import local_crew
+from .local import local_pool
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -37,7 +37,7 @@ R = TypeVar("R")
 class Session:
     """Rank 0 inside `start()`. With no crew, each boss brings its own threads."""
 
-    crew: Crew | None = None
+    pool: WorkerPool | None = None
     interrupts: Interrupts = field(default_factory=Interrupts)
     boss_is_open: bool = False
     # Executors, which have to end before the workers are released.
@@ -52,7 +52,7 @@ def start(comm: MPI.Intracomm | None = None) -> Iterator[bool]:
     """Every rank enters. Rank 0 gets True at once; workers serve, and get False once released."""
     if hasattr(this_thread, "worker"):
         raise RuntimeError("a job cannot start a run of its own. Add jobs with worker.submit.")
-    if any(session.crew for session in sessions):
+    if any(session.pool for session in sessions):
         raise RuntimeError("start() is already active. Inside it, use open_boss(), not run().")
     transport = world.connect(comm)
     write_whole_lines()
@@ -66,7 +66,7 @@ def start(comm: MPI.Intracomm | None = None) -> Iterator[bool]:
     session = Session()
     with session.interrupts.catching(), ExitStack() as stack:
         if transport is not None:
-            session.crew = stack.enter_context(_mpi_crew(transport, session.interrupts))
+            session.pool = stack.enter_context(_mpi_pool(transport, session.interrupts))
         sessions.append(session)
         stack.callback(sessions.remove, session)
         with session.leftovers:
@@ -85,20 +85,20 @@ async def open_boss(**options: Unpack[OptionArguments]) -> AsyncIterator[Boss]:
             "`with aiompq.start() as is_boss:` and open them `if is_boss:`."
         )
     session = sessions[-1] if sessions else Session()
-    if session.crew is not None and session.boss_is_open:
+    if session.pool is not None and session.boss_is_open:
         raise RuntimeError(
             "a boss is already open. Share it: it runs any number of queues at once."
         )
-    if session.crew is not None and not (session.crew.transport.any_thread or on_main_thread()):
+    if session.pool is not None and not (session.pool.transport.any_thread or on_main_thread()):
         raise LaunchError(
             "this MPI may be used from the main thread only, but an Executor or a boss in another "
             "thread needs more. Set MPI4PY_RC_THREAD_LEVEL=serialized."
         )
     with ExitStack() as stack:
-        crew = session.crew or stack.enter_context(local_crew(settings.local_workers))
+        pool = session.pool or stack.enter_context(local_pool(settings.local_workers))
         stack.callback(setattr, session, "boss_is_open", False)
         session.boss_is_open = True
-        async with supervise(crew, settings, session.interrupts) as boss:
+        async with supervise(pool, settings, session.interrupts) as boss:
             yield boss
 
 
@@ -135,16 +135,16 @@ def run(
 
 
 @contextmanager
-def _mpi_crew(transport: Transport, interrupts: Interrupts) -> Iterator[Crew]:
-    crew, cause = Crew(transport), None
+def _mpi_pool(transport: Transport, interrupts: Interrupts) -> Iterator[WorkerPool]:
+    pool, cause = WorkerPool(transport), None
     watching = ExitStack()
     try:
-        crew.greet()
-        interrupts.lookout = crew.lookout
-        crew.tell_of_handlers(interrupts.handled_by_the_program())
-        watching.enter_context(crew.lookout or nullcontext())
-        with share_of_the_cores(crew.cores), watching_definitions():
-            yield crew
+        pool.greet()
+        interrupts.lookout = pool.lookout
+        pool.tell_of_handlers(interrupts.handled_by_the_program())
+        watching.enter_context(pool.lookout or nullcontext())
+        with share_of_the_cores(pool.cores), watching_definitions():
+            yield pool
     except BaseException as error:
         cause = error
         if isinstance(error, SystemExit) and error.code:
@@ -153,10 +153,10 @@ def _mpi_crew(transport: Transport, interrupts: Interrupts) -> Iterator[Crew]:
     finally:
         with watching:
             # The program may have taken down by now the handler that dealt with a signal.
-            crew.tell_of_handlers(frozenset(map(int, interrupts.not_caught())))
-            stuck = crew.release(cause)
+            pool.tell_of_handlers(frozenset(map(int, interrupts.not_caught())))
+            stuck = pool.release(cause)
         transport.close()
         if stuck and not transport.fault_tolerant:
-            names = ", ".join(map(crew.describe, sorted(stuck)))
+            names = ", ".join(map(pool.describe, sorted(stuck)))
             complain(f"still stuck in a job: {names}. The program will end by MPI_Abort.")
             world.abort_at_exit()

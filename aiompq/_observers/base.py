@@ -5,42 +5,42 @@ from __future__ import annotations
 from .._job import Info
 from .._protocol.messages import Effects
 from .._protocol.payload import Payload, Value
-from .._scheduler.work import Lane, Run
+from .._scheduler.work import Chunk, Lane
 
 
 class Observer:
-    """Called on the event loop. A run is only lent: the scheduler goes on changing it.
+    """Called on the event loop. A chunk is only lent: the scheduler goes on changing it.
 
-    Jobs that were withdrawn while a worker held them are reported too, with `run.withdrawn` set.
+    Jobs that were withdrawn while a worker held them are reported too, with `chunk.withdrawn` set.
     """
 
-    def submitted(self, run: Run, parents: list[int] | None) -> None:
+    def submitted(self, chunk: Chunk, parents: list[int] | None) -> None:
         """`parents` is None for jobs from the boss."""
 
     def assigned(self, rank: int, sent: float, was_idle: bool) -> None:
         """A batch has left for this worker, no earlier than `sent`."""
 
-    def running(self, rank: int, run: Run) -> None:
-        """The run's first job is the one that this worker runs. May be repeated."""
+    def running(self, rank: int, chunk: Chunk) -> None:
+        """The chunk's first job is the one that this worker runs. May be repeated."""
 
-    def finished(self, rank: int, run: Run, values: list[Value], times: list[float]) -> None:
+    def finished(self, rank: int, chunk: Chunk, values: list[Value], times: list[float]) -> None:
         pass
 
     def failed(
-        self, rank: int, run: Run, error: Exception | None, times: list[float], retrying: bool
+        self, rank: int, chunk: Chunk, error: Exception | None, times: list[float], retrying: bool
     ) -> None:
         """One job has failed or, with no `error`, has stopped because it was withdrawn."""
 
-    def acted(self, run: Run, effects: Effects) -> None:
-        """The run's first job has had these effects accepted, and has not finished."""
+    def acted(self, chunk: Chunk, effects: Effects) -> None:
+        """The chunk's first job has had these effects accepted, and has not finished."""
 
     def signalled(self, rank: int) -> None:
         """SIGINT or SIGTERM has reached this worker, whether or not that stops the run."""
 
-    def task_sent(self, run: Run, job: int, task: Payload, is_ask: bool) -> None:
+    def task_sent(self, chunk: Chunk, job: int, task: Payload, is_ask: bool) -> None:
         pass
 
-    def withdrawn(self, lane: Lane, run: Run | None) -> None:
+    def withdrawn(self, lane: Lane, chunk: Chunk | None) -> None:
         """One job or, for None, all of a lane's."""
 
     def abandoned(self, lane: Lane, input_unread: bool) -> None:

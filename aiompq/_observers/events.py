@@ -12,7 +12,7 @@ import anyio
 import anyio.lowlevel
 
 from .._protocol.payload import Value
-from .._scheduler.work import Run
+from .._scheduler.work import Chunk
 from .base import Observer
 
 BUFFERED_EVENTS = 65_536
@@ -73,32 +73,32 @@ class _Recorder(Observer):
         self._dropped = 0
         self._started: dict[int, int] = {}  # by rank: the job last announced there
 
-    def submitted(self, run: Run, parents: list[int] | None) -> None:
-        jobs = zip(range(run.first, run.last + 1), parents or repeat(None), strict=False)
-        self._offer((JobSubmitted(job, run.function, by) for job, by in jobs), len(run.items))
+    def submitted(self, chunk: Chunk, parents: list[int] | None) -> None:
+        jobs = zip(range(chunk.first, chunk.last + 1), parents or repeat(None), strict=False)
+        self._offer((JobSubmitted(job, chunk.function, by) for job, by in jobs), len(chunk.items))
 
-    def running(self, rank: int, run: Run) -> None:
-        if self._started.get(rank) != run.first and not run.withdrawn:
-            self._started[rank] = run.first
-            self._offer([JobStarted(run.first, run.function, rank)], 1)
+    def running(self, rank: int, chunk: Chunk) -> None:
+        if self._started.get(rank) != chunk.first and not chunk.withdrawn:
+            self._started[rank] = chunk.first
+            self._offer([JobStarted(chunk.first, chunk.function, rank)], 1)
 
-    def finished(self, rank: int, run: Run, values: list[Value], times: list[float]) -> None:
-        self.running(rank, run)
+    def finished(self, rank: int, chunk: Chunk, values: list[Value], times: list[float]) -> None:
+        self.running(rank, chunk)
         self._started.pop(rank, None)
-        if not run.withdrawn:
+        if not chunk.withdrawn:
             # Of a batch, the boss hears that a job has started when it hears that it has finished.
-            jobs, kinds = range(run.first, run.last + 1), (JobStarted, JobFinished)
-            events = (kind(job, run.function, rank) for job in jobs for kind in kinds)
+            jobs, kinds = range(chunk.first, chunk.last + 1), (JobStarted, JobFinished)
+            events = (kind(job, chunk.function, rank) for job in jobs for kind in kinds)
             self._offer(islice(events, 1, None), 2 * len(jobs) - 1)
 
     def failed(
-        self, rank: int, run: Run, error: Exception | None, times: list[float], retrying: bool
+        self, rank: int, chunk: Chunk, error: Exception | None, times: list[float], retrying: bool
     ) -> None:
-        if run.rank:
-            self.running(rank, run)
+        if chunk.rank:
+            self.running(rank, chunk)
             self._started.pop(rank, None)
-        if error is not None and not run.withdrawn:
-            self._offer([JobFailed(run.first, run.function, rank, error, retrying)], 1)
+        if error is not None and not chunk.withdrawn:
+            self._offer([JobFailed(chunk.first, chunk.function, rank, error, retrying)], 1)
 
     def worker_lost(self, rank: int) -> None:
         self.mark_gap()

@@ -9,7 +9,7 @@ from .._job import Info
 from .._output import duration
 from .._protocol.payload import Value
 from .._scheduler.scheduler import Scheduler
-from .._scheduler.work import Lane, Run
+from .._scheduler.work import Chunk, Lane
 from .base import Observer
 
 SECONDS_BETWEEN_LINES = 3.0
@@ -32,7 +32,7 @@ class Progress(Observer):
             layout = "{percentage:3.0f}%|{bar}| {desc} [{elapsed}]"
             self._bar = tqdm(total=1, bar_format=layout, dynamic_ncols=True)
 
-    def submitted(self, run: Run, parents: list[int] | None) -> None:
+    def submitted(self, chunk: Chunk, parents: list[int] | None) -> None:
         if parents is None:
             self._left_running, self._left_queued, self._left_unread = 0, 0, False
 
@@ -41,18 +41,18 @@ class Progress(Observer):
         self._failed += failed
 
     def abandoned(self, lane: Lane, input_unread: bool) -> None:
-        running = sum(1 for run in self._running() if run.lane is lane)
+        running = sum(1 for chunk in self._running() if chunk.lane is lane)
         self._left_running += running
         self._left_queued += lane.unfinished - running
         self._left_unread |= input_unread
 
-    def finished(self, rank: int, run: Run, values: list[Value], times: list[float]) -> None:
-        self._done += 0 if run.withdrawn else len(values)
+    def finished(self, rank: int, chunk: Chunk, values: list[Value], times: list[float]) -> None:
+        self._done += 0 if chunk.withdrawn else len(values)
 
     def failed(
-        self, rank: int, run: Run, error: Exception | None, times: list[float], retrying: bool
+        self, rank: int, chunk: Chunk, error: Exception | None, times: list[float], retrying: bool
     ) -> None:
-        self._failed += not (retrying or run.withdrawn)
+        self._failed += not (retrying or chunk.withdrawn)
 
     def tick(self, now: float, info: Info) -> None:
         if now - self._shown > (SECONDS_BETWEEN_LINES if self._bar is None else 0.25):
@@ -69,17 +69,19 @@ class Progress(Observer):
         if self._bar is not None:
             self._bar.close()
 
-    def _running(self) -> list[Run]:
-        slots = self._scheduler.slots.values()
-        return [slot.held[0] for slot in slots if slot.held and not slot.held[0].withdrawn]
+    def _running(self) -> list[Chunk]:
+        workers = self._scheduler.workers.values()
+        return [
+            worker.held[0] for worker in workers if worker.held and not worker.held[0].withdrawn
+        ]
 
     def _longest(self, now: float) -> str:
-        slots = [self._scheduler.slots[run.rank] for run in self._running()]
-        if not slots:
+        workers = [self._scheduler.workers[chunk.rank] for chunk in self._running()]
+        if not workers:
             return ""
-        slot = min(slots, key=lambda slot: slot.since)
-        seconds = duration(max(now - slot.since, 0))
-        return f"; longest: {slot.held[0].function} on rank {slot.rank}, {seconds}"
+        worker = min(workers, key=lambda worker: worker.since)
+        seconds = duration(max(now - worker.since, 0))
+        return f"; longest: {worker.held[0].function} on rank {worker.rank}, {seconds}"
 
     def _show(self, info: Info, rate: float, remark: str) -> None:
         done = self._done + self._done_earlier

@@ -12,7 +12,7 @@ from time import monotonic
 
 from .._job import Info
 from .._protocol.payload import Value
-from .._scheduler.work import Run
+from .._scheduler.work import Chunk
 from .base import Observer
 
 TRACE_VERSION = 1
@@ -65,9 +65,9 @@ class Trace(Observer):
         self._file.write(b"[" + _metadata(TRACE_MARK, 0, header).encode() + _CLOSING)
         self._lines = [_metadata("thread_name", r, {"name": name}) for r, name in workers.items()]
 
-    def submitted(self, run: Run, parents: list[int] | None) -> None:
+    def submitted(self, chunk: Chunk, parents: list[int] | None) -> None:
         if parents is not None:
-            run.origin = run.first, parents, 1e6 * (monotonic() - self._began)
+            chunk.origin = chunk.first, parents, 1e6 * (monotonic() - self._began)
 
     def assigned(self, rank: int, sent: float, was_idle: bool) -> None:
         if was_idle:
@@ -77,13 +77,15 @@ class Trace(Observer):
     def clock(self, rank: int, now: float) -> None:
         self._clocks[rank].frame_arrived(now, monotonic())
 
-    def finished(self, rank: int, run: Run, values: list[Value], times: list[float]) -> None:
-        self._add_jobs(rank, run, times, "")
+    def finished(self, rank: int, chunk: Chunk, values: list[Value], times: list[float]) -> None:
+        self._add_jobs(rank, chunk, times, "")
 
     def failed(
-        self, rank: int, run: Run, error: Exception | None, times: list[float], retrying: bool
+        self, rank: int, chunk: Chunk, error: Exception | None, times: list[float], retrying: bool
     ) -> None:
-        self._add_jobs(rank, run, times, ',"cancelled":true' if error is None else ',"failed":true')
+        self._add_jobs(
+            rank, chunk, times, ',"cancelled":true' if error is None else ',"failed":true'
+        )
 
     def frame_ended(self) -> None:
         self._count()
@@ -102,12 +104,12 @@ class Trace(Observer):
         self._write(self._lines)
         self._file.close()
 
-    def _add_jobs(self, rank: int, run: Run, times: list[float], outcome: str) -> None:
+    def _add_jobs(self, rank: int, chunk: Chunk, times: list[float], outcome: str) -> None:
         place, began = self._clocks[rank].place, self._began
-        head = f'{{"name":{json.dumps(run.function)},"ph":"X","pid":0,"tid":{rank},"ts":'
-        first, parents, submitted = run.origin or (0, None, 0)
+        head = f'{{"name":{json.dumps(chunk.function)},"ph":"X","pid":0,"tid":{rank},"ts":'
+        first, parents, submitted = chunk.origin or (0, None, 0)
         tail = f',"submitted":{submitted:.0f}{outcome}}}}}' if parents else f"{outcome}}}}}"
-        for job, span in enumerate(zip(times[::2], times[1::2], strict=True), run.first):
+        for job, span in enumerate(zip(times[::2], times[1::2], strict=True), chunk.first):
             start, end = place(*span)
             # Whole nanoseconds, so that rounding cannot make neighbours overlap.
             start, end = int(1e9 * (start - began)), int(1e9 * (end - began))

@@ -10,10 +10,22 @@ from typing import Any, TypeAlias, cast
 from .._errors import SerializationError
 from .._job import Job, JobOptions, function_name, rebuild_job
 from .definitions import check_not_redefined
-from .payload import NUMBERS, OUT_OF_BAND_BYTES, Bulk, Payload, Value, dump, is_importable, load
+from .payload import (
+    OUT_OF_BAND_BYTES,
+    Bulk,
+    Payload,
+    Value,
+    captured,
+    dump,
+    dump_value,
+    is_importable,
+    load,
+    load_value,
+)
 
-# One job's arguments: a lone number, a tuple of numbers, or the pickle of (args, kwargs).
-Item: TypeAlias = Value | tuple[int | float | None, ...]
+# One job's arguments: a lone one as a `Value`, or else the pickle of an `(args, kwargs)`. A lone
+# argument that is a tuple takes the second form too, so that the two cannot be confused.
+Item: TypeAlias = Value
 
 # id(fn) -> its module's namespace, its key there, and its name. Checked at each use, because a
 # notebook redefines functions.
@@ -34,7 +46,7 @@ def dump_function(fn: Any) -> tuple[str, Payload | None]:
         _importable[id(fn)] = vars(sys.modules[fn.__module__]), fn.__qualname__, name
         return name, None
     code = dump(fn, "the function", name)
-    return name, code.copy() if isinstance(code, Bulk) else code
+    return name, captured(code)
 
 
 def load_function(name: str, code: Payload | None) -> Callable[..., Any]:
@@ -54,15 +66,14 @@ def load_function(name: str, code: Payload | None) -> Callable[..., Any]:
 
 
 def dump_arguments(name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Item:
-    if not kwargs:
-        for argument in args:
-            if type(argument) not in NUMBERS:
-                break
-        else:
-            return args[0] if len(args) == 1 else args
+    if len(args) == 1 and not kwargs and type(args[0]) is not tuple:
+        return dump_value(args[0], "the arguments of", name)
     members = (*args, *kwargs.values()) if name in _with_long_pickles else ()
     item = dump((args, kwargs), "the arguments of", name, members)
-    long = isinstance(item, Bulk) and sum(map(len, item.parts[: item.pickles])) >= OUT_OF_BAND_BYTES
+    if type(item) is bytes:
+        return item
+    assert isinstance(item, Bulk)
+    long = sum(map(len, item.parts[: item.pickles])) >= OUT_OF_BAND_BYTES
     apart = long and 1 < len(args) + len(kwargs) <= _MOST_APART
     if apart == bool(members):
         return item
@@ -71,10 +82,17 @@ def dump_arguments(name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> 
 
 
 def load_arguments(name: str, item: Item) -> tuple[tuple[Any, ...], dict[str, Any]]:
-    if isinstance(item, (bytes, Bulk)):
-        args, kwargs = load(item, "the arguments of", name)
-        return args, kwargs
-    return item if isinstance(item, tuple) else (item,), {}
+    value = load_value(item, "the arguments of", name)
+    return value if type(value) is tuple else ((value,), {})
+
+
+def call(fn: Callable[..., Any], name: str, item: Item) -> Value:
+    """Run a job. Its result is encoded at once, because the next job may change it."""
+    value: Any = item
+    if type(item) is bytes or type(item) is Bulk:
+        value = load(item, "the arguments of", name)
+    result = fn(*value[0], **value[1]) if type(value) is tuple else fn(value)
+    return dump_value(result, "the result of", name)
 
 
 def load_job(name: str, code: Payload | None, item: Item, options: JobOptions) -> Job[Any]:

@@ -2,7 +2,8 @@
 
 A frame holds a list of messages and arrives whole or not at all. Frames between two ranks keep
 their order. A worker runs its jobs in the order received, so `Done`, `Failed` and `Returned` need
-no ids: they speak of the jobs at the front of what the worker holds.
+no ids: they speak of the jobs at the front of what the worker holds. Other messages name a job by
+its *ticket*, which counts the jobs that have been sent to that worker.
 """
 
 from __future__ import annotations
@@ -10,14 +11,13 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
-from .._job import JobOptions
 from .calls import Item
 from .exceptions import PackedError
 from .payload import Bulk, Payload, Value
 
 BOSS = 0
 # The most items in one `Work` or `Submit`.
-LONGEST_RUN = 2048
+LARGEST_CHUNK = 2048
 
 # Which iteration of a local queue in the job, at which step, shed how many items.
 ShedPoint: TypeAlias = tuple[int, int, int]
@@ -84,7 +84,7 @@ class LogLevels:
 
 @dataclass(frozen=True, slots=True)
 class Work:
-    """Run these jobs, whose ids count up from `first`."""
+    """Run these jobs, whose tickets count up from `first`."""
 
     first: int
     function: str
@@ -109,7 +109,7 @@ class Keep:
 
 @dataclass(frozen=True, slots=True)
 class Recall:
-    """Return the unstarted jobs, and cancel the running one if its id is in `withdrawn`."""
+    """Return the unstarted jobs, and cancel the running one if its ticket is in `withdrawn`."""
 
     withdrawn: list[range]
     interrupt: bool = False  # at once, and not at its next worker call
@@ -228,19 +228,20 @@ class Signalled:
 
 @dataclass(frozen=True, slots=True)
 class Submit:
-    """New jobs, and for each the id of the job that submitted it."""
+    """New jobs. For each, the ticket of the job that submitted it and, with options, a priority."""
 
     function: str
     code: Payload | None
-    options: JobOptions | None
+    options: tuple[Any, ...] | None  # the fields of `JobOptions` that follow the priority
     items: list[Item]
     parents: list[int]
+    priorities: list[float]
 
 
 @dataclass(frozen=True, slots=True)
 class Tell:
     job: int
-    task: Payload
+    tasks: list[Payload]
 
 
 @dataclass(frozen=True, slots=True)

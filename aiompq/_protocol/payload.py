@@ -1,4 +1,10 @@
-"""Users' values as bytes: pickle 5, large buffers out of band, cloudpickle as the fallback."""
+"""Users' values as they travel. No other package knows this encoding.
+
+Each value is encoded by itself and at once. So a job gets its own copy, a later change does not
+reach it, and a value that cannot be pickled or unpickled fails no other. Numbers and short strings
+cannot change or fail, so they stand for themselves. Anything else is a pickle, with its large
+buffers out of band, and with cloudpickle as the fallback.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +13,7 @@ import pickle
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from types import FunctionType
+from types import FunctionType, SimpleNamespace
 from typing import Any, TypeAlias
 
 import cloudpickle
@@ -17,8 +23,8 @@ from .definitions import check_not_redefined
 
 OUT_OF_BAND_BYTES = 32 * 1024
 
-# These cannot change and cannot fail to unpickle, so they need no pickle of their own.
-NUMBERS = frozenset({int, float, bool, type(None)})
+_NUMBERS = frozenset({int, float, bool, type(None)})
+_LONGEST_BARE_STRING = 1024
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,7 +57,7 @@ class Repeated(bytearray):
 
 
 Payload: TypeAlias = bytes | Bulk
-Value: TypeAlias = Payload | int | float | None
+Value: TypeAlias = Payload | str | int | float | None
 
 
 def dump(value: object, role: str, owner: str, apart: Sequence[object] = ()) -> Payload:
@@ -61,16 +67,23 @@ def dump(value: object, role: str, owner: str, apart: Sequence[object] = ()) -> 
     the value that are listed in `apart` get parts of their own, which other payloads may repeat.
     """
     try:
+        writer = _idle_writers.pop()
+    except IndexError:
+        writer = _Writer(_Pickler)
+    try:
         try:
-            return _dump_with(_Pickler, value, apart)
+            payload = writer.dump(value, apart)
         except RecursionError:
             raise
         except Exception:
-            return _dump_with(_CloudPickler, value, apart)
+            return _Writer(_CloudPickler).dump(value, apart)
     except Exception as error:
         raise SerializationError(
             f"cannot send {role} {owner}: {type(error).__name__}: {error}"
         ) from error
+    if type(payload) is bytes and len(payload) < _LONGEST_BARE_STRING:
+        _idle_writers.append(writer)  # after a long pickle, its memo would be slow to clear
+    return payload
 
 
 def load(payload: Payload, role: str, owner: str) -> Any:
@@ -90,21 +103,40 @@ def load(payload: Payload, role: str, owner: str) -> Any:
 
 
 def dump_value(value: Any, role: str, owner: str) -> Value:
-    return value if type(value) in NUMBERS else dump(value, role, owner)
+    cls = type(value)
+    if cls in _NUMBERS or (cls is str and len(value) < _LONGEST_BARE_STRING):
+        return value  # type: ignore[no-any-return]
+    return dump(value, role, owner)
 
 
 def load_value(value: Value, role: str, owner: str) -> Any:
-    return load(value, role, owner) if isinstance(value, (bytes, Bulk)) else value
+    return load(value, role, owner) if type(value) is bytes or type(value) is Bulk else value
+
+
+def load_values(values: list[Value], role: str, owner: str) -> list[Any]:
+    """Raises if any of them cannot be unpickled. `load_value` then tells which."""
+    try:
+        return [
+            pickle.loads(v) if type(v) is bytes else load(v, role, owner) if type(v) is Bulk else v
+            for v in values
+        ]
+    except (Exception, SystemExit):
+        return [load_value(value, role, owner) for value in values]
+
+
+def captured(value: Any) -> Any:
+    """An encoded value that no longer points into the program's own arrays."""
+    return value.copy() if type(value) is Bulk else value
+
+
+def size_of(value: Any) -> int:
+    """About the bytes that an encoded value takes in a frame."""
+    return 8 if type(value) in _NUMBERS else len(value)
 
 
 def weigh(values: list[Any], code: Payload | None = None) -> int:
-    """About the bytes that these encoded values or arguments take in a frame."""
-    if NUMBERS.issuperset(map(type, values)):
-        return len(code or b"") + 8 * len(values)
-    return len(code or b"") + sum(
-        8 if type(value) in NUMBERS else 8 * len(value) if type(value) is tuple else len(value)
-        for value in values
-    )
+    sizes = [8 if type(value) in _NUMBERS else len(value) for value in values]
+    return len(code or b"") + sum(sizes)
 
 
 def is_importable(named: Any) -> bool:
@@ -113,47 +145,63 @@ def is_importable(named: Any) -> bool:
     return getattr(module, getattr(named, "__qualname__", ""), None) is named
 
 
-def _dump_with(
-    kind: Callable[..., pickle.Pickler], value: object, apart: Sequence[object]
-) -> Payload:
-    buffers: list[memoryview] = []
+class _Writer:
+    """A pickler and its output. To set one up takes longer than to pickle a small value."""
 
-    def keep_in_band(buffer: pickle.PickleBuffer) -> bool:
-        view = buffer.raw()
-        if view.nbytes < OUT_OF_BAND_BYTES:
-            return True
-        # Read-only pages, such as a shared value's, cannot be sent on every network.
-        buffers.append(memoryview(bytes(view)) if view.readonly else view)
-        return False
+    def __init__(self, kind: Callable[..., pickle.Pickler]) -> None:
+        pieces, buffers = self._pieces, self._buffers = list[Any](), list[memoryview]()
 
-    file, pickles = io.BytesIO(), []
-    pickler = kind(file, 5, buffer_callback=keep_in_band)
-    for member in apart:
-        pickler.dump(member)
-        pickles.append(file.getvalue())
-        file.seek(0)
-        file.truncate()
-    pickler.dump(value)
-    data = file.getvalue()
-    if buffers or pickles or len(data) >= OUT_OF_BAND_BYTES:
-        return Bulk((*pickles, data, *buffers), len(pickles) + 1)
-    return data
+        def keep_in_band(buffer: pickle.PickleBuffer) -> bool:
+            view = buffer.raw()
+            if view.nbytes < OUT_OF_BAND_BYTES:
+                return True
+            # Read-only pages, such as a shared value's, cannot be sent on every network.
+            buffers.append(memoryview(bytes(view)) if view.readonly else view)
+            return False
+
+        self._pickler = kind(SimpleNamespace(write=pieces.append), 5, buffer_callback=keep_in_band)
+
+    def dump(self, value: object, apart: Sequence[object]) -> Payload:
+        pickler, pieces, pickles = self._pickler, self._pieces, []
+        for member in apart:
+            pickler.dump(member)
+            pickles.append(b"".join(pieces))
+            pieces.clear()
+        pickler.dump(value)
+        pickler.clear_memo()
+        data = b"".join(pieces)
+        pieces.clear()
+        if self._buffers or pickles or len(data) >= OUT_OF_BAND_BYTES:
+            return Bulk((*pickles, data, *self._buffers), len(pickles) + 1)
+        return data
 
 
-def _reduce_array(value: Any) -> Any:
-    """numpy would send a read-only array as read-only, and a strided one inside the pickle."""
-    if type(value).__name__ == "ndarray" and type(value).__module__ == "numpy":
-        flags = value.flags
-        if not (flags.writeable and flags.forc) and not value.dtype.hasobject:
-            return value.copy(order="A").__reduce_ex__(5)
-    return NotImplemented
+_idle_writers: list[_Writer] = []
 
 
 def _reduce_special(value: Any) -> Any:
-    if isinstance(value, (type, FunctionType)):
+    """Called for each object that is not of a built-in type."""
+    cls = type(value)
+    if cls is type or cls is FunctionType or isinstance(value, type):
         check_not_redefined(value)
-        return NotImplemented
-    return _reduce_array(value)
+    elif cls.__module__ == "numpy":
+        return _reduce_numpy(value, sys.modules["numpy"])
+    return NotImplemented
+
+
+def _reduce_numpy(value: Any, np: Any) -> Any:
+    """numpy's own pickles describe the dtype at length, which takes most of a small one's time."""
+    if type(value) is np.ndarray and not (dtype := value.dtype).hasobject:
+        if value.nbytes < OUT_OF_BAND_BYTES and dtype.isbuiltin == 1 and dtype.kind in "biufc":
+            order = "F" if value.flags.fnc else "C"
+            data = bytearray(value.tobytes(order))
+            return np.ndarray, (value.shape, dtype.char, data, 0, None, order)
+        # numpy would send a read-only array as read-only, and a strided one inside the pickle.
+        if not (value.flags.writeable and value.flags.forc):
+            return value.copy(order="A").__reduce_ex__(5)
+    elif type(value) is np.float64 or (isinstance(value, np.integer) and value.dtype.kind != "m"):
+        return type(value), (value.item(),)
+    return NotImplemented
 
 
 class _Pickler(pickle.Pickler):
@@ -162,11 +210,9 @@ class _Pickler(pickle.Pickler):
 
 class _CloudPickler(cloudpickle.Pickler):  # type: ignore[misc]
     def reducer_override(self, value: Any) -> Any:
+        reduced = _reduce_special(value)
         # Every rank runs the main script. A copy of its classes would break isinstance.
-        if isinstance(value, (type, FunctionType)) and is_importable(value):
-            if value.__module__ == "__main__":
-                check_not_redefined(value)
-                return NotImplemented
-        elif (reduced := _reduce_array(value)) is not NotImplemented:
+        of_script = isinstance(value, (type, FunctionType)) and value.__module__ == "__main__"
+        if reduced is not NotImplemented or (of_script and is_importable(value)):
             return reduced
         return super().reducer_override(value)

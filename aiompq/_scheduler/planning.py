@@ -11,13 +11,13 @@ from dataclasses import dataclass
 
 from .scheduler import Scheduler
 from .sizing import ALONE, BATCH_BYTES
-from .work import FIRST_SUBMITTED_INDEX, Backlog, Run, Slot
+from .work import FIRST_SUBMITTED_INDEX, Backlog, Chunk, WorkerState
 
 
 @dataclass(slots=True)
 class Assign:
     rank: int
-    runs: list[Run]
+    chunks: list[Chunk]
     expected_seconds: float
 
 
@@ -32,7 +32,7 @@ class TakeBack:
 @dataclass(slots=True)
 class AskToShed:
     rank: int
-    job: int
+    ticket: int
 
 
 Instruction = Assign | TakeBack | AskToShed
@@ -44,22 +44,24 @@ def plan(scheduler: Scheduler) -> list[Instruction]:
         orders += [TakeBack(rank, jobs) for rank, jobs in scheduler.withdrawals.items()]
         scheduler.withdrawals = {}
     while scheduler.with_pinned:
-        rank, slot = scheduler.with_pinned.popitem()
-        if rank in scheduler.idle and (source := _source_for(scheduler, slot)):
-            orders.append(_assign(scheduler, slot, source))
+        rank, worker = scheduler.with_pinned.popitem()
+        if rank in scheduler.idle and (source := _source_for(scheduler, worker)):
+            orders.append(_assign(scheduler, worker, source))
     while scheduler.idle and (source := _next_backlog(scheduler)):
         orders.append(_assign(scheduler, scheduler.idle.popitem()[1], source))
-    while scheduler.roomy and _next_backlog(scheduler):
-        slot = scheduler.roomy.popitem(last=False)[1]
+    while scheduler.can_prefetch and _next_backlog(scheduler):
+        worker = scheduler.can_prefetch.popitem(last=False)[1]
         if not (
-            (source := _source_for(scheduler, slot)) and _may_prefetch(scheduler, slot, source)
+            (source := _source_for(scheduler, worker)) and _may_prefetch(scheduler, worker, source)
         ):
-            scheduler.roomy[slot.rank] = slot  # its turn comes again when more is waiting
+            scheduler.can_prefetch[worker.rank] = (
+                worker  # its turn comes again when more is waiting
+            )
             break
-        orders.append(_assign(scheduler, slot, source))
-    if scheduler.idle and scheduler.hoarding:
-        for _ in range(min(len(scheduler.idle), len(scheduler.hoarding))):
-            orders.append(TakeBack(scheduler.hoarding.popitem(last=False)[0], []))
+        orders.append(_assign(scheduler, worker, source))
+    if scheduler.idle and scheduler.holding_spare:
+        for _ in range(min(len(scheduler.idle), len(scheduler.holding_spare))):
+            orders.append(TakeBack(scheduler.holding_spare.popitem(last=False)[0], []))
     if scheduler.sheddable:
         orders += _shed_requests(scheduler)
     return orders
@@ -75,61 +77,65 @@ def _next_backlog(scheduler: Scheduler) -> Backlog | None:
     return None
 
 
-def _source_for(scheduler: Scheduler, slot: Slot) -> Backlog | None:
+def _source_for(scheduler: Scheduler, worker: WorkerState) -> Backlog | None:
     """The worker's pinned jobs, unless their own queue has a job that should start first."""
     common = _next_backlog(scheduler)
-    for home, pinned in list(slot.pinned.items()):
-        run = pinned.head()
-        if run is None:
-            del slot.pinned[home]
+    for home, pinned in list(worker.pinned.items()):
+        chunk = pinned.head()
+        if chunk is None:
+            del worker.pinned[home]
         elif home.paused:
-            scheduler.set_aside.setdefault(home, set()).add(slot.rank)
+            scheduler.set_aside.setdefault(home, set()).add(worker.rank)
         else:
-            slot.pinned[home] = slot.pinned.pop(home)
+            worker.pinned[home] = worker.pinned.pop(home)
             rival = home.head()
-            return home if rival and _urgency(rival) < _urgency(run) else pinned
+            return home if rival and _urgency(rival) < _urgency(chunk) else pinned
     return common
 
 
-def _may_prefetch(scheduler: Scheduler, slot: Slot, source: Backlog) -> bool:
-    run = source.head()
-    assert run is not None
-    size = run.weight // len(run.items) + len(run.code or ())
-    if scheduler.sizer.cost(run) == ALONE or size > BATCH_BYTES:
+def _may_prefetch(scheduler: Scheduler, worker: WorkerState, source: Backlog) -> bool:
+    chunk = source.head()
+    assert chunk is not None
+    size = chunk.weight // len(chunk.items) + len(chunk.code or ())
+    if scheduler.sizer.cost(chunk) == ALONE or size > BATCH_BYTES:
         return False
-    if slot.expected <= 2 * scheduler.sizer.batch_seconds:
+    if worker.expected <= 2 * scheduler.sizer.batch_seconds:
         return True
     # Behind a long job, only what would have had to wait about as long in any case.
-    running = slot.held[0]
-    if source is not running.lane.backlog or run.function != running.function:
+    running = worker.held[0]
+    if source is not running.lane.backlog or chunk.function != running.function:
         return False
-    is_steady_input = run.function == scheduler.sizer.steady and run.index < FIRST_SUBMITTED_INDEX
-    return not run.options.priority and (source.waiting > len(scheduler.slots) or is_steady_input)
+    is_steady_input = (
+        chunk.function == scheduler.sizer.steady and chunk.index < FIRST_SUBMITTED_INDEX
+    )
+    return not chunk.options.priority and (
+        source.waiting > len(scheduler.workers) or is_steady_input
+    )
 
 
-def _assign(scheduler: Scheduler, slot: Slot, source: Backlog) -> Assign:
-    runs, seconds = scheduler.sizer.take_batch(source, len(scheduler.slots))
+def _assign(scheduler: Scheduler, worker: WorkerState, source: Backlog) -> Assign:
+    chunks, seconds = scheduler.sizer.take_batch(source, len(scheduler.workers))
     if scheduler.turns and scheduler.turns[0] is source:
         scheduler.turns.rotate(-1)
-    scheduler.hand_over(slot, runs, seconds)
-    return Assign(slot.rank, runs, seconds)
+    scheduler.hand_over(worker, chunks, seconds)
+    return Assign(worker.rank, chunks, seconds)
 
 
 def _shed_requests(scheduler: Scheduler) -> list[AskToShed]:
     # A few spare jobs let a worker that runs dry go on without waiting for a shed.
-    spare = -(-(len(scheduler.slots) - 1) // 8)
+    spare = -(-(len(scheduler.workers) - 1) // 8)
     short = spare + (len(scheduler.idle) or -scheduler.waiting) - len(scheduler.asked_to_shed)
     requests: list[AskToShed] = []
     while scheduler.sheddable and len(requests) < short:
-        rank, slot = scheduler.sheddable.popitem(last=False)
+        rank, worker = scheduler.sheddable.popitem(last=False)
         scheduler.asked_to_shed.add(rank)
-        run = slot.held[0]
-        if run.lane.backlog.paused:
-            scheduler.set_aside.setdefault(run.lane.backlog, set()).add(rank)
+        chunk = worker.held[0]
+        if chunk.lane.backlog.paused:
+            scheduler.set_aside.setdefault(chunk.lane.backlog, set()).add(rank)
         else:
-            requests.append(AskToShed(rank, run.first))
+            requests.append(AskToShed(rank, chunk.ticket))
     return requests
 
 
-def _urgency(run: Run) -> tuple[float, int]:
-    return -run.options.priority, run.first
+def _urgency(chunk: Chunk) -> tuple[float, int]:
+    return -chunk.options.priority, chunk.first

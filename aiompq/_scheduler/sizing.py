@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from .work import Backlog, Run
+from .work import Backlog, Chunk
 
 ALONE = math.inf
 # Behind a longer job, a prefetched one saves nothing that could be measured. A function that has
@@ -41,36 +41,36 @@ class Sizer:
     def expected(self, function: str) -> float:
         return self._seconds.get(function, LONGEST_PREFETCH)
 
-    def cost(self, run: Run) -> float:
+    def cost(self, chunk: Chunk) -> float:
         """The expected seconds of one job; `ALONE` if nothing may be queued next to it."""
-        if run.alone or not self._batching:
+        if chunk.alone or not self._batching:
             return ALONE
-        return self.expected(run.function)
+        return self.expected(chunk.function)
 
     def jobs_per_batch(self, function: str) -> int:
         fitting = self.batch_seconds / self.expected(function)
         return max(1, min(int(fitting), LARGEST_BATCH))
 
-    def take_batch(self, backlog: Backlog, sharers: int) -> tuple[list[Run], float]:
+    def take_batch(self, backlog: Backlog, sharers: int) -> tuple[list[Chunk], float]:
         """One job or more from a backlog that has some, and their expected seconds."""
         quota = min(-(-backlog.waiting // sharers), LARGEST_BATCH)
-        runs: list[Run] = []
+        chunks: list[Chunk] = []
         seconds, weight = 0.0, 0
-        while quota > 0 and seconds < self.batch_seconds and (run := backlog.head()):
-            cost, length = self.cost(run), len(run.items)
+        while quota > 0 and seconds < self.batch_seconds and (chunk := backlog.head()):
+            cost, length = self.cost(chunk), len(chunk.items)
             count = min(
                 quota,
                 length,
                 int((self.batch_seconds - seconds) / cost),
-                (BATCH_BYTES - weight) * length // (run.weight + 1),
+                (BATCH_BYTES - weight) * length // (chunk.weight + 1),
             )
             if count < 1:
-                if runs:
+                if chunks:
                     break
                 count = 1
-            run = backlog.take(count)
-            runs.append(run)
+            chunk = backlog.take(count)
+            chunks.append(chunk)
             quota -= count
             seconds += cost * count
-            weight += run.weight + 32
-        return runs, seconds
+            weight += chunk.weight + 32
+        return chunks, seconds

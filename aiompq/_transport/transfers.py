@@ -15,15 +15,15 @@ HEAD_TAG, PART_TAG = 1, 2
 
 # MPI may copy a whole message inside one Test. Chunks keep that call short, and keep every count
 # far below 2**31.
-CHUNK_BYTES = 1024 * 1024
+SLICE_BYTES = 1024 * 1024
 _SEND_WINDOW = 8
 _RECEIVE_WINDOW = 2
 
 
-def _chunks(parts: Iterable[memoryview]) -> Iterator[memoryview]:
+def _slices(parts: Iterable[memoryview]) -> Iterator[memoryview]:
     for part in parts:
-        for start in range(0, len(part), CHUNK_BYTES):
-            yield part[start : start + CHUNK_BYTES]
+        for start in range(0, len(part), SLICE_BYTES):
+            yield part[start : start + SLICE_BYTES]
 
 
 class Outbound:
@@ -41,7 +41,7 @@ class Outbound:
 
     def add(self, head: bytes, parts: list[memoryview]) -> None:
         self.waiting.append((head, HEAD_TAG))
-        self.waiting.extend((chunk, PART_TAG) for chunk in _chunks(parts))
+        self.waiting.extend((piece, PART_TAG) for piece in _slices(parts))
 
     def advance(self) -> bool:
         """Returns whether anything was completed."""
@@ -87,15 +87,15 @@ class Inbound:
             yield frame
 
     def _fill(self, parts: list[memoryview]) -> Generator[bool, None, None]:
-        chunks, requests = deque(_chunks(parts)), self.requests
-        while chunks or requests:
-            while chunks and len(requests) < _RECEIVE_WINDOW:
-                buffer = chunks.popleft(), MPI.BYTE
+        slices, requests = deque(_slices(parts)), self.requests
+        while slices or requests:
+            while slices and len(requests) < _RECEIVE_WINDOW:
+                buffer = slices.popleft(), MPI.BYTE
                 requests.append(self._comm.Irecv(buffer, self._rank, PART_TAG))
             moved = requests[0].Test()
             if moved:
                 requests.popleft()
-            if chunks or requests:
+            if slices or requests:
                 yield moved
 
     def close(self) -> None:

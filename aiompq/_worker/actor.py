@@ -19,11 +19,11 @@ from .._shared import worker_cells
 from .._signals import handling, kill, on_main_thread
 from .._transport.base import Transport
 from .._transport.segment import host_identity
+from .aborter import Aborter
 from .api import Worker, this_thread
-from .doom import Doom
 from .effects import Effects
-from .gate import INTERRUPT_SIGNAL, SignalGate, ThreadGate
 from .helper import Helper
+from .interrupter import INTERRUPT_SIGNAL, SignalInterrupter, ThreadInterrupter
 from .link import Link
 from .logs import Forwarder, marking_this_thread
 from .programs import marking_programs
@@ -41,13 +41,15 @@ class Actor:
         self._transport = transport
         self._owns_process = owns_process
         self._place = f"rank {transport.rank} ({socket.gethostname()})"
-        self._gate = SignalGate() if owns_process and on_main_thread() else ThreadGate()
+        self._interrupter = (
+            SignalInterrupter() if owns_process and on_main_thread() else ThreadInterrupter()
+        )
         self._link = Link(transport, self._watch)
-        self._runner = Runner(self._link, self._gate, f"on {self._place}", owns_process)
+        self._runner = Runner(self._link, self._interrupter, f"on {self._place}", owns_process)
         self._effects = Effects(self._runner)
         self._shares = Shares(self._runner)
         self._repeats = Repeats()
-        self._doom = Doom(transport, self._place)
+        self._aborter = Aborter(transport, self._place)
         self._forwarder = Forwarder(self._runner)
         self._signals = StopSignals(self._runner)
         self._grace = Options().grace
@@ -72,19 +74,19 @@ class Actor:
         worker_cells.fetch = self._shares.fetch
         try:
             with self._while_serving as stack:
-                stack.enter_context(self._doom.on_crash())
+                stack.enter_context(self._aborter.on_crash())
                 if self._owns_process:
                     stack.enter_context(marking_programs())
-                if isinstance(self._gate, SignalGate):
-                    stack.enter_context(handling([INTERRUPT_SIGNAL], self._gate.on_signal))
+                if isinstance(self._interrupter, SignalInterrupter):
+                    stack.enter_context(handling([INTERRUPT_SIGNAL], self._interrupter.on_signal))
                     stack.enter_context(self._signals.catching())
                     if self._transport.fault_tolerant and sys.platform == "linux":
-                        stack.enter_context(self._doom.exits_as_deaths())
-                helper = Helper(self._runner, self._doom, self._owns_process)
+                        stack.enter_context(self._aborter.exits_as_deaths())
+                helper = Helper(self._runner, self._aborter, self._owns_process)
                 self._serve(stack.enter_context(helper))
         finally:
             del this_thread.worker, worker_cells.fetch
-        return self._doom.status or (128 + self._signals.number if self._signals.number else 0)
+        return self._aborter.status or (128 + self._signals.number if self._signals.number else 0)
 
     def _serve(self, helper: Helper) -> None:
         link, runner, holds = self._link, self._runner, self._shares.holds
@@ -165,12 +167,12 @@ class Actor:
     def _watch(self, now: float) -> None:
         """Act on the time, on signals and on deaths, with the lock held."""
         runner, transport = self._runner, self._transport
-        may_send = transport.any_thread or get_ident() == self._gate.thread
+        may_send = transport.any_thread or get_ident() == self._interrupter.thread
         runner.watch(now)
         while transport.newly_lost:
             if transport.newly_lost.pop() == m.BOSS:
                 self._on_stop(m.Stop())
-                self._doom.set("has lost its boss", 1, now + self._grace + _EXTRA_GRACE)
+                self._aborter.set("has lost its boss", 1, now + self._grace + _EXTRA_GRACE)
                 if transport.rank == 1:
                     complain("the boss has died, so the workers end")
         signals = self._signals
@@ -178,10 +180,10 @@ class Actor:
         if signals.number and runner.on_hold:
             if now > signals.since + self._grace + _EXTRA_GRACE:
                 name = signal.Signals(signals.number).name
-                self._doom.set(f"received {name}", 128 + signals.number, now + _EXTRA_GRACE)
+                self._aborter.set(f"received {name}", 128 + signals.number, now + _EXTRA_GRACE)
             # The boss does not answer, or cannot be heard until the job has ended.
-            if self._doom.reason or not may_send:
+            if self._aborter.reason or not may_send:
                 runner.interrupt(KeyboardInterrupt)
-        self._doom.check(now)
+        self._aborter.check(now)
         if may_send and (runner.report.messages or runner.report.notes):
             runner.flush()

@@ -23,8 +23,8 @@ from .._protocol.calls import dump_arguments, dump_function
 from .._protocol.exceptions import unpack_error
 from .._protocol.messages import Reply
 from .._protocol.payload import Payload, dump, load_value
+from .effect_log import effect_digest
 from .effects import Effects
-from .ledger import effect_digest
 from .local_queue import LocalQueue
 from .runner import Runner
 
@@ -110,7 +110,7 @@ class Worker:
 
     def _digest(self, effect: object) -> bytes:
         state = self._runner.state
-        return effect_digest(effect, state.ledger if state else None)
+        return effect_digest(effect, state.effect_log if state else None)
 
     def _dump(self, task: Task[Any]) -> Payload:
         if not isinstance(task, Task):

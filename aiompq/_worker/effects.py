@@ -13,8 +13,8 @@ from itertools import count
 
 from .._job import JobOptions
 from .._protocol.calls import Item
-from .._protocol.messages import Ask, InfoQuery, Reply, Sync, Tell
-from .._protocol.payload import Bulk, Payload, weigh
+from .._protocol.messages import Ask, InfoQuery, Reply, Sync
+from .._protocol.payload import Bulk, Payload, captured, size_of
 from .report import FULL_BYTES
 from .runner import Runner
 
@@ -51,24 +51,21 @@ class Effects:
         if runner.state is not None:
             runner.raise_if_stopped()
         if runner.atomic:
-            item = item.copy() if isinstance(item, Bulk) else item
+            item = captured(item)
             add = partial(self._report.add_job, function, code, options, item, runner.job)
-            return self._hold_back(add, weigh([item]), _SUBMIT_BYTES)
+            return self._hold_back(add, size_of(item), _SUBMIT_BYTES)
         if digest is not None and self._is_repeat(digest):
             return
         self._report.add_job(function, code, options, item, runner.job)
-        if isinstance(item, (bytes, Bulk)):
-            self._sent(len(item), _SUBMIT_BYTES, item)
-        else:
-            self._sent(20, _SUBMIT_BYTES, None)
+        self._sent(size_of(item) + 12, _SUBMIT_BYTES, item)
 
     def tell(self, task: Payload, digest: bytes | None) -> None:
         self._runner.raise_if_stopped()
         if self._runner.atomic:
-            tell = Tell(self._runner.job, task.copy() if isinstance(task, Bulk) else task)
-            self._hold_back(lambda: self._report.messages.append(tell), len(task), _TELL_BYTES)
+            add = partial(self._report.add_tell, captured(task), self._runner.job)
+            self._hold_back(add, len(task), _TELL_BYTES)
         elif digest is None or not self._is_repeat(digest):
-            self._report.messages.append(Tell(self._runner.job, task))
+            self._report.add_tell(task, self._runner.job)
             self._sent(len(task) + 16, _TELL_BYTES, task)
 
     def ask(self, task: Payload) -> Reply:
@@ -90,10 +87,10 @@ class Effects:
         self._runner.current().held_back.append(release)
 
     def _is_repeat(self, digest: bytes) -> bool:
-        ledger = self._runner.current().ledger
-        return ledger is not None and ledger.is_repeat(digest)
+        effect_log = self._runner.current().effect_log
+        return effect_log is not None and effect_log.is_repeat(digest)
 
-    def _sent(self, size: int, overhead: int, payload: Payload | None) -> None:
+    def _sent(self, size: int, overhead: int, payload: object) -> None:
         runner, report = self._runner, self._report
         report.weight += size
         self._unsynced += size + overhead

@@ -6,7 +6,7 @@ import sys
 import threading
 import time
 
-from .doom import Doom
+from .aborter import Aborter
 from .runner import Runner
 
 _TICK_SECONDS = 8e-3
@@ -19,9 +19,9 @@ _MANY_RANKS_PER_CORE = 10
 class Helper:
     """Each tick it sends what is ready and reads what has come. It sleeps while no job runs."""
 
-    def __init__(self, runner: Runner, doom: Doom, owns_process: bool) -> None:
+    def __init__(self, runner: Runner, aborter: Aborter, owns_process: bool) -> None:
         self._runner = runner
-        self._doom = doom
+        self._aborter = aborter
         self._owns_process = owns_process
         self._stopping = False
         self.needed = threading.Event()
@@ -38,7 +38,7 @@ class Helper:
 
     def _run(self) -> None:
         runner, job, age = self._runner, 0, 0
-        with self._doom.on_crash():
+        with self._aborter.on_crash():
             while not self._stopping:
                 if runner.work is None:
                     self.needed.clear()
@@ -59,13 +59,13 @@ class Helper:
         if self._owns_process:
             sys.setswitchinterval(50e-6)
         try:
-            self._doom.check(time.monotonic())
+            self._aborter.check(time.monotonic())
             if runner.link.lock.acquire(blocking=False):
                 try:
                     self._serve()
                 finally:
                     runner.link.lock.release()
-            runner.gate.deliver()
+            runner.interrupter.deliver()
         finally:
             if self._owns_process:
                 sys.setswitchinterval(interval)

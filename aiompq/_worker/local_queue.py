@@ -83,18 +83,18 @@ class LocalQueue(Generic[T]):
         runner.link.poll()
         runner.raise_if_stopped()
         state = runner.current()
-        ledger = state.ledger
-        if ledger is not None and ledger.replaying:
+        effect_log = state.effect_log
+        if effect_log is not None and effect_log.replaying:
             return _replay(state, walk, step)
         count = 0
         size = len(self._items)
-        may_run_again = ledger is not None or runner.atomic
+        may_run_again = effect_log is not None or runner.atomic
         ending = may_run_again and age > _LONGEST_WALK_SECONDS and size <= _MOST_HANDED_ON
         if (state.shed_wanted or ending) and size > 1:
             state.shed_wanted = state.sheddable = False
             count = size - 1 if ending else size // 2
-            if ledger is not None:
-                ledger.new_sheds.append((walk, step, count))
+            if effect_log is not None:
+                effect_log.new_sheds.append((walk, step, count))
             runner.eager_sends = 0  # they leave together, with the advertisement
         elif size > 1 and not state.sheddable and age > _SECONDS_BETWEEN_LOOKS:
             self._advertise(False)
@@ -114,8 +114,8 @@ class LocalQueue(Generic[T]):
 
 def _replay(state: JobState, walk: int, step: int) -> tuple[int, int]:
     """Shed where the job's earlier runs did, so that the same items stay here."""
-    assert state.ledger is not None
-    sheds, count = state.ledger.old_sheds, 0
+    assert state.effect_log is not None
+    sheds, count = state.effect_log.old_sheds, 0
     if sheds and sheds[0][:2] == (walk, step):
         count = sheds.popleft()[2]
     ahead = sheds[0][1] - step if sheds and sheds[0][0] == walk else 0

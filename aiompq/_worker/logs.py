@@ -128,8 +128,8 @@ class Forwarder:
         """What cannot be sent from here and now leaves with the next frame."""
         runner, link = self._runner, self._runner.link
         runner.report.notes.append(note)
-        if threading.get_ident() == runner.gate.thread:
-            if runner.gate.armed:
+        if threading.get_ident() == runner.interrupter.thread:
+            if runner.interrupter.armed:
                 runner.enter(self._deliver)
         elif link.transport.any_thread and link.lock.acquire(blocking=False):
             try:

@@ -9,9 +9,9 @@ from .._job import JobOptions
 from .._output import flush_output
 from .._protocol.calls import Item
 from .._protocol.exceptions import PackedError
-from .._protocol.messages import BOSS, LONGEST_RUN, Clock, Done, Failed, Message, Submit
+from .._protocol.messages import BOSS, LARGEST_CHUNK, Clock, Done, Failed, Message, Submit, Tell
 from .._protocol.payload import Payload, Value
-from .ledger import Ledger
+from .effect_log import EffectLog
 from .link import Link
 
 # A frame this small leaves without waiting for the boss.
@@ -34,22 +34,31 @@ class Report:
     def add_job(
         self, function: str, code: Payload | None, options: JobOptions | None, item: Item, by: int
     ) -> None:
-        last = self._submit
+        last, others = self._submit, options and options[1:]
         if (
             last is None
             or last.function != function
             or last.code != code
-            or last.options != options
-            or len(last.items) == LONGEST_RUN
+            or last.options != others
+            or len(last.items) == LARGEST_CHUNK
         ):
-            last = self._submit = Submit(function, code, options, [], [])
+            last = self._submit = Submit(function, code, others, [], [], [])
             self.messages.append(last)
             self.weight += 64 + len(code or b"")
         last.items.append(item)
         last.parents.append(by)
+        if options is not None:
+            last.priorities.append(options.priority)
+
+    def add_tell(self, task: Payload, by: int) -> None:
+        last = self.messages[-1] if self.messages else None
+        if type(last) is Tell and last.job == by:
+            last.tasks.append(task)
+        else:
+            self.messages.append(Tell(by, [task]))
 
     def seal(self) -> None:
-        """Account for the jobs that have returned. What follows may belong to another queue."""
+        """Account for the jobs that have returned."""
         self._submit = None
         if self.values:
             self.messages.append(Done(self.values.copy(), self._lap(), self.times))
@@ -59,10 +68,10 @@ class Report:
     def add_failure(self, error: PackedError | None, may_retry: bool, times: list[float]) -> None:
         self.messages.append(Failed(error, may_retry, self._lap(), times))
 
-    def add_effects(self, ledger: Ledger | None) -> None:
+    def add_effects(self, effect_log: EffectLog | None) -> None:
         """Seal, so that the running job is the first one held, and add what it has done."""
         self.seal()
-        if ledger is not None and (news := ledger.take_news()):
+        if effect_log is not None and (news := effect_log.take_news()):
             self.messages.append(news)
 
     def send(self) -> None:

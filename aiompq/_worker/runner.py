@@ -17,12 +17,12 @@ from types import FunctionType
 from typing import Any, TypeVar
 
 from .._errors import JobCancelled, JobTimeout
-from .._protocol.calls import load_arguments, load_function
+from .._protocol.calls import call, load_function
 from .._protocol.exceptions import PackedError, innermost_frames, pack_error, release_frames
 from .._protocol.messages import Doing, History, Recall, Returned, Started, Work
-from .._protocol.payload import NUMBERS, Bulk, Value, dump
-from .gate import Gate
-from .ledger import Diverged, Ledger
+from .._protocol.payload import Bulk, Value
+from .effect_log import Diverged, EffectLog
+from .interrupter import Interrupter
 from .link import Link
 from .programs import Moment, ending_programs, present_moment
 from .report import FULL_BYTES, Report
@@ -38,7 +38,7 @@ _SECONDS_BETWEEN_KILLS = 0.1
 class JobState:
     """What sets the current job apart. Most jobs never need one."""
 
-    ledger: Ledger | None = None
+    effect_log: EffectLog | None = None
     stopped: bool = False
     interrupted: bool = False
     timed_out: bool = False
@@ -51,9 +51,11 @@ class JobState:
 
 
 class Runner:
-    def __init__(self, link: Link, gate: Gate, place: str, owns_process: bool) -> None:
+    def __init__(
+        self, link: Link, interrupter: Interrupter, place: str, owns_process: bool
+    ) -> None:
         self.link = link
-        self.gate = gate
+        self.interrupter = interrupter
         self.report = Report(link)
         self.place = place
         self.work: Work | None = None
@@ -75,7 +77,13 @@ class Runner:
     # With the lock held
 
     def accept(self, work: Work) -> None:
-        self._waiting.append(work)
+        if work.timeout is None or len(work.items) == 1:
+            self._waiting.append(work)
+        else:  # the boss has to hear of each one's start, in case it then holds the GIL for good
+            for ticket, item in enumerate(work.items, work.first):
+                patience = work.patience if ticket == work.first else 0
+                job = ticket, work.function, work.code, [item]
+                self._waiting.append(Work(*job, patience, work.timeout, work.history, work.atomic))
         if self.work is None:
             self._advance()
 
@@ -92,7 +100,7 @@ class Runner:
         if self.work is not None and not (state := self.current()).interrupted:
             self.give_back()
             state.stopped = state.interrupted = True
-            self.gate.interrupt(exception)
+            self.interrupter.interrupt(exception)
 
     def give_back(self) -> None:
         if self.work is None:
@@ -107,11 +115,11 @@ class Runner:
 
     def current(self) -> JobState:
         if self.state is None:
-            self.state = JobState(Ledger(History()) if self.guarded else None)
+            self.state = JobState(EffectLog(History()) if self.guarded else None)
         return self.state
 
     def flush(self) -> None:
-        self.report.add_effects(self.state.ledger if self.state else None)
+        self.report.add_effects(self.state.effect_log if self.state else None)
         self.report.send()
 
     def watch(self, now: float) -> None:
@@ -130,7 +138,7 @@ class Runner:
         """Needs no lock."""
         if (work := self.work) is None:
             return None
-        frames = innermost_frames(sys._current_frames().get(self.gate.thread))
+        frames = innermost_frames(sys._current_frames().get(self.interrupter.thread))
         job, began = self._seen
         return Doing(work.function, monotonic() - began if job == self.job else 0, frames)
 
@@ -155,6 +163,7 @@ class Runner:
             )
             self.eager_sends = self._eager_allowance
         if work.timeout is not None:
+            self.report.seal()
             self.report.messages.append(Started())
             self.flush()
             self.link.hand_off()
@@ -163,30 +172,30 @@ class Runner:
 
     def raise_if_stopped(self) -> None:
         if self.state is not None and self.state.stopped:
-            self.gate.pending = None  # this exception takes its place
+            self.interrupter.pending = None  # this exception takes its place
             raise JobCancelled
 
     # On the job's thread, without the lock
 
     def enter(self, action: Callable[..., T], *args: Any) -> T:
         """Run library code for a job, safe from interruption."""
-        gate = self.gate
-        if get_ident() != gate.thread:
+        interrupter = self.interrupter
+        if get_ident() != interrupter.thread:
             raise RuntimeError(
                 "a worker can only be used from the thread that runs its job. Have other threads "
                 "return their findings to that one."
             )
-        armed, gate.armed = gate.armed, False
+        armed, interrupter.armed = interrupter.armed, False
         try:
             with self.link.lock:
                 if self.due:
                     self.tend()
                 return action(*args)
         finally:
-            gate.armed = armed
+            interrupter.armed = armed
 
     def run(self, work: Work) -> None:
-        gate, lock, report = self.gate, self.link.lock, self.report
+        interrupter, lock, report = self.interrupter, self.link.lock, self.report
         values, timed, name = report.values, report.timed, work.function
         fn: Any = None
         reload = True
@@ -197,29 +206,22 @@ class Runner:
             if timed:
                 began = monotonic()
             try:
-                gate.armed = True
+                interrupter.armed = True
                 if self.state is not None:
                     self.raise_if_stopped()
                 if reload:
                     fn = load_function(name, work.code)
                     # A partial or a bound method holds arguments, which the job may change.
                     reload = isinstance(work.code, bytes) and type(fn) is not FunctionType
-                if type(item) in NUMBERS:
-                    value = fn(item)
-                else:
-                    args, kwargs = load_arguments(name, item)
-                    value = fn(*args, **kwargs)
-                # Pickled at once, because the next job may change it.
-                if type(value) not in NUMBERS:
-                    value = dump(value, "the result of", name)
-                gate.armed = False
+                value = call(fn, name, item)
+                interrupter.armed = False
             except BaseException as error:
-                gate.armed = False
+                interrupter.armed = False
                 raised = error
-            if gate.in_flight:
-                gate.in_flight = False
+            if interrupter.in_flight:
+                interrupter.in_flight = False
                 try:  # noqa: SIM105  (entering `suppress` would raise it outside the block)
-                    gate.let_it_land()
+                    interrupter.let_it_land()
                 except BaseException:
                     pass
             failure = None
@@ -228,8 +230,12 @@ class Runner:
                 release_frames(raised)
                 raised = value = None
             with lock:
-                if failure is None and self.state is None and type(value) in NUMBERS:
+                if failure is None and self.state is None and type(value) is not Bulk:
                     values.append(value)
+                    if type(value) is bytes or type(value) is str:
+                        report.weight += len(value)
+                        if report.weight > FULL_BYTES:
+                            self.due = True
                     if timed:
                         report.times += began, monotonic()
                 else:
@@ -245,8 +251,8 @@ class Runner:
     def _conclude(
         self, work: Work, value: Value, failure: PackedError | None, times: list[float]
     ) -> None:
-        state, self.state, self.gate.pending = self.state, None, None
-        ledger = state.ledger if state else None
+        state, self.state, self.interrupter.pending = self.state, None, None
+        effect_log = state.effect_log if state else None
         may_retry = True
         if state is not None and state.timed_out:
             timeout = JobTimeout(f"{work.function} was interrupted after {work.timeout:g} s")
@@ -254,14 +260,15 @@ class Runner:
             failure = packed if failure is None else replace(packed, traceback=failure.traceback)
         elif state is not None and state.stopped:
             failure = None
-        elif failure is None and ledger is not None:
+        elif failure is None and effect_log is not None:
             try:
-                ledger.check_complete(work.function)
+                effect_log.check_complete(work.function)
             except Diverged as error:
                 failure, may_retry = pack_error(error, self.place), False
         report = self.report
         if failure is not None or (state is not None and state.stopped):
-            report.add_effects(ledger)
+            report.add_effects(effect_log)
+            report.send()  # by itself, so that the job's tasks are handled before its queue fails
             report.add_failure(failure, may_retry, times)
             self.due = True
             return
@@ -269,9 +276,10 @@ class Runner:
             release()
         report.values.append(value)
         report.times += times
-        if isinstance(value, (bytes, Bulk)):
+        if isinstance(value, (bytes, str, Bulk)):
             report.weight += len(value)
-        self.due |= isinstance(value, Bulk) or report.weight > FULL_BYTES
+        if isinstance(value, Bulk) or report.weight > FULL_BYTES:
+            self.due = True
 
     def _batch_ends_here(self) -> bool:
         return not self._waiting or self._waiting[0].patience > 0
@@ -292,4 +300,4 @@ class Runner:
             self.atomic = work.atomic and not work.history
             self.guarded = work.history is not None and not self.atomic
             if work.history:
-                self.state = JobState(Ledger(History(*work.history)))
+                self.state = JobState(EffectLog(History(*work.history)))

@@ -1,4 +1,4 @@
-"""Calls of a function that has been tiny so far, which take a short cut on real ranks."""
+"""Calls of a function that has been tiny so far, and so travels in batches."""
 
 import threading
 import time

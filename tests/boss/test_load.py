@@ -107,14 +107,18 @@ async def test_a_slow_consumer_pauses_its_own_queue_only(boss):
         read = itertools.count()
         async with boss.queue(job for _ in read) as queue:
             await anext(queue)
-            sink = queue._sink
-            await until(lambda sink=sink: sink.lane.backlog.paused and not boss.info().busy)
-            before = len(sink.buffer), repr(read)
+            stream = queue._stream
+            await until(
+                lambda group=queue._group: group.lane.backlog.paused and not boss.info().busy
+            )
+            before = len(stream.buffer), repr(read)
             assert await boss.map(abs, range(99)) == list(range(99))
             await anyio.sleep(0.05)
-            assert (len(sink.buffer), repr(read)) == before
+            assert (len(stream.buffer), repr(read)) == before
             assert next(read) < most
-            assert sum(map(len, sink.buffer)) < 200 * MIB if job.fn is bytes else before[0] < 30_000
+            assert (
+                sum(map(len, stream.buffer)) < 200 * MIB if job.fn is bytes else before[0] < 30_000
+            )
             for _ in range(before[0] + 5):
                 await anext(queue)
 

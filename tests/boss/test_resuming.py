@@ -237,7 +237,7 @@ def pick(table, n):
 
 @scenario
 async def test_a_large_value_is_stored_and_sent_about_once(boss, tmp_path):
-    array, sent, transport = np.arange(500_000.0), [], boss._engine.crew.transport
+    array, sent, transport = np.arange(500_000.0), [], boss._engine.pool.transport
     send = transport.send
 
     def counting(rank, body, buffers):

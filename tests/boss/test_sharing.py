@@ -74,12 +74,12 @@ async def test_a_busy_worker_holds_up_nobody_and_gets_the_value_as_it_was(boss, 
 
 @scenario(mpi=False)
 async def test_a_copy_may_overtake_the_order_to_wait_for_it(boss):
-    crew, late = boss._engine.crew, []
+    pool, late = boss._engine.pool, []
     await boss.call(Job(abs, 0))  # by then the boss has sent its settings
-    send_all = crew.send_all
-    crew.send_all = lambda message, ranks: late.append((message, ranks))
+    send_all = pool.send_all
+    pool.send_all = lambda message, ranks: late.append((message, ranks))
     shared = await boss.share(np.ones(10_000))
-    crew.send_all = send_all
+    pool.send_all = send_all
     assert [type(message).__name__ for message, _ in late] == ["ShareHold"]
     assert await boss.broadcast(Job(lambda: shared.value.sum())) == [10_000] * WORKERS
 

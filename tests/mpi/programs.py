@@ -288,7 +288,7 @@ def huge():
     from aiompq._transport import transfers
 
     size, chunk = map(int, sys.argv[2:])
-    transfers.CHUNK_BYTES = chunk or transfers.CHUNK_BYTES
+    transfers.SLICE_BYTES = chunk or transfers.SLICE_BYTES
 
     async def main(boss):
         array = np.arange(size // 8)

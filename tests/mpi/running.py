@@ -198,7 +198,8 @@ def executor_left_open():
 
 def writable_sends():
     """Stands in for a network that registers send buffers for writing."""
-    from aiompq._boss import crew, shares
+    from aiompq._boss import shares
+    from aiompq._boss.core import pool
     from aiompq._transport import transfers
     from aiompq._worker import actor
 
@@ -209,7 +210,7 @@ def writable_sends():
         add(self, head, parts)
 
     transfers.Outbound.add = checked_add
-    crew.host_identity = actor.host_identity = lambda: f"host-{os.getpid()}"
+    pool.host_identity = actor.host_identity = lambda: f"host-{os.getpid()}"
     assert shares.MAPPED_BYTES < 4_000_000
 
     async def main(boss):

@@ -50,9 +50,7 @@ def interrupted_executor():
                 futures = [pool.submit(time.sleep, 3600) for _ in range(9)]
                 os.kill(
                     int(
-                        pool._services.engine.crew.hellos[1].pid
-                        if sys.argv[2] == "worker"
-                        else os.getpid()
+                        pool._engine.pool.hellos[1].pid if sys.argv[2] == "worker" else os.getpid()
                     ),
                     15,
                 )

@@ -10,7 +10,7 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, ru
 from aiompq._job import DEFAULT_OPTIONS, JobOptions
 from aiompq._scheduler.planning import AskToShed, Assign, TakeBack, plan
 from aiompq._scheduler.scheduler import Scheduler
-from aiompq._scheduler.work import Backlog, Lane, Run
+from aiompq._scheduler.work import Backlog, Chunk, Lane
 from tests.validate import validate
 
 # A job is (priority, pinned, children).
@@ -23,8 +23,8 @@ choice = st.integers(0, 1000)
 seconds = st.sampled_from([1e-6, 1e-6, 1e-6, 1e-3, 0.5, 10])
 
 
-def run_of(lane, items, options=DEFAULT_OPTIONS, function="f"):
-    return Run(lane, function, None, options, list(items), 8 * len(items))
+def chunk_of(lane, items, options=DEFAULT_OPTIONS, function="f"):
+    return Chunk(lane, function, None, options, list(items), 8 * len(items))
 
 
 class ModelWorker:
@@ -37,7 +37,7 @@ class Cluster(RuleBasedStateMachine):
     def start(self, workers, batching):
         self.size = workers
         self.scheduler = Scheduler(range(1, workers + 1), batching)
-        self.workers = {rank: ModelWorker() for rank in self.scheduler.slots}
+        self.workers = {rank: ModelWorker() for rank in self.scheduler.workers}
         shared = Backlog()
         self.lanes = [Lane(Backlog()), Lane(Backlog()), Lane(shared), Lane(shared)]
         self.open = {lane: set() for lane in self.lanes}  # the ids that each lane still owes
@@ -47,18 +47,20 @@ class Cluster(RuleBasedStateMachine):
         for tree in jobs:
             priority, pin, _ = tree
             options = JobOptions(priority, min(pin, self.size) or None)
-            run = run_of(lane, [tree], options if priority or pin else DEFAULT_OPTIONS)
-            if self.scheduler.add(run, merge=merge):
-                self.open[lane].add(run.first)
+            chunk = chunk_of(lane, [tree], options if priority or pin else DEFAULT_OPTIONS)
+            if self.scheduler.add(chunk, merge=merge):
+                self.open[lane].add(chunk.first)
             else:
                 assert options.worker not in self.workers
 
     def plan(self):
         for order in plan(self.scheduler):
             if isinstance(order, Assign):
-                jobs = [(r.first + i, item) for r in order.runs for i, item in enumerate(r.items)]
-                assert all(run.options.worker in (None, order.rank) for run in order.runs)
-                assert not any(run.lane.backlog.paused or run.withdrawn for run in order.runs)
+                jobs = [(r.first + i, item) for r in order.chunks for i, item in enumerate(r.items)]
+                assert all(chunk.options.worker in (None, order.rank) for chunk in order.chunks)
+                assert not any(
+                    chunk.lane.backlog.paused or chunk.withdrawn for chunk in order.chunks
+                )
                 self.workers[order.rank].inbox.append(jobs)
             elif isinstance(order, TakeBack):
                 self.workers[order.rank].inbox.append(None)
@@ -73,26 +75,14 @@ class Cluster(RuleBasedStateMachine):
         self.add(self.lanes[lane % 4], jobs, merge=True)
         self.plan()
 
-    @rule(lane=choice, tree=trees)
-    def send_directly(self, lane, tree):
-        scheduler, lane = self.scheduler, self.lanes[2 + lane % 2]
-        if scheduler.idle and not scheduler.waiting:
-            rank, run = next(reversed(scheduler.idle)), run_of(lane, [tree])
-            run.first, run.index = scheduler.unused_id(), lane.next_index
-            lane.next_index += 1
-            self.workers[rank].inbox.append([(run.first, tree)])
-            scheduler.adopt(run, rank)
-            self.open[lane].add(run.first)
-            self.plan()
-
     @rule(pick=choice, which=choice)
     def transfer(self, pick, which):
         old, new = self.lanes[2:]
-        held = self.scheduler.slots[self.worker(pick)[0]].held
-        if runs := [run for run in held if run.lane is old and not run.withdrawn]:
-            run = runs[which % len(runs)]
-            job = run.first + which % len(run.items)
-            moved = self.scheduler.transfer(run, job, new)
+        held = self.scheduler.workers[self.worker(pick)[0]].held
+        if chunks := [chunk for chunk in held if chunk.lane is old and not chunk.withdrawn]:
+            chunk = chunks[which % len(chunks)]
+            job = chunk.first + which % len(chunk.items)
+            moved = self.scheduler.transfer(chunk, job, new)
             assert (moved.first, moved.last) == (job, job)
             moved.index, new.next_index = new.next_index, new.next_index + 1
             self.open[old].remove(job)
@@ -135,18 +125,19 @@ class Cluster(RuleBasedStateMachine):
             done, took = message
             retry = retry and len(done) == 1
             for job, (_, _, children) in done:
-                parent = self.scheduler.slots[rank].run_of(job)
+                held = self.scheduler.workers[rank].held
+                parent = next(c for c in held if c.first <= job <= c.last)
                 if not (parent.withdrawn or retry):
                     self.add(parent.lane, children, merge=False)
-            runs = self.scheduler.finish(rank, len(done), took)
-            assert [(r.first + i, x) for r in runs for i, x in enumerate(r.items)] == done
-            for run in runs:
-                if retry and not run.withdrawn:
-                    self.scheduler.retry(run)
-                    self.excused[run.first] += 1
-                elif not run.withdrawn:
-                    for job in range(run.first, run.last + 1):
-                        self.open[run.lane].remove(job)
+            chunks = self.scheduler.finish(rank, len(done), took)
+            assert [(r.first + i, x) for r in chunks for i, x in enumerate(r.items)] == done
+            for chunk in chunks:
+                if retry and not chunk.withdrawn:
+                    self.scheduler.retry(chunk)
+                    self.excused[chunk.first] += 1
+                elif not chunk.withdrawn:
+                    for job in range(chunk.first, chunk.last + 1):
+                        self.open[chunk.lane].remove(job)
                         self.accepted[job] += 1
         self.plan()
 
@@ -181,9 +172,9 @@ class Cluster(RuleBasedStateMachine):
         rank, _ = self.worker(pick)
         self.forget(rank)
         del self.workers[rank]
-        for run in self.scheduler.lose(rank):
-            assert run.options.worker == rank or run.deaths == 3
-            self.open[run.lane] -= set(range(run.first, run.last + 1))
+        for chunk in self.scheduler.lose(rank):
+            assert chunk.options.worker == rank or chunk.deaths == 3
+            self.open[chunk.lane] -= set(range(chunk.first, chunk.last + 1))
         self.plan()
 
     def forget(self, rank):
@@ -202,11 +193,11 @@ class Cluster(RuleBasedStateMachine):
         self.start(workers, batching=True)
         for before, lane in zip(old, self.lanes, strict=True):
             lane.next_index = before.next_index
-            for run in before.runs.values():
-                twin = run_of(lane, run.items, run.options)
-                if self.scheduler.add(twin, run.index, merge=True):
+            for chunk in before.chunks.values():
+                twin = chunk_of(lane, chunk.items, chunk.options)
+                if self.scheduler.add(twin, chunk.index, merge=True):
                     self.open[lane].update(range(twin.first, twin.last + 1))
-            indices = [r.index + n for r in lane.runs.values() for n in range(len(r.items))]
+            indices = [r.index + n for r in lane.chunks.values() for n in range(len(r.items))]
             assert len(set(indices)) == len(indices) == lane.unfinished
         self.plan()
 
@@ -246,52 +237,52 @@ def warmed_up(workers, seconds_each):
 
 
 def sizes(plan):
-    return [sum(len(run.items) for run in order.runs) for order in plan]
+    return [sum(len(chunk.items) for chunk in order.chunks) for order in plan]
 
 
 def test_tiny_jobs_are_batched_and_prefetched():
     scheduler, lane = warmed_up(1, 1e-5), Lane(Backlog())
-    scheduler.add(run_of(lane, range(2000)))
+    scheduler.add(chunk_of(lane, range(2000)))
     assert sizes(plan(scheduler)) in ([200, 200], [199, 199])
 
 
 def test_few_jobs_are_spread_even_if_they_look_tiny():
     scheduler = warmed_up(8, 1e-6)
-    scheduler.add(run_of(Lane(Backlog()), range(8)))
+    scheduler.add(chunk_of(Lane(Backlog()), range(8)))
     assert sizes(plan(scheduler)) == [1] * 8
 
 
 def test_long_and_unknown_jobs_are_never_batched():
     for function, messages in (("f", 2), ("new", 4)):
         scheduler = warmed_up(2, 60)
-        scheduler.add(run_of(Lane(Backlog()), range(100), function=function))
+        scheduler.add(chunk_of(Lane(Backlog()), range(100), function=function))
         assert sizes(plan(scheduler)) == [1] * messages
 
 
 def test_an_idle_worker_makes_a_busy_one_return_its_batch():
     scheduler = warmed_up(2, 1e-6)
-    scheduler.add(run_of(Lane(Backlog()), range(100)))
+    scheduler.add(chunk_of(Lane(Backlog()), range(100)))
     plan(scheduler)
-    scheduler.finish(2, scheduler.slots[2].count, 1e-4)
+    scheduler.finish(2, scheduler.workers[2].count, 1e-4)
     while plan(scheduler) != [TakeBack(1, [])]:
-        scheduler.finish(2, scheduler.slots[2].count, 1e-4)
+        scheduler.finish(2, scheduler.workers[2].count, 1e-4)
     assert scheduler.waiting == 0
 
 
 def test_queues_take_turns_whatever_their_priorities():
     scheduler, lanes = Scheduler([1], batching=False), [Lane(Backlog()), Lane(Backlog())]
-    scheduler.add(run_of(lanes[0], range(9), JobOptions(priority=5)))
-    scheduler.add(run_of(lanes[1], range(9)))
+    scheduler.add(chunk_of(lanes[0], range(9), JobOptions(priority=5)))
+    scheduler.add(chunk_of(lanes[1], range(9)))
     order = []
     for _ in range(6):
-        order += [lanes.index(assign.runs[0].lane) for assign in plan(scheduler)]
+        order += [lanes.index(assign.chunks[0].lane) for assign in plan(scheduler)]
         scheduler.finish(1, 1, 1.0)
     assert order == [0, 1, 0, 1, 0, 1]
 
 
 def test_a_paused_queue_is_not_asked_to_shed_until_it_resumes():
     scheduler, lane = Scheduler([1, 2]), Lane(Backlog())
-    scheduler.add(run_of(lane, [0]))
+    scheduler.add(chunk_of(lane, [0]))
     plan(scheduler)
     scheduler.set_sheddable(1, True)
     scheduler.pause(lane.backlog)
@@ -306,5 +297,5 @@ def test_the_last_long_inputs_are_prefetched_only_if_their_times_are_steady(seco
     scheduler = Scheduler([1, 2])
     for took in seconds:
         scheduler.sizer.record("f", took)
-    scheduler.add(run_of(Lane(Backlog()), range(3)), 0)
+    scheduler.add(chunk_of(Lane(Backlog()), range(3)), 0)
     assert sizes(plan(scheduler)) == [1] * (2 + prefetched)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import pickle
 from typing import Any
 
 _FIRST_SUBMITTED_INDEX = 1 << 48
@@ -20,6 +21,8 @@ class Format1:
         numbers = self._numbers
         match record:
             case "jobs", index, function, code, options, items, digests:
+                # Several numbers stood for themselves, in a tuple.
+                items = [pickle.dumps((i, {})) if type(i) is tuple else i for i in items]
                 for n, item in enumerate(items, index):
                     if n not in numbers:
                         numbers[n] = len(numbers)

@@ -16,11 +16,11 @@ import anyio.to_thread
 
 from ..._errors import QueueFull
 from ..._job import Job
-from ..._scheduler.work import Run
+from ..._scheduler.work import Chunk
 from ..._signals import Overhearing
-from ..feeder import Feeder
+from ..core.group import JobGroup
+from ..jobs.inputs import InputReader
 from ..services import Services
-from ..sinks import Sink
 from .matching import Match, Matcher, Recogniser
 from .past import CANCELLED, DONE, FAILED, NO_EVENT, PENDING
 from .recorder import Recorder
@@ -52,28 +52,28 @@ class Journal:
         self._longest_gap = 0.0
         self._holding = self._diverged = False
 
-    async def open(self, sink: Sink, feeder: Feeder) -> None:
-        self._sink, self._feeder = sink, feeder
+    async def open(self, group: JobGroup, reader: InputReader) -> None:
+        self._group, self._reader = group, reader
         self._writer = Writer(self._path, self._rerun_failed)
         try:
             await anyio.to_thread.run_sync(self._writer.loaded.wait)
             if self._writer.error is not None:
                 raise self._writer.error
-            sink.engine.check_usable()
+            self._services.engine.check_usable()
         except BaseException:
             self._writer.close()
             raise
         self._past = past = self._writer.past
         self._matcher = Matcher(past, self._services.shares.old_digests)
-        self._recorder = Recorder(sink, self._writer, self._tick)
+        self._recorder = Recorder(group, self._services.engine.scheduler, self._writer, self._tick)
         self._replay = Replay(
-            self._services, sink, past, self._restore, self._idle_holds, self._inputs_are_checked
+            self._services, group, past, self._restore, self._idle_holds, self._inputs_are_checked
         )
-        sink.guarded = True
+        group.guarded = True
         done, pending, failed = map(past.states.count, (DONE, PENDING, FAILED))
-        for observer in sink.engine.observers:
+        for observer in self._services.engine.observers:
             observer.resumed(done, failed)
-        sink.engine.observers.append(self._recorder)
+        self._services.engine.observers.append(self._recorder)
         self._signals = Overhearing(lambda: setattr(self._recorder, "everyone_signalled", True))
         self._recorder.on_trial = not self._inputs_are_checked()
         for phase, gap in past.paces.values():
@@ -102,14 +102,14 @@ class Journal:
                     self._recorder.note("excused", missing)
                 self._recorder.completed()
         self._signals.close()
-        if self._recorder in (observers := self._sink.engine.observers):
+        if self._recorder in (observers := self._services.engine.observers):
             observers.remove(self._recorder)
         try:
             with anyio.CancelScope(shield=True):
                 await anyio.to_thread.run_sync(self._writer.close)
         finally:
             self._writer.close()  # asyncio's own cancellation passes any shield
-        if check and (error := self._writer.error or error) not in (None, self._sink.error):
+        if check and (error := self._writer.error or error) not in (None, self._group.error):
             assert error is not None
             raise error
 
@@ -117,7 +117,7 @@ class Journal:
 
     @property
     def behind(self) -> bool:
-        return bool(self._matcher.missing_inputs) and not self._feeder.stopped
+        return bool(self._matcher.missing_inputs) and not self._reader.stopped
 
     def recogniser(self, fn: Callable[..., Any], mapped: bool) -> Recogniser:
         recogniser = Recogniser(self._matcher, fn, is_input=True, mapped=mapped)
@@ -125,11 +125,13 @@ class Journal:
             recogniser.function  # noqa: B018  (taken now, as the function has just been pickled)
         return recogniser
 
-    def take(self, run: Run, index: int | None, matches: list[Match], pace: object = None) -> int:
+    def take(
+        self, chunk: Chunk, index: int | None, matches: list[Match], pace: object = None
+    ) -> int:
         """Queue those of the jobs that are unfinished. Returns the last one's id, or 0."""
         if self.behind and index is not None:
             try:
-                self._sink.engine.check_room(run)
+                self._services.engine.check_room(chunk)
             except QueueFull:
                 raise refusal(self._matcher, is_input=True, gave_up=True) from None
         self._replay.gifts += len(matches)
@@ -137,10 +139,10 @@ class Journal:
         for is_new, group in groupby(enumerate(matches), lambda entry: entry[1].old is None):
             offsets, some = zip(*group, strict=True)
             if is_new:
-                job_id = self._take_new(_piece(run, offsets), index, offsets[0], list(some), pace)
+                job_id = self._take_new(_piece(chunk, offsets), index, offsets[0], list(some), pace)
                 continue
             for offset, match in zip(offsets, some, strict=True):
-                job_id = self._take_old(run, index, offset, match)
+                job_id = self._take_old(chunk, index, offset, match)
         self._confirm()
         return job_id
 
@@ -151,11 +153,11 @@ class Journal:
 
     # The queue's own calls
 
-    def submit(self, run: Run, job: Job[Any], in_reaction: bool) -> int:
+    def submit(self, chunk: Chunk, job: Job[Any], in_reaction: bool) -> int:
         match = Recogniser(self._matcher, job.fn, is_input=False, mapped=False)(job)
         self._diverged |= in_reaction and match.old is None
-        job_id = self.take(run, None, [match], None if in_reaction else self._pace())
-        job_id = job_id or self._sink.engine.scheduler.unused_id()
+        job_id = self.take(chunk, None, [match], None if in_reaction else self._pace())
+        job_id = job_id or self._services.engine.scheduler.unused_id()
         if match.old is not None and self._past.first_events[match.old] != NO_EVENT:
             self._roots[job_id] = match.old
         return job_id
@@ -190,22 +192,22 @@ class Journal:
         if wanted != self._holding:
             self._holding = wanted
             if wanted:
-                self._sink.holds += 1
+                self._group.holds += 1
             else:
-                self._sink.release()
+                self._group.release()
 
     def _take_new(
-        self, run: Run, index: int | None, offset: int, matches: list[Match], pace: object
+        self, chunk: Chunk, index: int | None, offset: int, matches: list[Match], pace: object
     ) -> int:
         for match in matches:
             if match.supersedes is not None:
                 self._supersede(match.supersedes)
-        self._sink.engine.repeats.merge(run)
-        first = self._recorder.given(run, matches, index is not None, pace)
-        self._add(run, None if index is None else index + offset, first)
-        return run.first
+        self._services.engine.repeats.merge(chunk)
+        first = self._recorder.given(chunk, matches, index is not None, pace)
+        self._add(chunk, None if index is None else index + offset, first)
+        return chunk.first
 
-    def _take_old(self, run: Run, index: int | None, offset: int, match: Match) -> int:
+    def _take_old(self, chunk: Chunk, index: int | None, offset: int, match: Match) -> int:
         past, number = self._past, match.old
         assert number is not None
         index = None if index is None else index + offset
@@ -213,12 +215,12 @@ class Journal:
         if past.states[number] == CANCELLED:  # the program may cancel it again, or not
             past.states[number] = PENDING
             self._recorder.revive()
-        self._replay.begin(number, run, offset, index)
+        self._replay.begin(number, chunk, offset, index)
         if past.states[number] != PENDING:
             return 0
         if match.renamed:
-            self._recorder.note("renamed", number, run.function, match.traits, match.mark)
-        self._restore(piece := _piece(run, (offset,)), number, index)
+            self._recorder.note("renamed", number, chunk.function, match.traits, match.mark)
+        self._restore(piece := _piece(chunk, (offset,)), number, index)
         return piece.first
 
     def _arrived(self, number: int) -> None:
@@ -238,25 +240,25 @@ class Journal:
                 self._path,
             )
 
-    def _restore(self, run: Run, number: int, index: int | None = None) -> None:
+    def _restore(self, chunk: Chunk, number: int, index: int | None = None) -> None:
         if effects := self._past.effects.pop(number, None):
-            run.alone = True
+            chunk.alone = True
             old_shares = self._services.shares.old_digests() if effects.format1 else None
-            at = self._sink.lane.next_index if index is None else index
-            self._sink.remember(at, bytes(effects.digests), effects.sheds, old_shares)
-        self._add(run, index, number)
+            at = self._group.lane.next_index if index is None else index
+            self._group.remember(at, bytes(effects.digests), effects.sheds, old_shares)
+        self._add(chunk, index, number)
 
-    def _add(self, run: Run, index: int | None, number: int) -> None:
-        at, count = self._sink.lane.next_index if index is None else index, len(run.items)
+    def _add(self, chunk: Chunk, index: int | None, number: int) -> None:
+        at, count = self._group.lane.next_index if index is None else index, len(chunk.items)
         self._recorder.numbers.update((at + n, number + n) for n in range(count))
-        self._sink.engine.add(run, index)
+        self._services.engine.add(chunk, index)
 
     def _inputs_are_checked(self) -> bool:
         """An async input may itself be waiting for the old results."""
-        return not self.behind or self._feeder.is_async
+        return not self.behind or self._reader.is_async
 
     def _idle_holds(self) -> int:
-        return self._holding + (not (self._feeder.stopped or self.behind))
+        return self._holding + (not (self._reader.stopped or self.behind))
 
     def _confirm(self) -> None:
         """Until then this may be the wrong program, whose jobs the right one need not give."""
@@ -270,18 +272,18 @@ class Journal:
 
     def _tick(self) -> None:
         if self._writer.error is not None:
-            self._sink.fail(self._writer.error)
-        if self._sink.engine.crew.threads:
+            self._group.fail(self._writer.error)
+        if self._services.engine.pool.threads:
             self._signals.renew()
         self._hold_for_submissions()
         slow = self._writer.seconds_behind() > _MOST_SECONDS_BEHIND
         if slow != self._waiting_for_disk:
             self._waiting_for_disk = slow
-            self._sink.pause() if slow else self._sink.resume()
+            self._group.pause() if slow else self._group.resume()
 
 
-def _piece(run: Run, offsets: tuple[int, ...]) -> Run:
-    if len(offsets) == len(run.items):
-        return run
-    weight = run.weight * len(offsets) // len(run.items)
-    return replace(run, items=run.items[offsets[0] : offsets[-1] + 1], weight=weight)
+def _piece(chunk: Chunk, offsets: tuple[int, ...]) -> Chunk:
+    if len(offsets) == len(chunk.items):
+        return chunk
+    weight = chunk.weight * len(offsets) // len(chunk.items)
+    return replace(chunk, items=chunk.items[offsets[0] : offsets[-1] + 1], weight=weight)

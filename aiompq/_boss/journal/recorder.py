@@ -14,8 +14,9 @@ from ..._observers.base import Observer
 from ..._protocol.exceptions import pack_error
 from ..._protocol.messages import Effects
 from ..._protocol.payload import Payload, Value
-from ..._scheduler.work import Lane, Run
-from ..sinks import Sink
+from ..._scheduler.scheduler import Scheduler
+from ..._scheduler.work import Chunk, Lane
+from ..core.group import JobGroup
 from .file import Counts
 from .matching import Match
 from .past import DONE, FAILED, PENDING
@@ -24,10 +25,12 @@ from .writer import Writer
 
 
 class Recorder(Observer):
-    def __init__(self, sink: Sink, writer: Writer, on_tick: Callable[[], None]) -> None:
-        self._lane, self._slots = sink.lane, sink.engine.scheduler.slots
+    def __init__(
+        self, group: JobGroup, scheduler: Scheduler, writer: Writer, on_tick: Callable[[], None]
+    ) -> None:
+        self._lane, self._workers = group.lane, scheduler.workers
         # Otherwise a failed job stays unfinished, and a resume runs it again.
-        self._keeps_failures = sink.collects
+        self._keeps_failures = group.collector.keeps_failures
         self._writer = writer
         self._on_tick = on_tick
         past = writer.past
@@ -49,11 +52,11 @@ class Recorder(Observer):
         self._records.append(record)
         self.seal()
 
-    def given(self, run: Run, matches: list[Match], is_input: bool, pace: object) -> int:
+    def given(self, chunk: Chunk, matches: list[Match], is_input: bool, pace: object) -> int:
         """Returns the number of the first of these new jobs."""
-        first, marks = self._allot(len(run.items)), [match.mark for match in matches]
-        items = list(map(freeze, run.items))
-        self.note("given", first, run.function, matches[0].traits, items, marks, is_input, pace)
+        first, marks = self._allot(len(chunk.items)), [match.mark for match in matches]
+        items = list(map(freeze, chunk.items))
+        self.note("given", first, chunk.function, matches[0].traits, items, marks, is_input, pace)
         return first
 
     def confirm(self) -> None:
@@ -84,10 +87,12 @@ class Recorder(Observer):
 
     # As an observer
 
-    def submitted(self, run: Run, parents: list[int] | None) -> None:
-        if run.lane is not self._lane or parents is None:
+    def submitted(self, chunk: Chunk, parents: list[int] | None) -> None:
+        if chunk.lane is not self._lane or parents is None:
             return
-        held = self._slots[self._frame_from].run_of(parents[0])
+        held = next(
+            c for c in self._workers[self._frame_from].held if c.first <= parents[0] <= c.last
+        )
         known = [
             (offset, parent)
             for offset, job in enumerate(parents)
@@ -96,58 +101,63 @@ class Recorder(Observer):
         if known:
             first = self._allot(len(known))
             self.numbers.update(
-                (run.index + offset, n) for n, (offset, _) in enumerate(known, first)
+                (chunk.index + offset, n) for n, (offset, _) in enumerate(known, first)
             )
-            kind = run.function, freeze(run.code), tuple(run.options)
-            items = [freeze(run.items[offset]) for offset, _ in known]
+            kind = chunk.function, freeze(chunk.code), tuple(chunk.options)
+            items = [freeze(chunk.items[offset]) for offset, _ in known]
             self.note("submitted", first, *kind, items, [parent for _, parent in known])
 
-    def finished(self, rank: int, run: Run, values: list[Value], times: list[float]) -> None:
-        if run.lane is self._lane and not run.withdrawn:
+    def finished(self, rank: int, chunk: Chunk, values: list[Value], times: list[float]) -> None:
+        if chunk.lane is self._lane and not chunk.withdrawn:
             pop = self.numbers.pop
-            ended = {pop(n, None): freeze(value) for n, value in enumerate(values, run.index)}
+            ended = {pop(n, None): freeze(value) for n, value in enumerate(values, chunk.index)}
             ended.pop(None, None)
             self._pending -= len(ended)
             self._done += len(ended)
             self.note("finished", list(ended), list(ended.values()))
 
     def failed(
-        self, rank: int, run: Run, error: Exception | None, times: list[float], retrying: bool
+        self, rank: int, chunk: Chunk, error: Exception | None, times: list[float], retrying: bool
     ) -> None:
-        if run.lane is not self._lane or error is None or retrying or run.withdrawn:
+        if chunk.lane is not self._lane or error is None or retrying or chunk.withdrawn:
             return
-        if (number := self.numbers.pop(run.index, None)) is not None:
+        if (number := self.numbers.pop(chunk.index, None)) is not None:
             self._pending -= 1
             self._failed += 1
             if self._keeps_failures:
-                job = run.function, freeze(run.code), tuple(run.options), freeze(run.items[0])
+                job = (
+                    chunk.function,
+                    freeze(chunk.code),
+                    tuple(chunk.options),
+                    freeze(chunk.items[0]),
+                )
                 packed = astuple(pack_error(error, "in an earlier run"))
                 self._records.append(("raised", number, rank, packed, job))
-        if run.rank:
+        if chunk.rank:
             self._frame_from = 0  # a worker's report of a failure ends its frame
         self.seal()
 
-    def acted(self, run: Run, effects: Effects) -> None:
-        if run.lane is self._lane and run.index in self.numbers:
-            self.note("acted", self.numbers[run.index], effects.digests, effects.sheds, False)
+    def acted(self, chunk: Chunk, effects: Effects) -> None:
+        if chunk.lane is self._lane and chunk.index in self.numbers:
+            self.note("acted", self.numbers[chunk.index], effects.digests, effects.sheds, False)
 
-    def task_sent(self, run: Run, job: int, task: Payload, is_ask: bool) -> None:
-        if run.lane is self._lane and (index := run.index + job - run.first) in self.numbers:
-            self.note("sent", self.numbers[index], freeze(task), is_ask, run.rank)
+    def task_sent(self, chunk: Chunk, job: int, task: Payload, is_ask: bool) -> None:
+        if chunk.lane is self._lane and (index := chunk.index + job - chunk.first) in self.numbers:
+            self.note("sent", self.numbers[index], freeze(task), is_ask, chunk.rank)
 
     def signalled(self, rank: int) -> None:
         """The signal may have killed a job's program, so nothing more from that job is trusted."""
-        for run in self._slots[rank].held if rank in self._slots else ():
-            for index in range(run.index, run.index + len(run.items)):
-                if run.lane is self._lane and self.numbers.pop(index, None) is not None:
+        for chunk in self._workers[rank].held if rank in self._workers else ():
+            for index in range(chunk.index, chunk.index + len(chunk.items)):
+                if chunk.lane is self._lane and self.numbers.pop(index, None) is not None:
                     self.note("signalled")
 
-    def withdrawn(self, lane: Lane, run: Run | None) -> None:
-        if lane is self._lane and run is None:
+    def withdrawn(self, lane: Lane, chunk: Chunk | None) -> None:
+        if lane is self._lane and chunk is None:
             self.numbers.clear()  # they stay pending: a resume goes on unless it cancels them too
-        elif lane is self._lane and run is not None and run.index in self.numbers:
+        elif lane is self._lane and chunk is not None and chunk.index in self.numbers:
             self._pending -= 1
-            self.note("cancelled", self.numbers.pop(run.index))
+            self.note("cancelled", self.numbers.pop(chunk.index))
 
     def abandoned(self, lane: Lane, input_unread: bool) -> None:
         # The rest of this frame will be dropped. What has been sealed is still a true past.
@@ -156,7 +166,7 @@ class Recorder(Observer):
     def frame_began(self, rank: int) -> None:
         if self.everyone_signalled:
             self.everyone_signalled = False
-            for worker in self._slots:
+            for worker in self._workers:
                 self.signalled(worker)
         self._frame_from = rank
 

@@ -22,10 +22,10 @@ from ..._job import DEFAULT_OPTIONS, JobOptions
 from ..._protocol.exceptions import PackedError, unpack_error
 from ..._protocol.messages import BOSS
 from ..._protocol.payload import weigh
-from ..._scheduler.work import FIRST_SUBMITTED_INDEX, Run
+from ..._scheduler.work import FIRST_SUBMITTED_INDEX, Chunk
+from ..core.group import JobGroup
 from ..services import Services
-from ..sinks import Sink
-from ..tasks import Letter
+from ..tasks.handlers import Delivery
 from .past import FAILED, NO_EVENT, PENDING, Past
 from .records import Event
 
@@ -40,45 +40,45 @@ class Replay:
     def __init__(
         self,
         services: Services,
-        sink: Sink,
+        group: JobGroup,
         past: Past,
-        restore: Callable[[Run, int], None],
+        restore: Callable[[Chunk, int], None],
         idle_holds: Callable[[], int],
         may_begin: Callable[[], bool],
     ) -> None:
         """`restore` queues an unfinished job. `idle_holds` counts holds that are no reaction."""
-        self._services, self._sink, self._past = services, sink, past
+        self._services, self._group, self._past = services, group, past
         self._restore, self._idle_holds, self._may_begin = restore, idle_holds, may_begin
         self._due: list[tuple[int, int]] = []  # a heap of each root's next event, and that root
         self._indices: dict[int, int] = {}  # of the inputs whose result is still to come
-        self._failed_roots: dict[int, Run] = {}  # as the program has given them now
+        self._failed_roots: dict[int, Chunk] = {}  # as the program has given them now
         self._dropped: set[int] = set()  # cancelled jobs, and the children that they never had
         self._program_submits = bool(past.submissions)
         self._reached = -1
         self._batch: tuple[int, list[Event]] = -1, []
-        self._letters: deque[Letter] = deque()
-        self._letter_bytes = 0
-        self._asks: dict[int, Letter] = {}  # by job
+        self._deliveries: deque[Delivery] = deque()
+        self._delivery_bytes = 0
+        self._asks: dict[int, Delivery] = {}  # by job
         self._running = self._results_since_task = False
         self.gifts = 0  # how many jobs the program has given, as a sign of its progress
 
-    def begin(self, root: int, run: Run, offset: int, index: int | None) -> None:
-        """The program has given this root again, as the job at `offset` in the run."""
+    def begin(self, root: int, chunk: Chunk, offset: int, index: int | None) -> None:
+        """The program has given this root again, as the job at `offset` in the chunk."""
         if (event := self._past.first_events[root]) == NO_EVENT:
             return
         heapq.heappush(self._due, (event, root))
         if index is not None and self._past.states[root] != PENDING:
             self._indices[root] = index
         if self._past.states[root] == FAILED:
-            self._failed_roots[root] = run.job(offset)
+            self._failed_roots[root] = chunk.job(offset)
         self.start()
 
     def start(self) -> None:
         if not self._running:
             self._running = True
-            self._sink.holds += 1
-            self._sink.pause()
-            self._services.poller.spawn(self._run)
+            self._group.holds += 1
+            self._group.pause()
+            self._services.engine.loop.spawn(self._run)
 
     def cancel(self, root: int | None) -> None:
         if root is None:
@@ -87,27 +87,27 @@ class Replay:
             self._dropped.add(root)
 
     async def _run(self) -> None:
-        sink = self._sink
+        group = self._group
         try:
-            while not (sink.ended or self._may_begin()):
+            while not (group.ended or self._may_begin()):
                 await anyio.sleep(0.002)
-            while not sink.ended:
-                while self._due and not sink.ended:
+            while not group.ended:
+                while self._due and not group.ended:
                     await self._step()
                 await self._wait_while(lambda: not self._due and self._is_reacting())
                 if not self._due:
                     break
         except JournalError as error:
-            sink.fail(error)
+            group.fail(error)
         self._running = False
-        sink.resume()
-        sink.release()
+        group.resume()
+        group.release()
 
     async def _step(self) -> None:
-        sink, past, due = self._sink, self._past, self._due
-        if self._services.poller.starved:
-            return await self._services.poller.breathe()
-        if sink.full:
+        group, past, due = self._group, self._past, self._due
+        if self._services.engine.loop.starved:
+            return await self._services.engine.loop.breathe()
+        if group.collector.full:
             return await anyio.sleep(0.001)
         event, root = first = due[0]
         actor = past.actors[event]
@@ -117,13 +117,13 @@ class Replay:
             await self._wait_while(lambda: not ask.handled)
         if self._unhandled_bytes() > _MOST_UNHANDLED_BYTES:
             await self._wait_while(lambda: 2 * self._unhandled_bytes() > _MOST_UNHANDLED_BYTES)
-            self._forget_letters_beyond(_MOST_UNHANDLED_BYTES // 2)
+            self._forget_deliveries_beyond(_MOST_UNHANDLED_BYTES // 2)
         content = await self._load(event)
         if content[0] == "sent" and self._results_since_task and self._program_submits:
             # The handler may change what the program submits in answer to the earlier results.
             self._results_since_task = False
             await self._wait_while(lambda: due[:1] == [first] and self._is_reacting())
-        if sink.ended or due[:1] != [first]:
+        if group.ended or due[:1] != [first]:
             return  # the program has given or cancelled something meanwhile
         self._reached = max(self._reached, event)
         if past.next_events[event] == NO_EVENT:
@@ -146,10 +146,10 @@ class Replay:
                 return await anyio.to_thread.run_sync(past.log.thaw, stored, past.python_of(batch))
             return past.log.thaw(stored, past.python_of(batch))
 
-        async def job(function: str, code: Any, options: Any, item: Any) -> Run:
+        async def job(function: str, code: Any, options: Any, item: Any) -> Chunk:
             code, items, options = await thaw(code), [await thaw(item)], JobOptions(*options)
             options = DEFAULT_OPTIONS if options == DEFAULT_OPTIONS else options
-            return Run(self._sink.lane, function, code, options, items, weigh(items, code))
+            return Chunk(self._group.lane, function, code, options, items, weigh(items, code))
 
         match self._batch[1][position]:
             case "submitted", child, stored:
@@ -162,44 +162,46 @@ class Replay:
         return ("void",)
 
     def _repeat(self, actor: int, event: Event) -> None:
-        sink = self._sink
+        group = self._group
         match event:
-            case "submitted", child, Run() as run:
-                self._restore(run, child)
+            case "submitted", child, Chunk() as chunk:
+                self._restore(chunk, child)
             case "finished", value:
-                run = Run(sink.lane, self._past.functions[actor], None, DEFAULT_OPTIONS, [()], 0)
-                run.index = self._indices.pop(actor, _NO_INPUT)
+                chunk = Chunk(
+                    group.lane, self._past.functions[actor], None, DEFAULT_OPTIONS, [()], 0
+                )
+                chunk.index = self._indices.pop(actor, _NO_INPUT)
                 self._results_since_task = True
-                sink.jobs_done(run, [value], BOSS)
-            case "raised", rank, error, run:
+                group.jobs_done(chunk, [value], BOSS)
+            case "raised", rank, error, chunk:
                 self._failed_roots.pop(actor, None)
-                run.index = self._indices.pop(actor, _NO_INPUT)
-                sink.job_failed(run, unpack_error(PackedError(*error)), rank)
+                chunk.index = self._indices.pop(actor, _NO_INPUT)
+                group.job_failed(chunk, unpack_error(PackedError(*error)), rank)
             case "sent", task, is_ask, rank:
-                letter = self._services.tasks.replay(sink, task, is_ask, rank)
-                if not letter.handled:
-                    self._letters.append(letter)
-                    self._letter_bytes += len(task) + _TASK_BYTES
+                delivery = self._services.tasks.replay(group, task, is_ask, rank)
+                if not delivery.handled:
+                    self._deliveries.append(delivery)
+                    self._delivery_bytes += len(task) + _TASK_BYTES
                     if is_ask and actor >= 0:
-                        self._asks[actor] = letter
+                        self._asks[actor] = delivery
 
     def _unhandled_bytes(self) -> int:
-        while self._letters and self._letters[0].handled:
-            self._letter_bytes -= len(self._letters.popleft().task) + _TASK_BYTES
-        return self._letter_bytes
+        while self._deliveries and self._deliveries[0].handled:
+            self._delivery_bytes -= len(self._deliveries.popleft().task) + _TASK_BYTES
+        return self._delivery_bytes
 
-    def _forget_letters_beyond(self, most: int) -> None:
+    def _forget_deliveries_beyond(self, most: int) -> None:
         """A handler that waits for a later event must not hold up each of those in between."""
-        while self._letter_bytes > most:
-            self._letter_bytes -= len(self._letters.popleft().task) + _TASK_BYTES
+        while self._delivery_bytes > most:
+            self._delivery_bytes -= len(self._deliveries.popleft().task) + _TASK_BYTES
 
     def _is_reacting(self) -> bool:
-        return bool(self._sink.unread or self._sink.holds > 1 + self._idle_holds())
+        return bool(self._group.collector.unread or self._group.holds > 1 + self._idle_holds())
 
     async def _wait_while(self, condition: Callable[[], bool]) -> None:
-        sink, state, since = self._sink, None, 0.0
-        while condition() and not sink.ended:
-            if state != (state := (sink.unread, sink.holds, self.gifts)):
+        group, state, since = self._group, None, 0.0
+        while condition() and not group.ended:
+            if state != (state := (group.collector.unread, group.holds, self.gifts)):
                 since = monotonic()
             if (waited := monotonic() - since) > _PATIENCE:
                 return

@@ -14,7 +14,7 @@ class Diverged(AiompqError):
     """A job did not repeat what it had done before."""
 
 
-class Ledger:
+class EffectLog:
     """Effects are matched by digest, in any order: a set may iterate differently this time."""
 
     def __init__(self, history: History) -> None:
@@ -57,7 +57,7 @@ class Ledger:
             )
 
 
-def effect_digest(effect: object, ledger: Ledger | None) -> bytes:
-    if ledger is None or ledger.old_shares is None:
+def effect_digest(effect: object, effect_log: EffectLog | None) -> bytes:
+    if effect_log is None or effect_log.old_shares is None:
         return digest(effect)
-    return old_digest(effect, ledger.old_shares)
+    return old_digest(effect, effect_log.old_shares)

@@ -15,7 +15,7 @@ from .._output import complain
 from .._transport.base import Transport
 
 
-class Doom:
+class Aborter:
     """Needs no lock, so it works while the job's thread is stuck."""
 
     def __init__(self, transport: Transport, place: str) -> None:

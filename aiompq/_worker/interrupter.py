@@ -11,10 +11,10 @@ from types import FrameType
 INTERRUPT_SIGNAL = signal.SIGURG
 
 
-class Gate:
+class Interrupter:
     """The job's thread sets `armed` around users' code, and an exception lands only there.
 
-    One that finds the gate unarmed stays `pending`, and the helper thread delivers it again.
+    One that finds it unarmed stays `pending`, and the helper thread delivers it again.
     """
 
     def __init__(self) -> None:
@@ -34,7 +34,7 @@ class Gate:
         """Python raises a thread's pending exception as it enters a function, such as this one."""
 
 
-class SignalGate(Gate):
+class SignalInterrupter(Interrupter):
     """For the main thread. A signal also cuts short a sleep or a blocking read."""
 
     def deliver(self) -> None:
@@ -47,7 +47,7 @@ class SignalGate(Gate):
             raise exception
 
 
-class ThreadGate(Gate):
+class ThreadInterrupter(Interrupter):
     """For other threads, which notice only when they next run Python code."""
 
     def deliver(self) -> None:

@@ -12,10 +12,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from types import FrameType
 
-from .._errors import AiompqError
-from .._lookout import Lookout
-from .._output import complain
-from .._signals import STOP_SIGNALS, handling, on_main_thread, unhandled_stop_signals
+from ..._errors import AiompqError
+from ..._lookout import Lookout
+from ..._output import complain
+from ..._signals import STOP_SIGNALS, handling, on_main_thread, unhandled_stop_signals
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 # `timeout` and some launchers send one signal twice: to the process, and to its group.

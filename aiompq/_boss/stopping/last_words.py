@@ -7,9 +7,9 @@ from collections import defaultdict
 from itertools import groupby
 from time import monotonic
 
-from .._output import complain, duration
-from .._protocol import messages as m
-from .engine import Engine
+from ..._output import complain, duration
+from ..._protocol import messages as m
+from ..core.engine import Engine
 
 # Open MPI's launcher kills the ranks one second after it has signalled them.
 _SECONDS_TO_ANSWER = 0.5
@@ -23,15 +23,14 @@ class LastWords:
         self._doing: dict[int, m.Doing] = {}
         self._unanswered: dict[int, m.Doing] = {}
         self._due = math.inf
-        engine.crew.bystanders[m.Doing] = self.note
 
     def expect(self) -> None:
         now = monotonic()
         self._due = now + _SECONDS_TO_ANSWER
-        for rank, slot in self._engine.scheduler.slots.items():
-            if slot.held and rank not in self._doing:
+        for rank, worker in self._engine.scheduler.workers.items():
+            if worker.held and rank not in self._doing:
                 self._unanswered[rank] = m.Doing(
-                    slot.held[0].function, now - slot.since, _NO_ANSWER
+                    worker.held[0].function, now - worker.since, _NO_ANSWER
                 )
 
     def note(self, rank: int, doing: m.Doing | None) -> None:
@@ -45,12 +44,12 @@ class LastWords:
 
     def print(self) -> None:
         if self._due < math.inf:
-            self._due, crew = math.inf, self._engine.crew
+            self._due, pool = math.inf, self._engine.pool
             silent = {
-                rank: doing for rank, doing in self._unanswered.items() if rank in crew.silent
+                rank: doing for rank, doing in self._unanswered.items() if rank in pool.silent
             }
             # If a rank has died, the signal was only the launcher's answer to that.
-            if (self._doing or silent) and not (silent and crew.someone_has_died()):
+            if (self._doing or silent) and not (silent and pool.someone_has_died()):
                 complain(f"the busy workers were here:\n{describe(silent | self._doing)}")
 
 

@@ -7,18 +7,9 @@ change, the answer becomes "no", and a deadlock is only reported later.
 from __future__ import annotations
 
 import asyncio
-import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
-
-
-def current_task() -> object:
-    if asyncio._get_running_loop() is not None:
-        return asyncio.current_task()
-    with suppress(RuntimeError):  # in a callback, outside any task
-        return sys.modules["trio"].lowlevel.current_task()
-    return None
 
 
 def waits_for(task: object, other: object) -> bool:

@@ -9,12 +9,15 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Protocol
 
-from .._boss.services import Services
+from .._boss.core.engine import Engine
+from .._entry.session import open_boss, sessions
 from .._options import OptionArguments, read_options
-from .session import open_boss, sessions
 
 
 class Guest(Protocol):
+    def arrive(self, host: BossThread) -> None:
+        """The first call."""
+
     def step(self) -> bool:
         """Called on the boss's thread after each ring. Returns whether the guest wants to stay."""
 
@@ -44,18 +47,17 @@ class BossThread:
             raise self._error
 
     @classmethod
-    def hosting(cls, guest: Guest, options: OptionArguments) -> BossThread:
-        on_ranks = bool(sessions and sessions[-1].crew)
+    def take_in(cls, guest: Guest, options: OptionArguments) -> None:
+        on_ranks = bool(sessions and sessions[-1].pool)
         with cls._joining:
             if on_ranks and (host := cls._shared) is not None:
                 if host._admit(guest, options):
-                    return host
+                    return
                 host.thread.join()
             host = cls(options)
             host._admit(guest, {})
             if on_ranks:
                 cls._shared = host
-            return host
 
     def ring(self, again: bool = False) -> None:
         """From any thread. `again` is for when an interrupt may have cut the last ring short."""
@@ -67,7 +69,7 @@ class BossThread:
     def wake(self) -> None:
         """As `ring`, from the boss's own thread."""
         self._bell.set()
-        self.services.engine.woke = True
+        self.engine.loop.task_ready = True
 
     def _admit(self, guest: Guest, options: OptionArguments) -> bool:
         wanted = replace(read_options(options), local_workers=1)
@@ -82,6 +84,7 @@ class BossThread:
             )
         with self._lock:
             if not self._ending:
+                guest.arrive(self)
                 self._guests.append(guest)
             return not self._ending
 
@@ -99,7 +102,7 @@ class BossThread:
     async def _serve(self, options: OptionArguments) -> None:
         self._loop, self._bell = asyncio.get_running_loop(), asyncio.Event()
         async with open_boss(**options) as boss:
-            self.services: Services = boss._services
+            self.engine: Engine = boss._engine
             self._ready.set()
             while not self._ending:
                 await self._bell.wait()

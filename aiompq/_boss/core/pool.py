@@ -9,29 +9,30 @@ import traceback
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from time import monotonic
-from typing import Any
 
-from .._errors import DamagedFrame
-from .._lookout import Lookout, Watched, whom_to_watch
-from .._machine import core_quota, divide_cores, usable_cores
-from .._options import Options
-from .._output import complain
-from .._protocol import messages as m
-from .._protocol.codec import decode, encode
-from .._signals import kill
-from .._transport.base import Transport
-from .._transport.segment import host_identity
+from ..._errors import DamagedFrame
+from ..._lookout import Lookout, Watched, whom_to_watch
+from ..._machine import core_quota, divide_cores, usable_cores
+from ..._options import Options
+from ..._output import complain
+from ..._protocol import messages as m
+from ..._protocol.codec import decode, encode
+from ..._signals import kill
+from ..._transport.base import Transport
+from ..._transport.segment import host_identity
+from .feature import Handlers
 
 # A written-off worker that has come back to life is idle, and answers well within this.
 _WRITTEN_OFF_PATIENCE = 0.2
 _LOOKOUT_PATIENCE = 3.0
 
 
-class Crew:
+class WorkerPool:
     def __init__(self, transport: Transport, restart: Callable[[int], None] | None = None) -> None:
         """`restart` puts a new thread in a rank's place, if the workers are threads."""
         self.transport = transport
         self.threads = restart is not None
+        self.survives_deaths = transport.fault_tolerant
         self.lookout: Lookout | None = None
         self.cores = 1.0  # this rank's part of its host
         self._restart = restart
@@ -41,9 +42,7 @@ class Crew:
         self.written_off: set[int] = set()
         self.hellos: dict[int, m.Hello] = {}
         self.hosts = {m.BOSS: host_identity()}
-        # Who has yet to answer the last roll call, and what else is worth hearing meanwhile.
-        self.silent: set[int] = set()
-        self.bystanders: dict[type, Callable[[int, Any], None]] = {m.Hello: self._on_hello}
+        self.silent: set[int] = set()  # who has yet to answer the last roll call
         self._answer: type = m.Hello
 
     def send(self, rank: int, *messages: m.Message) -> None:
@@ -86,30 +85,32 @@ class Crew:
         self.silent, self._answer = set(self.alive), answer
         self.send_all(message, self.alive | self.written_off)
 
-    def collect_answers(self) -> bool:
-        """Read one frame, dropping whatever is stale in it. Returns whether there was one."""
+    def _collect_answers(self) -> bool:
+        """With no boss open: read a frame, if there is one, and drop what is stale in it."""
         with suppress(DamagedFrame):
             if frame := self.transport.receive():
-                self.overhear(frame[0], decode(*frame))
+                self.overhear(frame[0], decode(*frame), {m.Hello: self._on_hello})
                 return True
         self.take_lost()
         return False
 
-    def overhear(self, rank: int, messages: Iterable[m.Message]) -> None:
+    def overhear(self, rank: int, messages: Iterable[m.Message], handlers: Handlers) -> None:
         for message in messages:
             if type(message) is self._answer:
                 self.silent.discard(rank)
-            if handler := self.bystanders.get(type(message)):
+            if handler := handlers.get(type(message)):
                 handler(rank, message)
 
-    def wait_for_answers(self, deadline: float) -> None:
+    def wait_for_answers(self, deadline: float, read: Callable[[], bool] | None = None) -> None:
         late = False
 
         def check_time(now: float) -> None:
             nonlocal late
             late = now > deadline
 
-        self.transport.wait_until(lambda: late or not self.silent, self.collect_answers, check_time)
+        self.transport.wait_until(
+            lambda: late or not self.silent, read or self._collect_answers, check_time
+        )
 
     def take_lost(self) -> list[int]:
         """The ranks that have died since the last call, apart from those written off."""
@@ -153,7 +154,6 @@ class Crew:
 
     def release(self, cause: BaseException | None) -> set[int]:
         """Let the workers go. Returns those that are still stuck in a job."""
-        self.bystanders.pop(m.Signalled, None)  # such a worker ends with a status of its own
         self.call_roll(m.Stop(), m.Bye)
         self.silent |= self.written_off
         self.wait_for_answers(monotonic() + _WRITTEN_OFF_PATIENCE)

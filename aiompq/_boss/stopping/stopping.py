@@ -14,13 +14,13 @@ from time import monotonic
 
 import anyio
 
-from .._errors import AiompqError
-from .._protocol import messages as m
-from .engine import Engine
+from ..._errors import AiompqError
+from ..._protocol import messages as m
+from ..core.engine import Engine
+from ..core.feature import Feature, Handlers
 from .interrupts import Interrupts
 from .last_words import LastWords
 
-_SECONDS_BETWEEN_LOOKS = 5e-3
 # Time for the cancellation to reach the block's own tasks, which would otherwise see an error.
 _SECONDS_TO_UNWIND = 50e-3
 
@@ -30,11 +30,11 @@ class Stopped(AiompqError):
         super().__init__("the run is stopping, so it runs no more jobs")
 
 
-class Stopping:
+class Stopping(Feature):
     def __init__(self, engine: Engine, interrupts: Interrupts, on_main_thread: bool) -> None:
         """A signal belongs to the main thread. A boss elsewhere ends by that thread's exception."""
         self._engine = engine
-        self._crew = engine.crew
+        self._pool = engine.pool
         self._interrupts = interrupts
         self._own = interrupts if on_main_thread else Interrupts()
         self._error: BaseException | None = None
@@ -43,8 +43,13 @@ class Stopping:
         self._task: asyncio.Task[object] | None = None
         self._cancellations = 0
         self._in_block = False
-        for handlers in (engine.handlers, engine.crew.bystanders):
-            handlers[m.Signalled] = self._on_signalled
+        self._halted_at = 0.0
+
+    def handlers(self) -> Handlers:
+        return {m.Signalled: self._on_signalled}
+
+    def handlers_while_stopping(self) -> Handlers:
+        return {m.Signalled: self._on_signalled, m.Doing: self._last_words.note}
 
     def listening(self) -> AbstractContextManager[None]:
         return self._own.listening()
@@ -94,36 +99,23 @@ class Stopping:
             self.halt(describe=True)
 
     def tick(self, now: float) -> None:
-        self._crew.tell_of_handlers(self._interrupts.handled_by_the_program())
+        self._pool.tell_of_handlers(self._interrupts.handled_by_the_program())
 
     def halt(self, describe: bool) -> None:
         if not self._engine.stopping:
-            self._engine.stopping = True
-            self._crew.call_roll(m.Close(describe), m.Closed)
+            self._engine.stopping, self._halted_at = True, monotonic()
+            self._pool.call_roll(m.Close(describe), m.Closed)
             if describe:
                 self._last_words.expect()
-            self._engine.wake()
+            self._engine.loop.wake_poller()
 
-    def listen(self) -> bool:
-        """Read a frame from the workers, which have been told to stop."""
-        heard = self._crew.collect_answers()
+    def tick_while_stopping(self) -> None:
         self._last_words.print_when_due()
-        return heard
+        if monotonic() > self._halted_at + _SECONDS_TO_UNWIND:
+            self._fail_all()
 
     def finish(self) -> None:
         self._last_words.print()
-
-    async def wind_down(self) -> None:
-        """Takes the poller's place while the program cleans up."""
-        engine, unwound = self._engine, monotonic() + _SECONDS_TO_UNWIND
-        while not engine.closed:
-            self.check_signals()
-            for _ in range(256):
-                if not self.listen():
-                    break
-            await anyio.sleep(_SECONDS_BETWEEN_LOOKS)
-            if monotonic() > unwound:
-                self._fail_all()
 
     def abandon(self) -> None:
         """Nothing polls any more, so nothing may wait for a job."""
@@ -132,8 +124,8 @@ class Stopping:
         self._engine.refusal = Stopped
 
     def _fail_all(self) -> None:
-        for sink in list(self._engine.sinks):
-            sink.fail(Stopped())
+        for group in list(self._engine.groups.values()):
+            group.fail(Stopped())
 
     def _cancel_block(self) -> None:
         self._own.stopping = True
@@ -149,15 +141,15 @@ class Stopping:
         if message.handled:
             return
         if message.number in (handled := self._interrupts.handled_by_the_program()):
-            self._crew.send(rank, m.SignalsHandled(handled))
+            self._pool.send(rank, m.SignalsHandled(handled))
             return
         self._last_words.note(rank, message.doing)
         if self._engine.stopping:
-            self._crew.send(rank, m.SignalHeard())
+            self._pool.send(rank, m.SignalHeard())
         self.check_signals()
         self.halt(describe=True)
         if self._own.received is None:
             name = signal.Signals(message.number).name
             self.crash(
-                AiompqError(f"the run has to end: {self._crew.describe(rank)} received {name}")
+                AiompqError(f"the run has to end: {self._pool.describe(rank)} received {name}")
             )

@@ -16,22 +16,23 @@ from types import TracebackType
 from typing import Any, ParamSpec, TypeVar, Unpack
 from weakref import WeakSet
 
-from .._boss.feeder import MapFeeder
-from .._boss.futures import BundleSink, settle
-from .._boss.ordered import MapSink, OrderedResults
-from .._boss.services import Services
-from .._boss.sinks import Sink
+from .._boss.core.engine import Engine
+from .._boss.core.group import JobGroup
+from .._boss.jobs.calls import Calls
+from .._boss.jobs.inputs import MapReader
+from .._entry.session import sessions
+from .._errors import AiompqError
 from .._job import Job, check_function, function_name
 from .._options import OptionArguments
 from .._protocol import messages as m
-from .._scheduler.work import Backlog
 from .boss_thread import BossThread
-from .session import sessions
+from .futures import FutureCall, settle
+from .ordered import OrderedResults
 
 P = ParamSpec("P")
 R = TypeVar("R")
 
-_LARGEST_BUNDLE = 256
+_LARGEST_BATCH = 256
 
 _open: set[Executor] = set()
 
@@ -44,14 +45,12 @@ class Executor(concurrent.futures.Executor):
         # Futures that can still be cancelled, and other work for the loop.
         self._pending: deque[tuple[Future[Any], Job[Any]]] = deque()
         self._errands: deque[Callable[[], None]] = deque()
-        self._maps: dict[OrderedResults, MapSink | None] = {}
+        self._maps: dict[OrderedResults, JobGroup | None] = {}
         self._running = 0
         self._closing = self._cancelling = self._aborting = False
         self._error: BaseException | None = None
         self._left = threading.Event()
-        self._backlog = Backlog()  # of its futures; each map has its own
-        self._backlogs = WeakSet([self._backlog])
-        self._host = BossThread.hosting(_Guest(self), options)
+        BossThread.take_in(_Guest(self), options)
         if sessions:
             sessions[-1].leftovers.push(self)
         _open.add(self)
@@ -64,7 +63,7 @@ class Executor(concurrent.futures.Executor):
         with self._lock:
             self._check_open()
             self._pending.append((future, job))
-        self._ring()
+        self._host.ring()
         return future
 
     def map(
@@ -79,12 +78,12 @@ class Executor(concurrent.futures.Executor):
         check_function(fn)
         deadline = None if timeout is None else monotonic() + timeout
         rows = list(zip(*iterables, strict=False))
-        results = OrderedResults(len(rows))
+        results = OrderedResults(len(rows), self._map_ended)
         with self._lock:
             self._check_open()
             self._maps[results] = None
             self._errands.append(partial(self._start_map, results, fn, rows))
-        self._ring()
+        self._host.ring()
         return results.read(deadline, partial(self._abandon, results))
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
@@ -124,7 +123,7 @@ class Executor(concurrent.futures.Executor):
 
     def _abandon(self, results: OrderedResults) -> None:
         self._errands.append(partial(self._stop_map, results))
-        self._ring()
+        self._host.ring()
 
     def _cancel_pending(self) -> None:
         with self._lock:
@@ -135,16 +134,15 @@ class Executor(concurrent.futures.Executor):
             elif self._error is None and future.cancel():
                 future.set_running_or_notify_cancel()
 
-    def _ring(self) -> None:
-        self._host.ring()
-
-    @property
-    def _services(self) -> Services:
-        return self._host.services
-
     @property
     def _busy(self) -> bool:
         return bool(self._pending or self._running or self._maps)
+
+    def _arrive(self, host: BossThread) -> None:
+        self._host = host
+        self._engine: Engine = host.engine
+        self._calls = Calls(self._engine)
+        self._backlogs = WeakSet([self._calls.backlog])  # each map adds its own
 
     # On the boss's thread
 
@@ -154,9 +152,8 @@ class Executor(concurrent.futures.Executor):
         if self._aborting:
             return False
         self._hand_over()
-        for sink in self._sinks() if self._cancelling else ():
-            if isinstance(sink, BundleSink):
-                sink.cancel_waiting()
+        if self._cancelling:
+            self._cancel_early_futures()
         return self._busy or not self._closing
 
     def _leave(self, error: BaseException | None) -> None:
@@ -165,79 +162,76 @@ class Executor(concurrent.futures.Executor):
         self._interrupt_jobs()
         self._cancel_pending()
         for results in list(self._maps):
-            results.end(error)
+            results.ended(error)
         _open.discard(self)
         self._left.set()
 
-    def _sinks(self) -> list[Sink]:
-        return [sink for sink in self._services.engine.sinks if sink.lane.backlog in self._backlogs]
-
     def _interrupt_jobs(self) -> None:
         """Other executors go on, and need the workers."""
-        engine = self._services.engine
-        for sink in self._sinks():
-            sink.fail(RuntimeError("the executor was closed while these jobs were running"))
-        for rank, slot in () if engine.stopping else engine.scheduler.slots.items():
-            own = [run for run in slot.held if run.lane.backlog in self._backlogs]
-            if own:
-                jobs = [range(run.first, run.last + 1) for run in own]
-                engine.crew.send(rank, m.Recall(jobs, interrupt=True))
+        engine = self._engine
+        for group in list(engine.groups.values()):
+            if group.lane.backlog in self._backlogs:
+                group.fail(RuntimeError("the executor was closed while these jobs were running"))
+        for rank, worker in () if engine.stopping else engine.scheduler.workers.items():
+            if own := [c.tickets for c in worker.held if c.lane.backlog in self._backlogs]:
+                engine.pool.send(rank, m.Recall(own, interrupt=True))
 
     def _hand_over(self) -> None:
         """Only what the workers will need soon, because a running future cannot be cancelled."""
-        engine = self._services.engine
-        while bundle := self._next_bundle():
-            self._running += len(bundle)
-            BundleSink(engine, self._backlog, self._futures_ended).start(bundle[0][1].fn, bundle)
+        scheduler, fn, batch = self._engine.scheduler, None, 1
+        while True:
+            with self._lock:
+                if not self._pending:
+                    return
+                future, job = self._pending[0]
+                if job._fn is not fn:
+                    fn = job._fn
+                    batch = min(scheduler.sizer.jobs_per_batch(function_name(fn)), _LARGEST_BATCH)
+                if self._running > len(scheduler.workers) * (3 * batch if batch > 1 else 1):
+                    return
+                self._pending.popleft()
+            if future.set_running_or_notify_cancel():
+                self._running += 1
+                call = FutureCall(future, batch > 1, self._future_ended)
+                try:
+                    self._calls.add(call, job)
+                except (AiompqError, ValueError) as error:
+                    call.ended(error)
 
-    def _next_bundle(self) -> list[tuple[Future[Any], Job[Any]]]:
-        """The first pending futures that have one function, now marked as running."""
-        scheduler = self._services.engine.scheduler
-        bundle: list[tuple[Future[Any], Job[Any]]] = []
-        with self._lock:
-            if not self._pending:
-                return []
-            fn = self._pending[0][1].fn
-            batch = min(scheduler.sizer.jobs_per_batch(function_name(fn)), _LARGEST_BUNDLE)
-            room = len(scheduler.slots) * (3 * batch if batch > 1 else 1) + 1 - self._running
-            pending, room = self._pending, min(room, _LARGEST_BUNDLE)
-            while pending and len(bundle) < room and pending[0][1]._fn is fn:
-                if (call := pending.popleft())[0].set_running_or_notify_cancel():
-                    bundle.append(call)
-                elif not bundle:
-                    self._wake()  # the next may have another function
-        return bundle
+    def _cancel_early_futures(self) -> None:
+        """Jobs that were taken for tiny ones may be long, and too many to wait for."""
+        for call in list(self._calls.by_index.values()):
+            chunk = call.group.lane.find(call.job_id) if call.group else None
+            if isinstance(call, FutureCall) and call.early and chunk and not chunk.rank:
+                self._calls.withdraw(call)
+                call.cancel()
 
-    def _futures_ended(self, count: int) -> None:
-        self._running -= count
-        self._wake()
+    def _future_ended(self) -> None:
+        self._running -= 1
+        self._host.wake()
 
     def _start_map(self, results: OrderedResults, fn: Callable[..., Any], rows: list[Any]) -> None:
-        def ended(count: int) -> None:
-            del self._maps[results]
-            self._wake()
-
-        sink = self._maps[results] = MapSink(self._services.engine, results, ended)
-        self._backlogs.add(sink.lane.backlog)
+        group = self._maps[results] = self._engine.open_group(results)
+        self._backlogs.add(group.lane.backlog)
         try:
-            columns = tuple(zip(*rows, strict=True)) or ((),)
-            MapFeeder(sink, self._services.poller, fn, columns).start()
+            MapReader(self._engine, group, fn, tuple(zip(*rows, strict=True)) or ((),)).start()
         except Exception as error:
-            sink.fail(error)
+            group.fail(error)
+
+    def _map_ended(self, results: OrderedResults) -> None:
+        del self._maps[results]
+        self._host.wake()
 
     def _stop_map(self, results: OrderedResults) -> None:
-        if sink := self._maps.get(results):
-            sink.fail(CancelledError())
-
-    def _wake(self) -> None:
-        self._host.wake()
+        if group := self._maps.get(results):
+            group.fail(CancelledError())
 
 
 class _Guest:
     """Keeps the calls that the boss's thread makes out of the executor's public names."""
 
     def __init__(self, executor: Executor) -> None:
-        self.step, self.leave = executor._step, executor._leave
+        self.arrive, self.step, self.leave = executor._arrive, executor._step, executor._leave
 
 
 @cache

@@ -11,9 +11,9 @@ from dataclasses import replace
 from itertools import count
 from typing import Any
 
-from .._protocol import messages as m
-from .._protocol.payload import OUT_OF_BAND_BYTES, Bulk, Repeated
-from .._scheduler.work import Run
+from ..._protocol import messages as m
+from ..._protocol.payload import OUT_OF_BAND_BYTES, Bulk, Repeated
+from ..._scheduler.work import Chunk
 
 # On the boss and on each worker, beside the buffer that was used last.
 _KEPT_BYTES = 64 << 20
@@ -28,11 +28,11 @@ class Repeats:
         self._copies = _Recent()
         self._on_workers: defaultdict[int, _Recent] = defaultdict(_Recent)
 
-    def merge(self, run: Run) -> None:
-        """Replace the run's buffers that have been seen before by the one copy."""
-        if run.weight >= OUT_OF_BAND_BYTES or type(run.code) is Bulk:
-            run.items = [self._merge(item) for item in run.items]
-            run.code = self._merge(self._merge(run.code))  # twice: every batch carries it
+    def merge(self, chunk: Chunk) -> None:
+        """Replace the chunk's buffers that have been seen before by the one copy."""
+        if chunk.weight >= OUT_OF_BAND_BYTES or type(chunk.code) is Bulk:
+            chunk.items = [self._merge(item) for item in chunk.items]
+            chunk.code = self._merge(self._merge(chunk.code))  # twice: every batch carries it
 
     def abridge(self, rank: int, work: m.Work) -> list[m.Keep | m.Work]:
         """The work with numbers in place of repeated buffers, after those that the worker lacks."""

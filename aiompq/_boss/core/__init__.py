@@ -1,0 +1,1 @@
+"""What every run needs: the poller, the engine and the groups of jobs. It knows no feature."""

@@ -1,0 +1,273 @@
+"""The synchronous heart of the boss: messages in, scheduler events, messages out."""
+
+from __future__ import annotations
+
+import threading
+from bisect import bisect_left
+from collections.abc import Iterator
+from itertools import groupby
+from time import monotonic
+from typing import Any
+
+from ..._errors import QueueFull, WorkerLostError
+from ..._job import DEFAULT_OPTIONS, Info, Job, JobOptions, as_options, check_pin, not_a_job
+from ..._machine import usable_memory
+from ..._observers.base import Observer
+from ..._options import Options
+from ..._protocol import messages as m
+from ..._protocol.calls import dump_arguments, dump_function
+from ..._protocol.exceptions import unpack_error
+from ..._protocol.payload import captured, dump, size_of, weigh
+from ..._scheduler import planning
+from ..._scheduler.planning import AskToShed, Assign
+from ..._scheduler.scheduler import Scheduler
+from ..._scheduler.work import Backlog, Chunk, Lane
+from .feature import Handlers
+from .group import Collector, JobGroup
+from .loop import BossLoop
+from .pool import WorkerPool
+from .repeats import Repeats
+
+_CHUNK_BYTES = 400  # what a chunk takes in memory, beside its items
+# A batch may overrun by this much, on top of twice its expected time, before it is broken up.
+_SLACK_SECONDS = 5e-3
+
+
+class Engine:
+    def __init__(self, pool: WorkerPool, options: Options) -> None:
+        self.pool = pool
+        self.options = options
+        self.loop = BossLoop()
+        attentive = all(hello.attentive for hello in pool.hellos.values())
+        self.scheduler = Scheduler(sorted(pool.alive), options.batching, attentive)
+        self.repeats = Repeats()
+        self.groups: dict[Lane, JobGroup] = {}  # the open ones
+        self.observers: list[Observer] = []
+        self.stopping = False  # the workers have been told to stop
+        self.refusal: type[Exception] | None = None  # for new jobs, once nothing polls
+        self.closed = False
+        self._thread = threading.get_ident()
+        self._memory_limit = usable_memory() // 4  # so that `QueueFull` comes before the OOM killer
+        self._info_queries: list[tuple[int, int]] = []
+
+    def handlers(self) -> Handlers:
+        return {
+            m.Submit: self._on_submit,
+            m.Done: self._on_done,
+            m.Failed: self._on_failed,
+            m.Effects: self._on_effects,
+            m.Returned: lambda rank, message: self.scheduler.give_back(rank, message.count),
+            m.Sheddable: lambda rank, message: self.scheduler.set_sheddable(rank, message.able),
+            m.InfoQuery: lambda rank, message: self._info_queries.append((rank, message.request)),
+            m.Clock: self._on_clock,
+        }
+
+    def check_usable(self) -> None:
+        if self.closed:
+            raise RuntimeError(
+                "this boss is closed. Use it inside `main`, or inside `async with open_boss()`."
+            )
+        if threading.get_ident() != self._thread:
+            raise RuntimeError(
+                "the boss belongs to its event loop's thread. From another thread, use "
+                "anyio.from_thread.run or asyncio.run_coroutine_threadsafe, or aiompq.Executor."
+            )
+
+    def info(self) -> Info:
+        return Info(self.scheduler.queued, self.scheduler.busy, len(self.scheduler.workers))
+
+    # Jobs in
+
+    def open_group(self, collector: Collector, backlog: Backlog | None = None) -> JobGroup:
+        self.check_usable()
+        if self.refusal is not None:
+            raise self.refusal()
+        parts = self.scheduler, self.loop, self.observers, self.groups
+        return JobGroup(Lane(backlog or Backlog()), collector, *parts, self.pool.survives_deaths)
+
+    def make_chunk(self, group: JobGroup, job: Job[Any], capture: bool) -> Chunk:
+        """With `capture`, large arrays are copied, so that the caller may change them."""
+        if not isinstance(job, Job):
+            raise not_a_job(job)
+        if job._options.worker is not None:
+            check_pin(job, self.pool.transport.size)
+        name, code = dump_function(job._fn)
+        item = dump_arguments(name, job._args, job._kwargs)
+        weight = size_of(item) + len(code or b"")
+        return Chunk(
+            group.lane, name, code, job._options, [captured(item) if capture else item], weight
+        )
+
+    def check_room(self, chunk: Chunk) -> None:
+        scheduler, limit = self.scheduler, self.options.max_queued
+        if scheduler.waiting + len(chunk.items) > limit:
+            problem = f"more than {limit:,} jobs are waiting (`max_queued`)"
+        elif scheduler.memory + _CHUNK_BYTES * len(chunk.lane.chunks) > self._memory_limit:
+            problem = f"the waiting jobs take over {self._memory_limit >> 20:,} MiB of memory"
+        else:
+            return
+        raise QueueFull(
+            f"cannot queue {chunk.function}: {problem}. Search depth-first inside the job with "
+            "worker.local_queue, pass inputs as an iterable, or send large arguments with share."
+        )
+
+    def add(self, chunk: Chunk, index: int | None = None, parents: list[int] | None = None) -> None:
+        self.repeats.merge(chunk)
+        placed = self.scheduler.add(chunk, index, merge=parents is None)
+        for observer in self.observers:
+            observer.submitted(chunk, parents)
+        if not self.scheduler.workers:
+            self.groups[chunk.lane].fail(
+                WorkerLostError(f"no worker is left to run {chunk.function}")
+            )
+        elif not placed:
+            self.fail_stranded(chunk, m.BOSS)
+        self.loop.wake_poller()
+
+    def group_of(self, rank: int, ticket: int) -> tuple[JobGroup | None, Chunk]:
+        """For a job that is having an effect: its group, unless it was withdrawn, and its chunk."""
+        chunk = self.scheduler.workers[rank].chunk_at(ticket)
+        if chunk.withdrawn:
+            return None, chunk
+        group, offset = self.groups[chunk.lane], ticket - chunk.ticket
+        if (collector := group.collector.separate(chunk.index + offset)) is None:
+            return group, chunk
+        own = self.open_group(collector, chunk.lane.backlog)
+        chunk = self.scheduler.transfer(chunk, chunk.first + offset, own.lane)
+        collector.moved_to(own)
+        group.notify()
+        return own, chunk
+
+    # Jobs out
+
+    def dispatch(self) -> None:
+        while self._info_queries:  # only now, so that the whole frame is counted
+            rank, request = self._info_queries.pop()
+            self.pool.send(rank, m.Reply(request, dump(self.info(), "the", "info"), None))
+        for instruction in planning.plan(self.scheduler):
+            if isinstance(instruction, Assign):
+                self._assign(instruction)
+            elif isinstance(instruction, AskToShed):
+                self.pool.send(instruction.rank, m.Shed(instruction.ticket))
+            else:
+                self.pool.send(instruction.rank, m.Recall(instruction.withdrawn))
+
+    def _assign(self, batch: Assign) -> None:
+        rank, now = batch.rank, monotonic()
+        works = (part for work in self._works(batch) for part in self.repeats.abridge(rank, work))
+        self.pool.send(rank, *works)
+        worker = self.scheduler.workers[rank]
+        if was_idle := worker.held[0] is batch.chunks[0]:
+            worker.since = now
+        for lane in {chunk.lane for chunk in batch.chunks}:
+            if (reader := self.groups[lane].input) is not None:
+                reader.read_on()
+        for observer in self.observers:
+            observer.assigned(rank, now, was_idle)
+            observer.running(rank, worker.held[0])
+
+    def _works(self, batch: Assign) -> Iterator[m.Work]:
+        """Neighbours that differ only in what the worker need not know travel as one."""
+
+        def kind(chunk: Chunk) -> tuple[Any, ...]:
+            options, history = chunk.options, self.groups[chunk.lane].history_of(chunk)
+            return chunk.function, chunk.code, options.timeout, history, options.atomic
+
+        patience = 2 * batch.expected_seconds + _SLACK_SECONDS
+        for (function, code, *rest), (first, *others) in groupby(batch.chunks, kind):
+            items = first.items + [item for chunk in others for item in chunk.items]
+            yield m.Work(first.ticket, function, code, items, patience, *rest)
+            patience = 0.0
+
+    # Failures
+
+    def fail_stranded(self, chunk: Chunk, rank: int) -> None:
+        """Fail jobs that have no worker to run on, or that must not be given another."""
+        if chunk.options.worker is None:
+            text = f"{chunk.function} was running on {chunk.deaths} workers when they died"
+        else:
+            text = f"{chunk.function} is pinned to rank {chunk.options.worker}, which is gone"
+        for offset in range(len(chunk.items)):
+            self.settle_failure(rank, chunk.job(offset), WorkerLostError(text), False, [])
+
+    def settle_failure(
+        self, rank: int, chunk: Chunk, error: Exception | None, may_retry: bool, times: list[float]
+    ) -> None:
+        """One job, which the scheduler has finished, has failed."""
+        # Its group may have closed since, through the failure of a job that was finished with it.
+        group = None if chunk.withdrawn else self.groups.get(chunk.lane)
+        retrying = may_retry and group is not None and chunk.failures < chunk.options.retries
+        for observer in self.observers:
+            observer.failed(rank, chunk, error, times, retrying)
+        if retrying:
+            self.scheduler.retry(chunk)
+        elif error is not None and group is not None:
+            group.job_failed(chunk, error, rank)
+
+    # Messages
+
+    def _on_submit(self, rank: int, message: m.Submit) -> None:
+        function, code, tickets, start = message.function, message.code, message.parents, 0
+        while start < len(tickets):
+            # The children of the jobs of one chunk are queued together, if their priority allows.
+            group, parent = self.group_of(rank, tickets[start])
+            end = bisect_left(tickets, parent.ticket + len(parent.items), start)
+            for options, stop in _equal_options(message, start, end) if group else ():
+                items, shift = message.items[start:stop], parent.first - parent.ticket
+                chunk = Chunk(parent.lane, function, code, options, items, weigh(items, code))
+                try:
+                    self.check_room(chunk)
+                except QueueFull as error:
+                    self.groups[parent.lane].fail(error)
+                    break
+                self.add(chunk, None, [ticket + shift for ticket in tickets[start:stop]])
+                start = stop
+                if parent.withdrawn:  # the child has failed its group at once
+                    break
+            start = end
+
+    def _on_done(self, rank: int, message: m.Done) -> None:
+        start, self.scheduler.workers[rank].since = 0, monotonic()
+        chunks = self.scheduler.finish(rank, len(message.values), message.seconds)
+        groups = [self.groups.get(chunk.lane) for chunk in chunks]
+        # A lane may be empty already, but its group must not end before its last delivery.
+        for group in (held := set(filter(None, groups))):
+            group.holds += 1
+        for chunk, owner in zip(chunks, groups, strict=True):
+            end = start + len(chunk.items)
+            values = message.values[start:end]
+            for observer in self.observers:
+                observer.finished(rank, chunk, values, message.times[2 * start : 2 * end])
+            if owner is not None and not chunk.withdrawn:
+                owner.jobs_done(chunk, values, rank)
+            start = end
+        for group in held:
+            group.release()
+
+    def _on_failed(self, rank: int, message: m.Failed) -> None:
+        self.scheduler.workers[rank].since = monotonic()
+        (chunk,) = self.scheduler.finish(rank, 1, message.seconds)
+        error = unpack_error(message.error) if message.error else None
+        self.settle_failure(rank, chunk, error, message.may_retry, message.times)
+
+    def _on_effects(self, rank: int, message: m.Effects) -> None:
+        group, chunk = self.group_of(rank, self.scheduler.workers[rank].held[0].ticket)
+        if group is not None:
+            group.remember(chunk.index, message.digests, message.sheds)
+            for observer in self.observers:
+                observer.acted(chunk, message)
+
+    def _on_clock(self, rank: int, message: m.Clock) -> None:
+        for observer in self.observers:
+            observer.clock(rank, message.now)
+
+
+def _equal_options(message: m.Submit, start: int, end: int) -> Iterator[tuple[JobOptions, int]]:
+    """The options of each stretch of these jobs, and where it ends."""
+    if message.options is None:
+        yield DEFAULT_OPTIONS, end
+        return
+    priorities = message.priorities
+    for stop in range(start + 1, end + 1):
+        if stop == end or priorities[stop] != priorities[stop - 1]:
+            yield as_options((priorities[stop - 1], *message.options)), stop

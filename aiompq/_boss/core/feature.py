@@ -1,0 +1,30 @@
+"""The points at which a feature joins the poller."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any, TypeAlias
+
+# By the type of a message: what to call with its sender's rank and the message.
+Handlers: TypeAlias = Mapping[type, Callable[[int, Any], None]]
+
+
+class Feature:
+    def handlers(self) -> Handlers:
+        return {}
+
+    def handlers_while_stopping(self) -> Handlers:
+        """Once the workers have been told to stop, all other messages are dropped."""
+        return {}
+
+    def before_planning(self) -> None:
+        """Called after each whole frame, and before any job is sent."""
+
+    def tick(self, now: float) -> None:
+        """Called about every 50 ms."""
+
+    def worker_died(self, rank: int) -> None:
+        pass
+
+    def close(self) -> None:
+        pass

@@ -1,0 +1,234 @@
+"""Reads a group's input lazily: a little ahead of the workers, and never for long at a time."""
+
+from __future__ import annotations
+
+from collections.abc import AsyncGenerator, AsyncIterable, Callable, Iterable, Iterator
+from itertools import islice
+from time import monotonic
+from typing import Any, Protocol
+
+import anyio
+
+from ..._errors import AiompqError, SerializationError
+from ..._job import DEFAULT_OPTIONS, Failure, Job, check_function
+from ..._protocol.calls import dump_arguments, dump_function
+from ..._protocol.messages import BOSS, LARGEST_CHUNK
+from ..._protocol.payload import captured, weigh
+from ..._scheduler.sizing import BATCH_BYTES
+from ..._scheduler.work import Chunk
+from ..core.engine import Engine
+from ..core.group import JobGroup
+
+_LEAST_AHEAD = 1024
+_MOST_BYTES_AHEAD = 16 * 1024 * 1024
+# What is read in one go
+_STEP_SECONDS = 0.5e-3
+_STEP_BYTES = 256 * 1024
+
+
+class Intake(Protocol):
+    """Takes the inputs in the engine's place, as a journal does, to run only the unfinished."""
+
+    @property
+    def behind(self) -> bool:
+        """Whether the input has to be read on, however many jobs are waiting."""
+
+    def recogniser(self, fn: Callable[..., Any], mapped: bool) -> Callable[[Job[Any]], Any]:
+        """What it returns for each job, as the job is read, is then passed to `take`."""
+
+    def take(self, chunk: Chunk, index: int | None, matches: list[Any]) -> int: ...
+    def input_ended(self) -> None: ...
+
+
+class InputReader:
+    is_async = False
+
+    def __init__(self, engine: Engine, group: JobGroup) -> None:
+        self._engine, self._group = engine, group
+        self._scope = anyio.CancelScope()
+        self._room: anyio.Event | None = None
+        self._intake: Intake | None = None
+        self._function = ""
+        self._index = 0
+        self.stopped = False
+
+    def start(self, intake: Intake | None = None) -> None:
+        self._intake, self._group.input = intake, self
+        self._group.holds += 1
+        self._group.at_end(self.stop)
+        self._engine.loop.spawn(self._run)
+
+    def stop(self) -> None:
+        if not self.stopped:
+            self.stopped, self._group.input = True, None
+            self._scope.cancel()
+            self._group.release()
+
+    def read_on(self) -> None:
+        if self._room is not None and self._has_room():
+            self._room.set()
+            self._room, self._engine.loop.task_ready = None, True
+
+    def _read(self, count: int) -> bool:
+        """Queue up to `count` inputs. Returns whether there may be more."""
+        raise NotImplementedError
+
+    async def _read_all(self) -> None:
+        lane, more, step = self._group.lane, True, 1
+        while more:
+            await self._wait_for_room()
+            began, weight = monotonic(), lane.weight
+            more = self._read(min(step, self._ahead()))
+            cheap = monotonic() - began < _STEP_SECONDS and lane.weight - weight < _STEP_BYTES
+            step = min(2 * step, LARGEST_CHUNK) if cheap else max(step // 2, 1)
+
+    async def _run(self) -> None:
+        with self._scope:
+            try:
+                if not self.stopped:
+                    await self._read_all()
+                if self._intake and not self.stopped:
+                    self._intake.input_ended()
+            except anyio.get_cancelled_exc_class():
+                if self.stopped:
+                    raise
+                self._group.fail(AiompqError("the queue's input was cancelled"))
+            except Exception as error:
+                self._group.fail(error)
+        self.stop()
+
+    def _ahead(self) -> int:
+        scheduler = self._engine.scheduler
+        wanted = 3 * len(scheduler.workers) * scheduler.sizer.jobs_per_batch(self._function)
+        return min(max(wanted, _LEAST_AHEAD), self._engine.options.max_queued // 4 + 1)
+
+    def _has_room(self) -> bool:
+        lane = self._group.lane
+        if self._intake and self._intake.behind:
+            return True
+        return not lane.backlog.paused and (
+            not lane.waiting or (lane.waiting < self._ahead() and lane.weight < _MOST_BYTES_AHEAD)
+        )
+
+    async def _wait_for_room(self) -> None:
+        if self._engine.loop.starved or self.stopped:
+            await self._engine.loop.breathe()
+        while not self._has_room():
+            self._room = anyio.Event()
+            await self._room.wait()
+
+    def _add(self, chunk: Chunk, matches: list[Any]) -> None:
+        if not self.stopped:
+            self._function = chunk.function
+            index, self._index = self._index, self._index + len(chunk.items)
+            if self._intake is None:
+                self._engine.add(chunk, index)
+            else:
+                self._intake.take(chunk, index, matches)
+
+
+class JobReader(InputReader):
+    def __init__(
+        self,
+        engine: Engine,
+        group: JobGroup,
+        jobs: Iterable[Any] | AsyncIterable[Any],
+        failures: list[Failure] | None = None,
+    ) -> None:
+        """A job that cannot be pickled goes to `failures` or, with none, fails the group."""
+        super().__init__(engine, group)
+        self._failures = failures
+        self._capture = not isinstance(jobs, (list, tuple))
+        if isinstance(jobs, AsyncIterable):
+            self.is_async, self._source = True, jobs
+        elif isinstance(jobs, Iterable):
+            self._jobs = iter(jobs if self._capture else _by_priority(jobs))
+        else:
+            raise TypeError(f"expected an iterable of jobs, not {jobs!r}. Write [Job(fn, *args)].")
+
+    async def _read_all(self) -> None:
+        if not self.is_async:
+            return await super()._read_all()
+        try:
+            async for job in self._source:
+                self._take([job])
+                await self._wait_for_room()
+        finally:
+            if isinstance(self._source, AsyncGenerator):
+                with anyio.move_on_after(self._engine.options.grace, shield=True):
+                    await self._source.aclose()
+
+    def _read(self, count: int) -> bool:
+        return self._take(islice(self._jobs, count)) in (count, None) and not self.stopped
+
+    def _take(self, jobs: Iterable[Job[Any]]) -> int | None:
+        """Returns how many there were, or None if it has left some for later."""
+        joined: Chunk | None = None  # neighbours of one kind are queued together
+        taken, late, intake = 0, monotonic() + _STEP_SECONDS, self._intake
+        try:
+            for job in jobs:
+                taken += 1
+                try:
+                    chunk = self._engine.make_chunk(self._group, job, self._capture)
+                except SerializationError as error:
+                    if self._failures is None:
+                        raise
+                    self._failures.append(Failure(job, error, BOSS))
+                    continue
+                if intake is not None:
+                    self._add(chunk, [intake.recogniser(job.fn, False)(job)])
+                elif joined is None or not joined.join(chunk, BATCH_BYTES):
+                    if joined is not None:
+                        self._add(joined, [])
+                    joined = chunk
+                if self.stopped or chunk.weight > BATCH_BYTES or monotonic() > late:
+                    return None
+            return taken
+        finally:
+            if joined is not None:
+                self._add(joined, [])
+
+
+class MapReader(InputReader):
+    """Makes no job objects: the arguments that are read in one go become one chunk."""
+
+    def __init__(
+        self,
+        engine: Engine,
+        group: JobGroup,
+        fn: Callable[..., Any],
+        iterables: tuple[Iterable[Any], ...],
+    ) -> None:
+        super().__init__(engine, group)
+        check_function(fn)
+        if not iterables:
+            raise TypeError("map needs at least one iterable. Write boss.map(fn, inputs).")
+        self._fn = fn
+        self._rows: Iterator[tuple[Any, ...]] = zip(*iterables, strict=False)
+        # Anything else may fill the same array again for its next item.
+        self._capture = any(
+            type(i).__name__ not in ("list", "tuple", "range", "ndarray") for i in iterables
+        )
+
+    def start(self, intake: Intake | None = None) -> None:
+        # Both at one moment, because the program may change what the function carries.
+        self._function, self._code = dump_function(self._fn)
+        self._recognise = intake.recogniser(self._fn, True) if intake else None
+        super().start(intake)
+
+    def _read(self, count: int) -> bool:
+        name, no_kwargs, items, matches = self._function, dict[str, Any](), [], []
+        for args in islice(self._rows, count):
+            item = dump_arguments(name, args, no_kwargs)
+            items.append(captured(item) if self._capture else item)
+            if self._recognise is not None:
+                matches.append(self._recognise(Job(self._fn, *args)))
+        more, lane = len(items) == count, self._group.lane
+        if items:
+            self._add(Chunk(lane, name, self._code, DEFAULT_OPTIONS, items, weigh(items)), matches)
+        return more
+
+
+def _by_priority(jobs: Iterable[Any]) -> Iterable[Any]:
+    """A list is read lazily too, so its urgent jobs have to come first."""
+    return sorted(jobs, key=lambda job: -getattr(job, "_options", DEFAULT_OPTIONS).priority)

@@ -1,0 +1,1 @@
+"""How a run ends early, and what it then says."""

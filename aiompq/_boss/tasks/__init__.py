@@ -1,0 +1,1 @@
+"""The handlers of the tasks that jobs send, and the deadlocks that handlers can cause."""

@@ -1,0 +1,45 @@
+"""Completes an executor's futures, which other threads wait on."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+from contextlib import contextmanager
+from typing import Any
+
+from .._boss.jobs.calls import Call
+
+_log = logging.getLogger("concurrent.futures")
+
+
+class FutureCall(Call):
+    def __init__(self, future: Future[Any], early: bool, on_end: Callable[[], None]) -> None:
+        self._future, self._on_end = future, on_end
+        self.early = early  # it was taken for a tiny job, and is running long before its turn
+
+    def ended(self, error: BaseException | None) -> None:
+        self.group = None
+        settle(self._future, self.value, error)
+        self._on_end()
+
+    def cancel(self) -> None:
+        """For a job that has not started after all. `Future` has no public way back."""
+        self._future._state = "PENDING"
+        with _logging_exits(self._future):
+            self._future.cancel()
+        self._future.set_running_or_notify_cancel()
+        self._on_end()
+
+
+def settle(future: Future[Any], value: object, error: BaseException | None) -> None:
+    with _logging_exits(future):
+        future.set_result(value) if error is None else future.set_exception(error)
+
+
+@contextmanager
+def _logging_exits(future: Future[Any]) -> Iterator[None]:
+    try:
+        yield
+    except BaseException:  # a future logs only ordinary exceptions from its callbacks
+        _log.exception("a callback of %r raised", future)
