@@ -6,10 +6,13 @@ from collections.abc import AsyncIterable, Callable, Iterable
 from contextlib import closing
 from typing import Any, Literal, TypeVar
 
+from anyio.lowlevel import checkpoint_if_cancelled
+
 from .._job import Info, Job, Task, check_key, not_a_job
 from .._observers.events import EventStream
 from .._shared import Shared
 from .core.group import JobGroup
+from .jobs.calls import AwaitedCall
 from .jobs.collectors import AsTheyFinish, ByRank, InInputOrder
 from .jobs.inputs import InputReader, JobReader, MapReader
 from .journal.journal import Journal, JournalPath
@@ -48,7 +51,16 @@ class Boss:
 
     async def call(self, job: Job[R]) -> R:
         """The job's value, once it and all that it submitted have ended."""
-        value: R = await self._services.calls.call(job)
+        await checkpoint_if_cancelled()
+        calls, call = self._services.calls, AwaitedCall(self._engine.loop)
+        try:
+            calls.add(call, job)
+            await call.event.wait()
+        finally:
+            calls.withdraw(call)  # unless it has ended
+        if call.error is not None:
+            raise call.error
+        value: R = call.value
         return value
 
     def queue(

@@ -34,7 +34,9 @@ def watching_definitions() -> Iterator[None]:
 
 
 def check_not_redefined(named: Any) -> None:
-    if _on_workers and named.__module__ == "__main__":
+    if not _on_workers or _on_workers.get(named.__name__) is named:
+        return
+    if named.__module__ == "__main__":
         name = named.__qualname__.partition(".")[0]
         now = getattr(sys.modules["__main__"], name, None)
         if _on_workers.get(name, now) is not now and (named is now or name != named.__qualname__):

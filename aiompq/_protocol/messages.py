@@ -9,7 +9,7 @@ its *ticket*, which counts the jobs that have been sent to that worker.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, dataclass_transform
 
 from .calls import Item
 from .exceptions import PackedError
@@ -44,31 +44,35 @@ class SegmentAddress:
     sizes: tuple[int, ...]
 
 
+@dataclass_transform(frozen_default=True)
+class Message:
+    """Each subclass is a frozen dataclass."""
+
+    def __init_subclass__(cls) -> None:
+        dataclass(frozen=True)(cls)
+
+
 # From the boss to a worker
 
 
-@dataclass(frozen=True, slots=True)
-class Welcome:
+class Welcome(Message):
     """Every rank has said `Hello`. `watched` has the rank, host and pid of those to watch."""
 
     cores: float
     watched: list[tuple[int, str, int]]
 
 
-@dataclass(frozen=True, slots=True)
-class SignalsHandled:
+class SignalsHandled(Message):
     """The program on rank 0 has handlers of its own for these, so they do not stop a worker."""
 
     numbers: frozenset[int]
 
 
-@dataclass(frozen=True, slots=True)
-class SignalHeard:
+class SignalHeard(Message):
     """Answers a `Signalled` that has crossed the boss's `Close`."""
 
 
-@dataclass(frozen=True, slots=True)
-class Open:
+class Open(Message):
     """A boss has opened, with these settings."""
 
     grace: float
@@ -76,14 +80,12 @@ class Open:
     forward_logs: bool
 
 
-@dataclass(frozen=True, slots=True)
-class LogLevels:
+class LogLevels(Message):
     levels: dict[str, int]
     root_has_handlers: bool
 
 
-@dataclass(frozen=True, slots=True)
-class Work:
+class Work(Message):
     """Run these jobs, whose tickets count up from `first`."""
 
     first: int
@@ -98,8 +100,7 @@ class Work:
     atomic: bool = False
 
 
-@dataclass(frozen=True, slots=True)
-class Keep:
+class Keep(Message):
     """Later `Work` names this buffer by its number. The buffers in `forgotten` are used no more."""
 
     number: int
@@ -107,37 +108,32 @@ class Keep:
     forgotten: list[int]
 
 
-@dataclass(frozen=True, slots=True)
-class Recall:
+class Recall(Message):
     """Return the unstarted jobs, and cancel the running one if its ticket is in `withdrawn`."""
 
     withdrawn: list[range]
     interrupt: bool = False  # at once, and not at its next worker call
 
 
-@dataclass(frozen=True, slots=True)
-class Shed:
+class Shed(Message):
     """Others are short of work: submit some of this job's local queue."""
 
     job: int
 
 
-@dataclass(frozen=True, slots=True)
-class Reply:
+class Reply(Message):
     request: int
     value: Value
     error: PackedError | None
 
 
-@dataclass(frozen=True, slots=True)
-class ShareHold:
+class ShareHold(Message):
     """Start no job until `ShareGo`: a value is on its way, and you may have to pass it on."""
 
     key: ShareKey
 
 
-@dataclass(frozen=True, slots=True)
-class ShareData:
+class ShareData(Message):
     """A shared value, from the boss or another worker. With `publish`, offer it to the host."""
 
     key: ShareKey
@@ -145,56 +141,48 @@ class ShareData:
     publish: bool
 
 
-@dataclass(frozen=True, slots=True)
-class ShareAt:
+class ShareAt(Message):
     key: ShareKey
     address: SegmentAddress
 
 
-@dataclass(frozen=True, slots=True)
-class ShareForward:
+class ShareForward(Message):
     key: ShareKey
     rank: int
     publish: bool
 
 
-@dataclass(frozen=True, slots=True)
-class ShareGo:
+class ShareGo(Message):
     """Go on. `same_as` names the live value that a handle from an earlier run stands for."""
 
     key: ShareKey
     same_as: ShareKey | None
 
 
-@dataclass(frozen=True, slots=True)
-class ShareDrop:
+class ShareDrop(Message):
     key: ShareKey
 
 
-@dataclass(frozen=True, slots=True)
-class Kill:
+class Kill(Message):
     """End this stuck worker on your host. Sent only where the others survive that."""
 
     pid: int
 
 
-@dataclass(frozen=True, slots=True)
-class Close:
+class Close(Message):
     """Interrupt the running job, forget the others, and answer `Closed`."""
 
     describe: bool = False  # first say what the job is `Doing`
 
 
-@dataclass(frozen=True, slots=True)
-class Stop:
+class Stop(Message):
     """Answer `Bye` and return to the program."""
 
 
 # From a worker to the boss
 
 
-@dataclass(frozen=True, slots=True)
-class Hello:
+class Hello(Message):
     host: str
     pid: int
     # Whether it can send and receive while a job runs.
@@ -203,13 +191,11 @@ class Hello:
     core_quota: float
 
 
-@dataclass(frozen=True, slots=True)
-class Started:
+class Started(Message):
     """The first job held has a time-out, which counts from now."""
 
 
-@dataclass(frozen=True, slots=True)
-class Doing:
+class Doing(Message):
     """The running job's function, its seconds so far, and its innermost frames."""
 
     function: str
@@ -217,8 +203,7 @@ class Doing:
     frames: tuple[str, ...]
 
 
-@dataclass(frozen=True, slots=True)
-class Signalled:
+class Signalled(Message):
     """SIGINT or SIGTERM has reached the worker, and perhaps the programs of its job."""
 
     number: int
@@ -226,8 +211,7 @@ class Signalled:
     handled: bool  # by the program, on the worker or, as far as the worker knows, on rank 0
 
 
-@dataclass(frozen=True, slots=True)
-class Submit:
+class Submit(Message):
     """New jobs. For each, the ticket of the job that submitted it and, with options, a priority."""
 
     function: str
@@ -238,26 +222,22 @@ class Submit:
     priorities: list[float]
 
 
-@dataclass(frozen=True, slots=True)
-class Tell:
+class Tell(Message):
     job: int
     tasks: list[Payload]
 
 
-@dataclass(frozen=True, slots=True)
-class Ask:
+class Ask(Message):
     request: int
     job: int
     task: Payload
 
 
-@dataclass(frozen=True, slots=True)
-class InfoQuery:
+class InfoQuery(Message):
     request: int
 
 
-@dataclass(frozen=True, slots=True)
-class Sync:
+class Sync(Message):
     """Reply once everything before this has been handled."""
 
     request: int
@@ -265,8 +245,7 @@ class Sync:
     waiting: bool
 
 
-@dataclass(frozen=True, slots=True)
-class Done:
+class Done(Message):
     """The first jobs held have returned. `times` has each one's start and end, if timed."""
 
     values: list[Value]
@@ -274,8 +253,7 @@ class Done:
     times: list[float]
 
 
-@dataclass(frozen=True, slots=True)
-class Failed:
+class Failed(Message):
     """The first job held has raised. `error` is None if it was cancelled."""
 
     error: PackedError | None
@@ -284,87 +262,64 @@ class Failed:
     times: list[float]
 
 
-@dataclass(frozen=True, slots=True)
-class Effects:
+class Effects(Message):
     """What the first job held has done in this frame, in case it has to run again."""
 
     digests: bytes
     sheds: list[ShedPoint]
 
 
-@dataclass(frozen=True, slots=True)
-class Returned:
+class Returned(Message):
     """The `count` jobs behind the first one held will not run here."""
 
     count: int
 
 
-@dataclass(frozen=True, slots=True)
-class Sheddable:
+class Sheddable(Message):
     """Whether the first job held has a local queue with items to spare."""
 
     able: bool
 
 
-@dataclass(frozen=True, slots=True)
-class Clock:
+class Clock(Message):
     """The worker's clock as this frame left."""
 
     now: float
 
 
-@dataclass(frozen=True, slots=True)
-class ShareWanted:
+class ShareWanted(Message):
     """A job needs this value now. `private` if mapping the host's copy has failed."""
 
     key: ShareKey
     private: bool
 
 
-@dataclass(frozen=True, slots=True)
-class ShareHeld:
+class ShareHeld(Message):
     key: ShareKey
     address: SegmentAddress | None
 
 
-@dataclass(frozen=True, slots=True)
-class Log:
+class Log(Message):
     fields: dict[str, object]
     handled: bool  # by a handler that a job has set up
 
 
-@dataclass(frozen=True, slots=True)
-class Logged:
+class Logged(Message):
     """The boss sends this back, to say that it has handled the records before it."""
 
     count: int
 
 
-@dataclass(frozen=True, slots=True)
-class Warned:
+class Warned(Message):
     text: str
     category: Payload | None
     filename: str
     lineno: int
 
 
-@dataclass(frozen=True, slots=True)
-class Closed:
+class Closed(Message):
     pass
 
 
-@dataclass(frozen=True, slots=True)
-class Bye:
+class Bye(Message):
     pass
-
-
-ToWorker: TypeAlias = (
-    Welcome | SignalsHandled | Open | LogLevels | Work | Recall | Shed | Reply | Kill | Close | Stop
-    | ShareHold | ShareData | ShareAt | ShareForward | ShareGo | ShareDrop | SignalHeard | Keep
-)  # fmt: skip
-ToBoss: TypeAlias = (
-    Hello | Submit | Tell | Ask | InfoQuery | Sync | Done | Failed | Effects | Returned
-    | Sheddable | Clock | ShareWanted | ShareHeld | Log | Warned | Closed | Bye
-    | Started | Doing | Signalled | Logged
-)  # fmt: skip
-Message: TypeAlias = ToWorker | ToBoss

@@ -71,19 +71,28 @@ def dump(value: object, role: str, owner: str, apart: Sequence[object] = ()) -> 
     except IndexError:
         writer = _Writer(_Pickler)
     try:
-        try:
-            payload = writer.dump(value, apart)
-        except RecursionError:
-            raise
-        except Exception:
-            return _Writer(_CloudPickler).dump(value, apart)
+        if apart:
+            return writer.dump_in_parts(value, apart)
+        writer.dump(value)
+        pieces = writer.pieces
+        if len(pieces) > 1 or writer.buffers or len(pieces[0]) > _LONGEST_BARE_STRING:
+            return writer.payload([])  # and the writer goes: a large memo is slow to clear
+        writer.clear_memo()
+        data: bytes = pieces.pop()
+        _idle_writers.append(writer)
+        return data
+    except Exception as error:
+        failure = error
+    try:
+        if isinstance(failure, RecursionError):
+            raise failure
+        return _Writer(_CloudPickler).dump_in_parts(value, apart)
     except Exception as error:
         raise SerializationError(
             f"cannot send {role} {owner}: {type(error).__name__}: {error}"
         ) from error
-    if type(payload) is bytes and len(payload) < _LONGEST_BARE_STRING:
-        _idle_writers.append(writer)  # after a long pickle, its memo would be slow to clear
-    return payload
+    finally:
+        del failure  # its traceback holds this frame, and so the value
 
 
 def load(payload: Payload, role: str, owner: str) -> Any:
@@ -149,7 +158,7 @@ class _Writer:
     """A pickler and its output. To set one up takes longer than to pickle a small value."""
 
     def __init__(self, kind: Callable[..., pickle.Pickler]) -> None:
-        pieces, buffers = self._pieces, self._buffers = list[Any](), list[memoryview]()
+        pieces, buffers = self.pieces, self.buffers = list[Any](), list[memoryview]()
 
         def keep_in_band(buffer: pickle.PickleBuffer) -> bool:
             view = buffer.raw()
@@ -159,33 +168,40 @@ class _Writer:
             buffers.append(memoryview(bytes(view)) if view.readonly else view)
             return False
 
-        self._pickler = kind(SimpleNamespace(write=pieces.append), 5, buffer_callback=keep_in_band)
+        pickler = kind(SimpleNamespace(write=pieces.append), 5, buffer_callback=keep_in_band)
+        self.dump, self.clear_memo = pickler.dump, pickler.clear_memo
 
-    def dump(self, value: object, apart: Sequence[object]) -> Payload:
-        pickler, pieces, pickles = self._pickler, self._pieces, []
+    def dump_in_parts(self, value: object, apart: Sequence[object]) -> Payload:
+        pickles = []
         for member in apart:
-            pickler.dump(member)
-            pickles.append(b"".join(pieces))
-            pieces.clear()
-        pickler.dump(value)
-        pickler.clear_memo()
-        data = b"".join(pieces)
-        pieces.clear()
-        if self._buffers or pickles or len(data) >= OUT_OF_BAND_BYTES:
-            return Bulk((*pickles, data, *self._buffers), len(pickles) + 1)
+            self.dump(member)
+            pickles.append(b"".join(self.pieces))
+            self.pieces.clear()
+        self.dump(value)
+        return self.payload(pickles)
+
+    def payload(self, earlier: list[bytes]) -> Payload:
+        data = b"".join(self.pieces)
+        if self.buffers or earlier or len(data) >= OUT_OF_BAND_BYTES:
+            return Bulk((*earlier, data, *self.buffers), len(earlier) + 1)
         return data
 
 
 _idle_writers: list[_Writer] = []
+_ordinary_classes: set[type] = set()
 
 
 def _reduce_special(value: Any) -> Any:
     """Called for each object that is not of a built-in type."""
     cls = type(value)
-    if cls is type or cls is FunctionType or isinstance(value, type):
+    if cls in _ordinary_classes:
+        return NotImplemented
+    if cls is FunctionType or isinstance(value, type):
         check_not_redefined(value)
     elif cls.__module__ == "numpy":
         return _reduce_numpy(value, sys.modules["numpy"])
+    elif len(_ordinary_classes) < 1000:
+        _ordinary_classes.add(cls)
     return NotImplemented
 
 

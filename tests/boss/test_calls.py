@@ -100,3 +100,73 @@ async def test_handlers_do_not_run_in_the_callers_context(boss):
     await after_many(boss)
     caller.set(True)
     assert [await after_many(boss, 3) for _ in range(5)] == [False] * 5
+
+
+@scenario
+async def test_concurrent_calls_travel_together_and_keep_their_own_fates(boss):
+    outcomes, frames, send = {}, [], boss._engine.pool.send
+    boss.on(Pass)(lambda task: task.name)
+
+    async def call(n):
+        with anyio.CancelScope() as scope:
+            if n % 100 == 9:
+                scope.deadline = anyio.current_time()
+            try:
+                outcomes[n] = await boss.call(Job(tiny, n % 100 if n % 100 < 5 else 0, n))
+            except ValueError as error:
+                outcomes[n] = str(error)
+
+    await after_many(boss)
+    boss._engine.pool.send = lambda rank, *messages: frames.append(rank) or send(rank, *messages)
+    try:
+        async with anyio.create_task_group() as tasks:
+            for n in range(3000):
+                tasks.start_soon(call, n)
+    finally:
+        del boss._engine.pool.send
+    expected = {n: {1: "boom", 2: "child"}.get(n % 100, n) for n in range(3000)}
+    assert {n: v for n, v in outcomes.items() if n % 100 != 9} == {
+        n: v for n, v in expected.items() if n % 100 != 9
+    }
+    assert len(frames) < 1500
+
+
+def append_to(shared_list):
+    shared_list.append(0)
+    return shared_list
+
+
+@scenario
+async def test_jobs_of_one_batch_share_nothing(boss):
+    results = await boss.map(append_to, [[]] * 3000)
+    assert (results, len(set(map(id, results)))) == ([[0]] * 3000, 3000)
+    values = [(), ((1,), {}), "text", "\udc80", b"bytes", np.float64(2), np.uint64(2**64 - 1)]
+    values += [
+        np.ones((2, 3), "f4").T,
+        np.arange(9)[::2],
+        np.array(1j),
+        np.zeros(0),
+        np.ones(2, ">f8"),
+    ]
+    for sent, got in zip(values, await boss.map(echo, values), strict=True):
+        assert (type(got), repr(got)) == (type(sent), repr(sent))
+        assert not isinstance(got, np.ndarray) or got.flags.writeable
+
+
+@scenario
+async def test_the_clean_up_of_a_for_each_call_may_await_on_asyncio(boss):
+    saved = []
+
+    async def store(result):
+        try:
+            scope.cancel()
+            await anyio.sleep_forever()
+        finally:
+            with anyio.CancelScope(shield=not boss._engine.loop.on_asyncio):
+                await anyio.sleep(0.01)
+            saved.append(result)
+
+    with anyio.CancelScope() as scope:
+        async with boss.queue([Job(echo, 1)]) as queue:
+            await queue.for_each(store)
+    assert saved == [1]

@@ -78,6 +78,11 @@ def test_imports_point_one_way(layer, may_import):
         assert layer == "_transport" or not re.search(r"(from|import) (mpi4py|\S+\.mpi )", text)
 
 
+def test_the_core_knows_no_feature():
+    for path in ROOT.glob("aiompq/_boss/core/*.py"):
+        assert not re.search(r"from \.\.\w", path.read_text()), path
+
+
 def test_a_type_checker_rejects_wrong_arguments_and_replies(tmp_path):
     (tmp_path / "program.py").write_text(PROGRAM)
     command = [

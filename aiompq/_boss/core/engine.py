@@ -82,8 +82,11 @@ class Engine:
         self.check_usable()
         if self.refusal is not None:
             raise self.refusal()
-        parts = self.scheduler, self.loop, self.observers, self.groups
-        return JobGroup(Lane(backlog or Backlog()), collector, *parts, self.pool.survives_deaths)
+        lane, parts = Lane(backlog or Backlog()), (self.scheduler, self.loop, self.observers)
+        self.groups[lane] = JobGroup(
+            lane, collector, self.pool.survives_deaths, *parts, self.groups
+        )
+        return self.groups[lane]
 
     def make_chunk(self, group: JobGroup, job: Job[Any], capture: bool) -> Chunk:
         """With `capture`, large arrays are copied, so that the caller may change them."""

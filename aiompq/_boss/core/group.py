@@ -6,9 +6,9 @@ at any await loses nothing.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from contextvars import ContextVar
-from types import MappingProxyType
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import anyio
@@ -57,36 +57,27 @@ class Input(Protocol):
         """The lane may have room for more jobs."""
 
 
+@dataclass(eq=False)
 class JobGroup:
-    # Defaults, which most groups never change
+    lane: Lane
+    collector: Collector
+    guarded: bool  # whether any of its jobs may have to run again
+    _scheduler: Scheduler
+    _loop: BossLoop
+    _observers: list[Observer]
+    _open_groups: dict[Lane, JobGroup]
     error: BaseException | None = None
-    closed = False
-    holds = 0  # inputs, tasks and post-processing that may yet add jobs
+    closed: bool = False
+    holds: int = 0  # inputs, tasks and post-processing that may yet add jobs
     input: Input | None = None  # while it is being read
-    handlers: Mapping[type, Callable[[Any], Any]] = MappingProxyType({})  # before the boss's
+    handlers: dict[type, Callable[[Any], Any]] = field(default_factory=dict)  # before the boss's
+    opened_by: object = field(default_factory=handling.get)
     waiter: object = None  # the task that waits for it, if it was opened while handling a task
-    _pauses = 0
-    _throttled = False
+    _pauses: int = 0
+    _throttled: bool = False
     _changed: anyio.Event | None = None
-    _histories: dict[int, tuple[bytearray, list[ShedPoint], Any]] | None = None
-    _on_end: list[Callable[[], None]] | None = None
-
-    def __init__(
-        self,
-        lane: Lane,
-        collector: Collector,
-        scheduler: Scheduler,
-        loop: BossLoop,
-        observers: list[Observer],
-        open_groups: dict[Lane, JobGroup],
-        guarded: bool,
-    ) -> None:
-        self.lane, self.collector = lane, collector
-        self._scheduler, self._loop, self._observers = scheduler, loop, observers
-        self._open_groups = open_groups
-        self.guarded = guarded  # whether any of its jobs may have to run again
-        self.opened_by = handling.get()
-        open_groups[lane] = self
+    _histories: dict[int, tuple[bytearray, list[ShedPoint], Any]] = field(default_factory=dict)
+    _on_end: list[Callable[[], None]] = field(default_factory=list)
 
     @property
     def quiet(self) -> bool:
@@ -99,8 +90,7 @@ class JobGroup:
     # Results
 
     def jobs_done(self, chunk: Chunk, values: list[Value], rank: int) -> None:
-        if self._histories:
-            self._histories.pop(chunk.index, None)
+        self._histories.pop(chunk.index, None)
         try:
             results = load_values(values, "the result of", chunk.function)
         except SerializationError:
@@ -112,8 +102,7 @@ class JobGroup:
             self.notify()
 
     def job_failed(self, chunk: Chunk, error: Exception, rank: int) -> None:
-        if self._histories:
-            self._histories.pop(chunk.index, None)
+        self._histories.pop(chunk.index, None)
         if self.collector.absorb(chunk, error, rank):
             self.notify()
         else:
@@ -134,13 +123,12 @@ class JobGroup:
     def remember(
         self, index: int, digests: bytes, sheds: Sequence[ShedPoint], old_shares: Any = None
     ) -> None:
-        self._histories = self._histories or {}
         history = self._histories.setdefault(index, (bytearray(), [], old_shares))
         history[0].extend(digests)
         history[1].extend(sheds)
 
     def history_of(self, chunk: Chunk) -> tuple[Any, ...] | None:
-        if self._histories and (history := self._histories.get(chunk.index)):
+        if history := self._histories.get(chunk.index):
             return bytes(history[0]), tuple(history[1]), history[2]
         return () if self.guarded or chunk.options.retries else None
 
@@ -197,7 +185,7 @@ class JobGroup:
     # Ending
 
     def at_end(self, callback: Callable[[], None]) -> None:
-        self._on_end = [*(self._on_end or ()), callback]
+        self._on_end.append(callback)
 
     def withdraw(self, job: int) -> Chunk | None:
         """Returns the job, or None if it has ended."""
@@ -210,7 +198,7 @@ class JobGroup:
 
     def withdraw_all(self) -> None:
         self._scheduler.withdraw_all(self.lane)
-        self._histories = None
+        self._histories.clear()
         for observer in self._observers:
             observer.withdrawn(self.lane, None)
         self._loop.wake_poller()
@@ -232,6 +220,5 @@ class JobGroup:
         for observer in self._observers:
             observer.abandoned(self.lane, input_unread=self.input is not None)
         self.withdraw_all()
-        callbacks, self._on_end = self._on_end, None
-        for callback in callbacks or ():
-            callback()
+        while self._on_end:
+            self._on_end.pop(0)()

@@ -9,14 +9,12 @@ from __future__ import annotations
 
 from typing import Any
 
-from anyio.lowlevel import checkpoint_if_cancelled
-
 from ..._job import Job
 from ..._protocol.payload import Value
 from ..._scheduler.work import FIRST_SUBMITTED_INDEX, Backlog, Chunk
 from ..core.engine import Engine
 from ..core.group import Collector, JobGroup, handling
-from ..core.loop import OneTimeEvent
+from ..core.loop import BossLoop
 
 
 class Call(Collector):
@@ -35,11 +33,11 @@ class Call(Collector):
         self.group = group
 
 
-class _AwaitedCall(Call):
+class AwaitedCall(Call):
     error: BaseException | None = None
 
-    def __init__(self, event: OneTimeEvent, engine: Engine) -> None:
-        self.event, self._loop = event, engine.loop
+    def __init__(self, loop: BossLoop) -> None:
+        self.event, self._loop = loop.new_event(), loop
 
     def ended(self, error: BaseException | None) -> None:
         self.group, self.error, self._loop.task_ready = None, error, True
@@ -58,31 +56,16 @@ class Calls(Collector):
         self._group: JobGroup | None = None
         self._next_index = 0
 
-    async def call(self, job: Job[Any]) -> Any:
-        await checkpoint_if_cancelled()
-        engine = self._engine
-        call = _AwaitedCall(engine.loop.new_event(), engine)
-        try:
-            if handling.get() is None:
-                self.add(call, job)
-            else:  # the deadlock watch has to see which handler waits for what
-                call.group = group = engine.open_group(call, self.backlog)
-                group.waiter = engine.loop.current_task()
-                engine.add(engine.make_chunk(group, job, capture=False), 0)
-            await call.event.wait()
-        finally:
-            if call.group is not None:
-                self.withdraw(call)
-        if call.error is not None:
-            raise call.error
-        return call.value
-
     def add(self, call: Call, job: Job[Any]) -> None:
         engine = self._engine
         engine.check_usable()
+        if handling.get() is not None:  # the deadlock watch has to see what a handler waits for
+            call.group = group = engine.open_group(call, self.backlog)
+            group.waiter = engine.loop.current_task()
+            return engine.add(engine.make_chunk(group, job, capture=False), 0)
         if self._group is None:
             self._group = engine.open_group(self, self.backlog)
-            self._group.opened_by, self._group.holds = None, 1  # it stays open between calls
+            self._group.holds = 1  # it stays open between calls
         chunk = engine.make_chunk(self._group, job, capture=False)
         call.group, call.index = self._group, self._next_index
         self.by_index[call.index] = call
