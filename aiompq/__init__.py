@@ -3,10 +3,9 @@
 Importing this package never initialises MPI.
 """
 
-from ._boss.api import Boss
-from ._boss.journal.reader import JournalEntry, read_journal
-from ._boss.queue import Queue
-from ._entry.session import open_boss, run, start
+import importlib as _importlib
+import typing as _typing
+
 from ._errors import (
     AiompqError,
     JobCancelled,
@@ -20,17 +19,24 @@ from ._errors import (
 )
 from ._executor.executor import Executor
 from ._job import Failure, Info, Job, Task
-from ._observers.events import (
-    EventsDropped,
-    JobFailed,
-    JobFinished,
-    JobStarted,
-    JobSubmitted,
-    WorkerLost,
-)
 from ._shared import Shared
 from ._worker.api import Worker, current_worker
 from ._worker.local_queue import LocalQueue
+
+if _typing.TYPE_CHECKING:
+    from ._boss.api import Boss
+    from ._boss.journal.reader import JournalEntry, read_journal
+    from ._boss.queue import Queue
+    from ._entry.session import open_boss, run, start
+    from ._executor.executor import Executor
+    from ._observers.events import (
+        EventsDropped,
+        JobFailed,
+        JobFinished,
+        JobStarted,
+        JobSubmitted,
+        WorkerLost,
+    )
 
 __all__ = [
     "AiompqError",
@@ -66,7 +72,30 @@ __all__ = [
     "start",
 ]
 
-# Tracebacks and journals then name these as `aiompq.X`, wherever their code moves.
-for _name in __all__:
-    globals()[_name].__module__ = __name__
-del _name
+# A worker process needs none of these, and starts in half the time without them.
+_BOSS_MODULES = (
+    *("_boss.api", "_boss.journal.reader", "_boss.queue"),
+    *("_entry.session", "_executor.executor", "_observers.events"),
+)
+
+
+def _adopt(namespace: dict[str, _typing.Any]) -> None:
+    """Tracebacks and journals then name these as `aiompq.X`, wherever their code moves."""
+    for name in namespace.keys() & __all__:
+        globals()[name] = namespace[name]
+        namespace[name].__module__ = __name__
+
+
+_adopt(globals())
+
+if not _typing.TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name not in __all__:
+            raise AttributeError(f"module 'aiompq' has no attribute {name!r}")
+        for module in _BOSS_MODULES:
+            _adopt(vars(_importlib.import_module(f".{module}", __name__)))
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})

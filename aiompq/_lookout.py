@@ -98,7 +98,7 @@ class Lookout:
             if not (0 in dead and self._told_to_stop()):  # or the boss has had its say, and aborted
                 complain(
                     f"{names} has died, so the run ends. Look above for a crash, or for the "
-                    "out-of-memory killer."
+                    "out-of-memory killer. With processes=True, a job that crashes fails alone."
                 )
             self._abort(1)
 

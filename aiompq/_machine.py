@@ -32,6 +32,10 @@ def core_quota() -> float:
     return min(quota for quota in quotas if quota > 0)
 
 
+def count_usable_cores() -> int:
+    return max(1, int(min(len(usable_cores()), core_quota())))
+
+
 def divide_cores(usable: Mapping[int, Sequence[int]], quota: float) -> dict[int, float]:
     """For each rank of one host, its part of the cores that it may use along with others."""
     users = Counter(core for cores in usable.values() for core in cores)

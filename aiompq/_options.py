@@ -9,6 +9,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypedDict
 
+from ._machine import count_usable_cores
+
 
 class OptionArguments(TypedDict, total=False):
     local_workers: int
@@ -18,6 +20,7 @@ class OptionArguments(TypedDict, total=False):
     batching: bool
     max_queued: int
     forward_logs: bool
+    processes: bool
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,6 +32,7 @@ class Options:
     batching: bool = True
     max_queued: int = 10_000_000
     forward_logs: bool = True
+    processes: bool = False
 
 
 _POOL_HABITS = {
@@ -58,6 +62,8 @@ def read_options(arguments: Mapping[str, Any]) -> Options:
             values[name] = parse(value)
         except (KeyError, TypeError, ValueError):
             raise ValueError(f"{origin} must be {expected}, not {value!r}") from None
+    if values.get("processes"):
+        values.setdefault("local_workers", count_usable_cores())
     return Options(**values)
 
 
@@ -92,4 +98,5 @@ _PARSERS: dict[str, tuple[Callable[[Any], Any], str]] = {
     "batching": (_flag, "true or false"),
     "max_queued": (_count, "a whole number, 1 or more"),
     "forward_logs": (_flag, "true or false"),
+    "processes": (_flag, "true or false"),
 }

@@ -1,6 +1,7 @@
 """Kills workers, or the whole job, at seeded random moments, and checks the published counts.
 
-`workers` needs Open MPI 5. A run counts only if its kills have landed while the tree was being
+`workers` needs Open MPI 5. `children` kills worker processes under a launcher, and `alone` without
+one. A run counts only if its kills have landed while the tree was being
 searched; one that was missed is checked all the same, and tried again.
 """
 
@@ -16,8 +17,11 @@ import tempfile
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from itertools import count
 from pathlib import Path
+
+import psutil
 
 import aiompq
 from aiompq import Job
@@ -43,6 +47,7 @@ def slow_down_queens() -> None:
 
 
 async def search(boss: aiompq.Boss, tree: str, journal: str | None) -> None:
+    await boss.broadcast(Job(slow_down_queens))
     print(json.dumps(await boss.broadcast(Job(os.getpid))), "\nsearching", flush=True)
     work = (
         queens.main(boss, 12, None, journal)
@@ -74,6 +79,25 @@ def kill_workers(tree: str, rng: random.Random) -> bool:
         return finish(running, tree) == 6 - len(victims)
 
 
+def kill_processes(ranks: int, tree: str, rng: random.Random) -> bool:
+    """Twice, some of three: a job that was running at three deaths would rightly fail."""
+    env, kills = {"AIOMPQ_PROCESSES": "1", "AIOMPQ_LOCAL_WORKERS": "3"}, 0
+    with Launch(ranks, "-m", "perf.chaos", "here", tree, env=env, limit=90) as running:
+        running.wait_for("searching")
+        for _ in range(2):
+            time.sleep(0.4 * rng.random() * SECONDS[tree])
+            children = []
+            for process in running.processes():
+                with suppress(psutil.Error):
+                    children += [process] * ("_processes.child" in " ".join(process.cmdline()))
+            for child in rng.sample(children, min(len(children), rng.randint(1, 3))):
+                with suppress(psutil.Error):
+                    child.kill()
+                    kills += 1
+        noticed = finish(running, tree) == 3 and running.errors().count("is replaced")
+        return noticed == kills > 1
+
+
 def kill_everything(tree: str, rng: random.Random) -> bool:
     sizes, landed = rng.sample(range(3, 9), 4), 0
     with tempfile.TemporaryDirectory() as folder:
@@ -94,7 +118,11 @@ def kill_everything(tree: str, rng: random.Random) -> bool:
 
 
 def main() -> None:
-    modes = {"workers": kill_workers, "everything": kill_everything}
+    modes: dict[str, Callable[[str, random.Random], bool]] = {
+        "workers": kill_workers,
+        "everything": kill_everything,
+    }
+    modes |= {"children": partial(kill_processes, 4), "alone": partial(kill_processes, 0)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("mode", choices=modes)
     parser.add_argument("tree", choices=PUBLISHED)
@@ -119,7 +147,6 @@ def main() -> None:
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["here"]:
-        slow_down_queens()
         aiompq.run(search, *[*sys.argv[2:], None][:2])
     else:
         main()

@@ -231,6 +231,7 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0, help="that of the first program")
     parser.add_argument("--per-launch", type=int, default=25, help="programs for each mpiexec")
     parser.add_argument("--here", action="store_true", help="run on the ranks that run this")
+    parser.add_argument("--alone", action="store_true", help="use no launcher")
     args = parser.parse_args()
     seeds = range(args.seed, args.seed + args.programs)
     if args.here:
@@ -239,7 +240,9 @@ def main() -> None:
     for turn, start in enumerate(range(0, len(seeds), args.per_launch)):
         part, ranks = seeds[start : start + args.per_launch], 2 + 5 * turn % 16
         command = "-m", "perf.soak", "--here", "--seed", part[0], "--programs", len(part)
-        outcome = launch(ranks, *command, limit=HANG_SECONDS + 5 * len(part))
+        env = {"AIOMPQ_LOCAL_WORKERS": str(1 + turn % 4)}
+        limit = HANG_SECONDS + 5 * len(part)
+        outcome = launch(0 if args.alone else ranks, *command, env=env, limit=limit)
         if (outcome.status, outcome.err, outcome.out.count("program")) != (0, "", len(part)):
             bad += 1
             print(f"FAILED on {ranks} ranks: {outcome.out[-300:]}{outcome.err}", flush=True)

@@ -2,6 +2,7 @@
 
 import asyncio
 import inspect
+import os
 import sys
 import time
 from collections import defaultdict
@@ -99,4 +100,4 @@ async def collect(queue):
 
 
 def on_threads():
-    return "mpi4py.MPI" not in sys.modules
+    return "mpi4py.MPI" not in sys.modules and "AIOMPQ_PROCESSES" not in os.environ

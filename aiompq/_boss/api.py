@@ -45,8 +45,14 @@ class Boss:
         self, fn: Callable[..., R], *iterables: Iterable[Any], journal: JournalPath = None
     ) -> list[R]:
         """One value for each input, in input order."""
+        if not iterables:
+            raise TypeError("map needs at least one iterable. Write boss.map(fn, inputs).")
+        # Anything else may fill the same array again for its next item.
+        lasting = "list", "tuple", "range", "ndarray"
+        capture = any(type(iterable).__name__ not in lasting for iterable in iterables)
+        rows = zip(*iterables, strict=False)
         with closing(self._engine.open_group(collector := InInputOrder())) as group:
-            await self._drain(group, MapReader(self._engine, group, fn, iterables), journal)
+            await self._drain(group, MapReader(self._engine, group, fn, rows, capture), journal)
             return collector.results
 
     async def call(self, job: Job[R]) -> R:

@@ -51,8 +51,10 @@ def _open(engine: Engine) -> None:
         names = {rank: pool.describe(rank) for rank in sorted(pool.alive)}
         engine.observers.append(Trace(options.trace, names, engine.info))
     if options.progress:
-        engine.observers.append(Progress(engine.scheduler, launched=not pool.threads))
-    pool.open(m.Open(options.grace, options.trace is not None, options.forward_logs))
+        engine.observers.append(Progress(engine.scheduler, launched=not pool.local))
+    pool.open(
+        m.Open(options.grace, options.trace is not None, options.forward_logs, options.processes)
+    )
 
 
 async def _close(services: Services, cause: BaseException | None, interrupts: Interrupts) -> None:

@@ -47,7 +47,7 @@ class Logs(Feature):
         }
         if changed or not same_handlers:
             self._sent |= changed
-            self._pool.send_all(m.LogLevels(changed, bool(root.handlers)))
+            self._pool.announce(m.LogLevels(dict(self._sent), bool(root.handlers)))
 
     def _on_record(self, rank: int, message: m.Log) -> None:
         record = logging.makeLogRecord(message.fields)

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import logging
+import sys
+from collections import Counter
 from dataclasses import dataclass
 from time import monotonic
 
-from .._errors import JobTimeout, WorkerLostError
+from .._errors import JobTimeout, LaunchError, WorkerLostError
 from .._protocol import messages as m
 from .core.engine import Engine
 from .core.feature import Feature, Handlers
@@ -17,6 +19,7 @@ _log = logging.getLogger("aiompq")
 # The most of a worker's grace that one tick uses up. While the boss's loop is held up, a healthy
 # worker's answer may be waiting, or may be too large to arrive without the boss's help.
 _LONGEST_TICK = 0.15
+_MOST_FALSE_STARTS = 3
 
 
 @dataclass(slots=True)
@@ -31,10 +34,16 @@ class Losses(Feature):
         self._engine = engine
         self._shares = shares
         self._timed: dict[int, _TimedJob] = {}
+        self._killed: dict[int, int] = {}  # by rank: the ticket of the job that it is for
         self._ticked = 0.0
+        self._false_starts = Counter[int]()
 
     def handlers(self) -> Handlers:
-        return {m.Started: self._on_started, m.Hello: lambda rank, hello: None}
+        return {
+            m.Started: self._on_started,
+            m.ProcessDied: self._on_process_died,
+            m.Hello: lambda rank, hello: None,
+        }
 
     def worker_died(self, rank: int) -> None:
         self._lose(rank, "has died")
@@ -48,33 +57,62 @@ class Losses(Feature):
                 del self._timed[rank]
             elif engine.pool.transport.last_moved_with(rank) > before or self._shares.awaits(rank):
                 timed.grace_used = 0
-            elif now > timed.due:
+            elif now > timed.due and rank not in self._killed:
                 timed.grace_used += min(now - before, now - timed.due, _LONGEST_TICK)
                 if timed.grace_used > max(engine.options.grace, 2 * _LONGEST_TICK):
-                    self._give_up_on(rank)
+                    if engine.options.processes:
+                        self._killed[rank] = timed.ticket
+                        engine.pool.send(rank, m.KillProcess())
+                    else:
+                        self._give_up_on(rank, "could not be interrupted")
 
     def _on_started(self, rank: int, message: m.Started) -> None:
         chunk = self._engine.scheduler.workers[rank].held[0]
         self._timed[rank] = _TimedJob(chunk.ticket, monotonic() + (chunk.options.timeout or 0))
 
-    def _give_up_on(self, rank: int) -> None:
+    def _on_process_died(self, rank: int, message: m.ProcessDied) -> None:
+        engine, place = self._engine, self._engine.pool.describe(rank)
+        self._false_starts[rank] = 0 if message.had_started else self._false_starts[rank] + 1
+        if self._false_starts[rank] >= (_MOST_FALSE_STARTS if message.by_signal else 1):
+            raise LaunchError(
+                f"the worker process of {place} cannot start: it {message.cause}. Look above for "
+                f"its own message, and check that {sys.executable} can import aiompq."
+            )
+        killed, held = self._killed.pop(rank, None), engine.scheduler.workers[rank].held
+        if held and held[0].ticket == killed:
+            return self._give_up_on(
+                rank, f"could not be interrupted, so its process {message.cause}"
+            )
+        running = f" in {held[0].function}" if held and message.had_started else ""
+        cause = message.cause.partition(", here")[0]
+        if killed is None:  # or the stuck job has ended at the last moment, and none is to blame
+            _log.warning("aiompq: the process of %s %s%s, and is replaced", place, cause, running)
+        killers = engine.scheduler.reclaim(rank, blame=message.had_started and killed is None)
+        self._replace(rank)
+        for chunk in killers:
+            engine.fail_stranded(chunk, rank, message.cause)
+
+    def _replace(self, rank: int) -> None:
+        self._engine.pool.replace(rank)
+        self._engine.repeats.forget_worker(rank)
+        self._shares.worker_lost(rank)
+        self._engine.loop.wake_poller()
+
+    def _give_up_on(self, rank: int, how: str) -> None:
         engine, pool, scheduler = self._engine, self._engine.pool, self._engine.scheduler
         timeout = scheduler.workers[rank].held[0].options.timeout or 0
         scheduler.give_back(rank, scheduler.workers[rank].count - 1)
         (job,) = scheduler.finish(rank, 1, timeout)
-        if pool.threads:
-            pool.replace(rank)
-            engine.repeats.forget_worker(rank)
-            _log.warning("aiompq: rank %d is stuck in %s and gets a new thread", rank, job.function)
-            engine.loop.wake_poller()
+        if replaceable := pool.threads or engine.options.processes:
+            self._replace(rank)
         else:
             pool.write_off(rank)
             self._lose(rank, f"is stuck in {job.function} and has been written off")
-        error = JobTimeout(
-            f"{job.function} ran past its {timeout:g} s on {pool.describe(rank)} "
-            "and could not be interrupted"
-        )
-        engine.settle_failure(rank, job, error, pool.threads or job.options.worker is None, [])
+        if pool.threads:
+            _log.warning("aiompq: rank %d is stuck in %s and gets a new thread", rank, job.function)
+        place = pool.describe(rank)
+        error = JobTimeout(f"{job.function} ran past its {timeout:g} s on {place} and {how}")
+        engine.settle_failure(rank, job, error, replaceable or job.options.worker is None, [])
         self._fail_if_deserted()
 
     def _lose(self, rank: int, what: str) -> None:

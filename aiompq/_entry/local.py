@@ -1,18 +1,30 @@
-"""Threads that stand in for the worker ranks."""
+"""Threads or processes that stand in for the worker ranks."""
 
 from __future__ import annotations
 
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 
 from .._boss.core.pool import WorkerPool
+from .._processes.hub import Hub
 from .._transport.memory import MemoryTransport
 from .._worker.actor import Actor
 
 
 @contextmanager
-def local_pool(workers: int) -> Iterator[WorkerPool]:
+def process_pool(workers: int) -> Iterator[WorkerPool]:
+    with closing(Hub(workers)) as hub:
+        pool = WorkerPool(hub, local=True)
+        try:
+            pool.greet()
+            yield pool
+        finally:
+            pool.release(None)
+
+
+@contextmanager
+def thread_pool(workers: int) -> Iterator[WorkerPool]:
     own, *others = MemoryTransport.connect(workers + 1)
     threads: dict[int, threading.Thread] = {}
 
@@ -24,7 +36,7 @@ def local_pool(workers: int) -> Iterator[WorkerPool]:
 
     for end in others:
         start(end)
-    pool = WorkerPool(own, restart=lambda rank: start(own.reconnect(rank)))
+    pool = WorkerPool(own, restart=lambda rank: start(own.reconnect(rank)), local=True)
     try:
         pool.greet()
         yield pool

@@ -5,7 +5,7 @@ from __future__ import annotations
 import asyncio
 import inspect
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
-from contextlib import ExitStack, asynccontextmanager, contextmanager, nullcontext
+from contextlib import ExitStack, asynccontextmanager, closing, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal, TypeVar, Unpack
 
@@ -19,13 +19,14 @@ from .._boss.stopping.interrupts import Interrupts
 from .._errors import LaunchError
 from .._options import OptionArguments, read_options
 from .._output import complain, write_whole_lines
+from .._processes.host import Host
 from .._protocol.definitions import watching_definitions
 from .._signals import on_main_thread
 from .._transport.base import Transport
 from .._worker.actor import Actor
 from .._worker.api import this_thread
 from . import world
-from .local import local_pool
+from .local import process_pool, thread_pool
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -35,7 +36,7 @@ R = TypeVar("R")
 
 @dataclass
 class Session:
-    """Rank 0 inside `start()`. With no crew, each boss brings its own threads."""
+    """Rank 0 inside `start()`. With no pool, each boss brings its own threads."""
 
     pool: WorkerPool | None = None
     interrupts: Interrupts = field(default_factory=Interrupts)
@@ -45,6 +46,10 @@ class Session:
 
 
 sessions: list[Session] = []
+
+
+def on_ranks() -> bool:
+    return bool(sessions and sessions[-1].pool)
 
 
 @contextmanager
@@ -57,7 +62,8 @@ def start(comm: MPI.Intracomm | None = None) -> Iterator[bool]:
     transport = world.connect(comm)
     write_whole_lines()
     if transport is not None and transport.rank != 0:
-        status = Actor(transport, owns_process=True).serve()
+        with closing(Host(transport)) as host:
+            status = Actor(transport, owns_process=True, host=host).serve()
         transport.close()
         if status:
             raise SystemExit(status)
@@ -95,6 +101,7 @@ async def open_boss(**options: Unpack[OptionArguments]) -> AsyncIterator[Boss]:
             "thread needs more. Set MPI4PY_RC_THREAD_LEVEL=serialized."
         )
     with ExitStack() as stack:
+        local_pool = process_pool if settings.processes else thread_pool
         pool = session.pool or stack.enter_context(local_pool(settings.local_workers))
         stack.callback(setattr, session, "boss_is_open", False)
         session.boss_is_open = True

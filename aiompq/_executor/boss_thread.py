@@ -5,13 +5,17 @@ from __future__ import annotations
 import asyncio
 import threading
 import warnings
+from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from dataclasses import replace
-from typing import Protocol
+from typing import Any, Protocol, TypeVar
 
+from .._boss.api import Boss
 from .._boss.core.engine import Engine
-from .._entry.session import open_boss, sessions
+from .._entry.session import on_ranks, open_boss
 from .._options import OptionArguments, read_options
+
+T = TypeVar("T")
 
 
 class Guest(Protocol):
@@ -48,15 +52,14 @@ class BossThread:
 
     @classmethod
     def take_in(cls, guest: Guest, options: OptionArguments) -> None:
-        on_ranks = bool(sessions and sessions[-1].pool)
         with cls._joining:
-            if on_ranks and (host := cls._shared) is not None:
+            if on_ranks() and (host := cls._shared) is not None:
                 if host._admit(guest, options):
                     return
                 host.thread.join()
             host = cls(options)
             host._admit(guest, {})
-            if on_ranks:
+            if on_ranks():
                 cls._shared = host
 
     def ring(self, again: bool = False) -> None:
@@ -65,6 +68,13 @@ class BossThread:
             self._rung = True
             with suppress(RuntimeError):  # the loop has closed
                 self._loop.call_soon_threadsafe(self._bell.set)
+
+    def run(self, work: Callable[[Boss], Coroutine[Any, Any, T]]) -> T:
+        if threading.current_thread() is self.thread:
+            raise RuntimeError(
+                "a future's callback cannot wait for the boss, whose thread it is on"
+            )
+        return asyncio.run_coroutine_threadsafe(work(self._boss), self._loop).result()
 
     def wake(self) -> None:
         """As `ring`, from the boss's own thread."""
@@ -102,6 +112,7 @@ class BossThread:
     async def _serve(self, options: OptionArguments) -> None:
         self._loop, self._bell = asyncio.get_running_loop(), asyncio.Event()
         async with open_boss(**options) as boss:
+            self._boss: Boss = boss
             self.engine: Engine = boss._engine
             self._ready.set()
             while not self._ending:

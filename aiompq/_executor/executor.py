@@ -5,29 +5,34 @@ from __future__ import annotations
 import atexit
 import concurrent.futures
 import importlib
+import operator
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import CancelledError, Future
+from concurrent.futures import BrokenExecutor, CancelledError, Future
 from contextlib import suppress
 from functools import cache, partial
-from time import monotonic, sleep
+from heapq import heappop, heappush
+from itertools import count
+from time import monotonic, sleep, time_ns
 from types import TracebackType
-from typing import Any, ParamSpec, TypeVar, Unpack
+from typing import Any, ParamSpec, TypeVar, Unpack, cast, overload
 from weakref import WeakSet
 
 from .._boss.core.engine import Engine
 from .._boss.core.group import JobGroup
 from .._boss.jobs.calls import Calls
 from .._boss.jobs.inputs import MapReader
-from .._entry.session import sessions
+from .._entry.session import on_ranks, sessions
 from .._errors import AiompqError
 from .._job import Job, check_function, function_name
 from .._options import OptionArguments
 from .._protocol import messages as m
+from .._protocol.payload import Payload, captured, dump
+from .._shared import Shared
 from .boss_thread import BossThread
 from .futures import FutureCall, settle
-from .ordered import OrderedResults
+from .maps import MapResults, read_in_a_window
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -40,12 +45,30 @@ _open: set[Executor] = set()
 class Executor(concurrent.futures.Executor):
     """Use it where `open_boss()` would be used. Its jobs may submit jobs and query `info`."""
 
-    def __init__(self, **options: Unpack[OptionArguments]) -> None:
+    def __init__(
+        self,
+        max_workers: int | None = None,
+        *,
+        initializer: Callable[..., object] | None = None,
+        initargs: Iterable[Any] = (),
+        **options: Unpack[OptionArguments],
+    ) -> None:
+        """With no launcher, `max_workers` means that many processes. Otherwise the ranks decide."""
+        if max_workers is not None and operator.index(max_workers) < 1:
+            raise ValueError("max_workers must be greater than 0")
+        if max_workers is not None and not on_ranks():
+            options = {"processes": True, "local_workers": max_workers, **options}
+        self._initializer = None
+        if initializer is not None:
+            self._initializer = captured(dump(Job(initializer, *initargs), "the", "initializer"))
+        self._number = time_ns()
+        self._broken: BaseException | None = None
         self._lock = threading.Lock()
-        # Futures that can still be cancelled, and other work for the loop.
-        self._pending: deque[tuple[Future[Any], Job[Any]]] = deque()
+        self._order = count()
+        # A heap of the futures that can still be cancelled, and other work for the loop.
+        self._pending: list[tuple[float, int, Future[Any], Job[Any]]] = []
         self._errands: deque[Callable[[], None]] = deque()
-        self._maps: dict[OrderedResults, JobGroup | None] = {}
+        self._maps: dict[MapResults, JobGroup | None] = {}
         self._running = 0
         self._closing = self._cancelling = self._aborting = False
         self._error: BaseException | None = None
@@ -57,12 +80,24 @@ class Executor(concurrent.futures.Executor):
         _finish_before_exit()
         atexit.register(self.shutdown)
 
-    def submit(self, fn: Callable[P, R], /, *args: P.args, **kwargs: P.kwargs) -> Future[R]:
+    @property
+    def num_workers(self) -> int:
+        return len(self._engine.scheduler.workers)
+
+    size = _max_workers = num_workers  # as dynesty and dask call it
+
+    @overload
+    def submit(self, fn: Job[R], /) -> Future[R]: ...
+    @overload
+    def submit(self, fn: Callable[P, R], /, *args: P.args, **kwargs: P.kwargs) -> Future[R]: ...
+    def submit(self, fn: Any, /, *args: Any, **kwargs: Any) -> Future[Any]:
         """The future is done once the job and all that it submitted have ended."""
-        job, future = Job(fn, *args, **kwargs), Future[R]()
+        if isinstance(fn, Job) and (args or kwargs):
+            raise TypeError("a Job has its arguments already. Write submit(Job(fn, *args)).")
+        job, future = fn if isinstance(fn, Job) else Job(fn, *args, **kwargs), Future[Any]()
         with self._lock:
             self._check_open()
-            self._pending.append((future, job))
+            heappush(self._pending, (-job._options.priority, next(self._order), future, job))
         self._host.ring()
         return future
 
@@ -73,18 +108,40 @@ class Executor(concurrent.futures.Executor):
         timeout: float | None = None,
         chunksize: int = 1,
         buffersize: int | None = None,
+        unordered: bool = False,
     ) -> Iterator[R]:
-        """`chunksize` and `buffersize` are ignored: batches size themselves."""
+        """`chunksize` is ignored: batches size themselves."""
+        rows = zip(*iterables, strict=False)
+        return self.starmap(fn, rows, timeout, chunksize, unordered, buffersize)
+
+    def starmap(
+        self,
+        fn: Callable[..., R],
+        iterable: Iterable[Iterable[Any]],
+        timeout: float | None = None,
+        chunksize: int = 1,
+        unordered: bool = False,
+        buffersize: int | None = None,
+    ) -> Iterator[R]:
+        """With `buffersize`, the input is read lazily, and that far ahead of the results."""
         check_function(fn)
         deadline = None if timeout is None else monotonic() + timeout
-        rows = list(zip(*iterables, strict=False))
-        results = OrderedResults(len(rows), self._map_ended)
+        if buffersize is not None:
+            futures = (self.submit(fn, *row) for row in iterable)
+            return read_in_a_window(futures, buffersize, unordered, deadline)
+        rows = list(map(tuple, iterable))
+        results = MapResults(len(rows), self._map_ended)
         with self._lock:
             self._check_open()
             self._maps[results] = None
             self._errands.append(partial(self._start_map, results, fn, rows))
         self._host.ring()
-        return results.read(deadline, partial(self._abandon, results))
+        return results.read(unordered, deadline, partial(self._abandon, results))
+
+    def share(self, value: R) -> Shared[R]:
+        """As `Boss.share`. The value stays until the boss closes, with its last executor."""
+        self._check_open()
+        return self._host.run(lambda boss: boss.share(value))
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
         with self._lock:
@@ -111,24 +168,29 @@ class Executor(concurrent.futures.Executor):
             if kind is None:
                 self.shutdown()
         finally:
-            self._aborting = True
-            self.shutdown(cancel_futures=True)
+            self._abort()
         if kind is None and (fatal := self._error) is not None:
             self._error = None
             raise fatal
 
+    def _abort(self) -> None:
+        self._aborting = True
+        self.shutdown(cancel_futures=True)
+
     def _check_open(self) -> None:
+        if self._broken is not None:
+            raise BrokenExecutor(str(self._broken))
         if self._closing:
             raise RuntimeError("cannot schedule new futures after shutdown") from self._error
 
-    def _abandon(self, results: OrderedResults) -> None:
+    def _abandon(self, results: MapResults) -> None:
         self._errands.append(partial(self._stop_map, results))
         self._host.ring()
 
     def _cancel_pending(self) -> None:
         with self._lock:
-            pending, self._pending = self._pending, deque()
-        for future, _ in pending:
+            pending, self._pending = self._pending, []
+        for *_, future, _ in sorted(pending):
             if self._error is not None and future.set_running_or_notify_cancel():
                 settle(future, None, self._error)
             elif self._error is None and future.cancel():
@@ -143,6 +205,7 @@ class Executor(concurrent.futures.Executor):
         self._engine: Engine = host.engine
         self._calls = Calls(self._engine)
         self._backlogs = WeakSet([self._calls.backlog])  # each map adds its own
+        self._errands.append(partial(self._announce, self._initializer))
 
     # On the boss's thread
 
@@ -160,11 +223,19 @@ class Executor(concurrent.futures.Executor):
         with self._lock:
             self._closing, self._error = True, error
         self._interrupt_jobs()
+        self._announce(None)
         self._cancel_pending()
         for results in list(self._maps):
             results.ended(error)
         _open.discard(self)
         self._left.set()
+
+    def _announce(self, initializer: Payload | None) -> None:
+        pool = self._engine.pool
+        if self._initializer is not None and not self._engine.stopping:
+            old = cast(m.Initializers, pool.settings[m.Initializers]).jobs
+            jobs = {n: job for n, job in (old | {self._number: initializer}).items() if job}
+            pool.announce(m.Initializers(jobs))
 
     def _interrupt_jobs(self) -> None:
         """Other executors go on, and need the workers."""
@@ -183,13 +254,13 @@ class Executor(concurrent.futures.Executor):
             with self._lock:
                 if not self._pending:
                     return
-                future, job = self._pending[0]
+                _, _, future, job = self._pending[0]
                 if job._fn is not fn:
                     fn = job._fn
                     batch = min(scheduler.sizer.jobs_per_batch(function_name(fn)), _LARGEST_BATCH)
                 if self._running > len(scheduler.workers) * (3 * batch if batch > 1 else 1):
                     return
-                self._pending.popleft()
+                heappop(self._pending)
             if future.set_running_or_notify_cancel():
                 self._running += 1
                 call = FutureCall(future, batch > 1, self._future_ended)
@@ -206,23 +277,25 @@ class Executor(concurrent.futures.Executor):
                 self._calls.withdraw(call)
                 call.cancel()
 
-    def _future_ended(self) -> None:
+    def _future_ended(self, error: BaseException | None) -> None:
+        if type(error) is BrokenExecutor and self._initializer is not None:
+            self._broken = error
         self._running -= 1
         self._host.wake()
 
-    def _start_map(self, results: OrderedResults, fn: Callable[..., Any], rows: list[Any]) -> None:
+    def _start_map(self, results: MapResults, fn: Callable[..., Any], rows: list[Any]) -> None:
         group = self._maps[results] = self._engine.open_group(results)
         self._backlogs.add(group.lane.backlog)
         try:
-            MapReader(self._engine, group, fn, tuple(zip(*rows, strict=True)) or ((),)).start()
+            MapReader(self._engine, group, fn, iter(rows), capture=False).start()
         except Exception as error:
             group.fail(error)
 
-    def _map_ended(self, results: OrderedResults) -> None:
+    def _map_ended(self, results: MapResults) -> None:
         del self._maps[results]
         self._host.wake()
 
-    def _stop_map(self, results: OrderedResults) -> None:
+    def _stop_map(self, results: MapResults) -> None:
         if group := self._maps.get(results):
             group.fail(CancelledError())
 

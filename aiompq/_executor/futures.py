@@ -14,14 +14,16 @@ _log = logging.getLogger("concurrent.futures")
 
 
 class FutureCall(Call):
-    def __init__(self, future: Future[Any], early: bool, on_end: Callable[[], None]) -> None:
+    def __init__(
+        self, future: Future[Any], early: bool, on_end: Callable[[BaseException | None], None]
+    ) -> None:
         self._future, self._on_end = future, on_end
         self.early = early  # it was taken for a tiny job, and is running long before its turn
 
     def ended(self, error: BaseException | None) -> None:
         self.group = None
+        self._on_end(error)
         settle(self._future, self.value, error)
-        self._on_end()
 
     def cancel(self) -> None:
         """For a job that has not started after all. `Future` has no public way back."""
@@ -29,7 +31,7 @@ class FutureCall(Call):
         with _logging_exits(self._future):
             self._future.cancel()
         self._future.set_running_or_notify_cancel()
-        self._on_end()
+        self._on_end(None)
 
 
 def settle(future: Future[Any], value: object, error: BaseException | None) -> None:

@@ -34,7 +34,7 @@ def carried_values(fn: FunctionType) -> dict[str, Any]:
         with suppress(ValueError):  # an empty cell
             if cell.cell_contents is not fn:
                 values[f"variable {name}"] = cell.cell_contents
-    for name in _global_names(code) & fn.__globals__.keys():
+    for name in global_names(code) & fn.__globals__.keys():
         value = fn.__globals__[name]
         # Calling another helper or module is an edit of the body, unless the name is an alias.
         is_helper = callable(value) and getattr(value, "__qualname__", None) == name
@@ -81,7 +81,7 @@ def _with_nested(code: CodeType) -> Iterator[CodeType]:
 
 
 @functools.lru_cache(1024)
-def _global_names(code: CodeType) -> frozenset[str]:
+def global_names(code: CodeType) -> frozenset[str]:
     steps = (step for part in _with_nested(code) for step in dis.get_instructions(part))
     return frozenset(step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME"))
 

@@ -78,6 +78,7 @@ class Open(Message):
     grace: float
     timed: bool
     forward_logs: bool
+    processes: bool = False
 
 
 class LogLevels(Message):
@@ -167,6 +168,31 @@ class Kill(Message):
     """End this stuck worker on your host. Sent only where the others survive that."""
 
     pid: int
+
+
+class StartProcess(Message):
+    """Start a worker process unless one is alive, and pass it these settings.
+
+    From a process's death until this message, whatever was meant for it is dropped.
+    """
+
+    settings: list[Message]
+
+
+class KillProcess(Message):
+    """End the worker process, which is stuck in a job."""
+
+
+class Redefined(Message):
+    """These names of the main script now mean something else."""
+
+    names: list[str]
+
+
+class Initializers(Message):
+    """By a number for each, the pickled jobs that a worker runs once, before its next job."""
+
+    jobs: dict[int, Payload]
 
 
 class Close(Message):
@@ -315,6 +341,14 @@ class Warned(Message):
     category: Payload | None
     filename: str
     lineno: int
+
+
+class ProcessDied(Message):
+    """Follows all that the worker process has sent. `cause` has its last frames, if known."""
+
+    cause: str
+    had_started: bool
+    by_signal: bool
 
 
 class Closed(Message):

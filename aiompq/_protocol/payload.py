@@ -13,7 +13,7 @@ import pickle
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from types import FunctionType, SimpleNamespace
+from types import CodeType, FunctionType, SimpleNamespace
 from typing import Any, TypeAlias
 
 import cloudpickle
@@ -224,7 +224,17 @@ class _Pickler(pickle.Pickler):
     reducer_override = staticmethod(_reduce_special)
 
 
-class _CloudPickler(cloudpickle.Pickler):  # type: ignore[misc]
+class CodePickler(cloudpickle.Pickler):  # type: ignore[misc]
+    """cloudpickle may drop the name of a function's file, which tracebacks and digests need."""
+
+    def reducer_override(self, value: Any) -> Any:
+        if type(value) is CodeType:
+            make, fields = self.dispatch_table[CodeType](value)
+            return make, tuple(value.co_filename if f == "<dynamic-code>" else f for f in fields)
+        return super().reducer_override(value)
+
+
+class _CloudPickler(CodePickler):
     def reducer_override(self, value: Any) -> Any:
         reduced = _reduce_special(value)
         # Every rank runs the main script. A copy of its classes would break isinstance.

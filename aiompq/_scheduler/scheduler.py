@@ -155,32 +155,40 @@ class Scheduler:
         self._withdraw(target)
         return target
 
-    def lose(self, rank: int) -> list[Chunk]:
-        """A worker is gone. Its jobs wait again; those that cannot run any more are returned."""
-        worker = self.workers.pop(rank)
-        for ranks in (self.idle, self.with_pinned, self.can_prefetch, self.holding_spare):
-            ranks.pop(rank, None)
+    def reclaim(self, rank: int, blame: bool = True) -> list[Chunk]:
+        """A worker has lost the jobs that it held. They wait again.
+
+        Those that have now been running at too many deaths are finished, and returned.
+        """
+        worker, killers = self.workers[rank], []
         self.set_sheddable(rank, False)
         self.withdrawals.pop(rank, None)
         self.held -= worker.count
-        stranded = []
-        for chunk in worker.held:
+        held, worker.stalled = worker.pop(worker.count), False
+        for chunk in held:
             if chunk.withdrawn:
                 continue
             # Any job of the running batch may be the killer. Alone, only the killer kills again.
-            if chunk.batch == worker.held[0].batch:
-                chunk.deaths += 1
+            chunk.deaths += blame and chunk.batch == held[0].batch
             chunk.alone = True
-            if chunk.deaths >= MOST_DEATHS or chunk.options.worker is not None:
-                stranded.append(chunk)
+            if chunk.deaths >= MOST_DEATHS:
+                self._retire(chunk)
+                killers.append(chunk)
             else:
                 self._enqueue(chunk)
+        self._classify(worker)
+        return killers
+
+    def lose(self, rank: int) -> list[Chunk]:
+        """A worker is gone. Its jobs wait again; those that cannot run any more are returned."""
+        stranded, worker = self.reclaim(rank), self.workers.pop(rank)
+        self.idle.pop(rank)
+        self.with_pinned.pop(rank, None)
         for backlog in worker.pinned.values():
             while pinned := backlog.head():
                 self._count_waiting(backlog.take(len(pinned.items)), -1)
+                self._retire(pinned)
                 stranded.append(pinned)
-        for chunk in stranded:
-            self._retire(chunk)
         return stranded
 
     def pause(self, backlog: Backlog) -> None:

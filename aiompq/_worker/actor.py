@@ -37,15 +37,19 @@ _EXTRA_GRACE = 2.0
 
 
 class Actor:
-    def __init__(self, transport: Transport, owns_process: bool) -> None:
+    def __init__(
+        self, transport: Transport, owns_process: bool, host: Transport | None = None
+    ) -> None:
+        """`host` takes the transport's place while the jobs are to run in a child process."""
+        self._host = host
         self._transport = transport
         self._owns_process = owns_process
         self._place = f"rank {transport.rank} ({socket.gethostname()})"
         self._interrupter = (
             SignalInterrupter() if owns_process and on_main_thread() else ThreadInterrupter()
         )
-        self._link = Link(transport, self._watch)
-        self._runner = Runner(self._link, self._interrupter, f"on {self._place}", owns_process)
+        self.link = Link(transport, self._watch)
+        self._runner = Runner(self.link, self._interrupter, f"on {self._place}", owns_process)
         self._effects = Effects(self._runner)
         self._shares = Shares(self._runner)
         self._repeats = Repeats()
@@ -56,11 +60,12 @@ class Actor:
         self._while_serving = ExitStack()
         self._while_open = ExitStack()
         self._closing = self._stopping = False
-        self._link.handlers |= {
+        self.link.handlers |= {
             m.Welcome: self._on_welcome,
             m.Open: self._on_open,
             m.Keep: self._repeats.keep,
             m.Work: lambda work: self._runner.accept(self._repeats.fill_in(work)),
+            m.Initializers: self._runner.initializers.update,
             m.Recall: self._runner.recall,
             m.Shed: self._on_shed,
             m.Kill: lambda message: kill(message.pid),
@@ -89,7 +94,7 @@ class Actor:
         return self._aborter.status or (128 + self._signals.number if self._signals.number else 0)
 
     def _serve(self, helper: Helper) -> None:
-        link, runner, holds = self._link, self._runner, self._shares.holds
+        link, runner, holds = self.link, self._runner, self._shares.holds
 
         def ready() -> object:
             return (runner.work is not None and not (holds or runner.on_hold)) or self._closing
@@ -113,13 +118,14 @@ class Actor:
     def _answer_close(self) -> bool:
         """Returns whether this worker is released."""
         self._while_open.close()
+        self.link.transport = self._transport
         self._runner.flush()
-        self._link.drain()
+        self.link.drain()
         self._closing = False
         stopping = self._stopping
-        self._link.send(m.BOSS, [m.Bye() if stopping else m.Closed()])
+        self.link.send(m.BOSS, [m.Bye() if stopping else m.Closed()])
         if stopping:
-            self._link.drain()
+            self.link.drain()
         return stopping
 
     def _on_welcome(self, message: m.Welcome) -> None:
@@ -136,6 +142,8 @@ class Actor:
 
     def _on_open(self, message: m.Open) -> None:
         self._grace = message.grace
+        if message.processes and self._host is not None:
+            self.link.transport = self._host
         if not self._runner.on_hold:
             self._signals.forget()  # the program has caught the last one, and goes on
         self._runner.report.timed = message.timed
@@ -153,7 +161,7 @@ class Actor:
 
     def _on_close(self, message: m.Close | m.Stop) -> None:
         if isinstance(message, m.Close) and message.describe and (doing := self._runner.doing()):
-            self._link.send(m.BOSS, [doing])
+            self.link.send(m.BOSS, [doing])
         self._signals.answered()
         self._runner.interrupt(KeyboardInterrupt)
         self._closing = True

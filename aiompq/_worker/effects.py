@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import partial
 from itertools import count
+from time import time_ns
 
 from .._job import JobOptions
 from .._protocol.calls import Item
@@ -29,7 +30,7 @@ class Effects:
     def __init__(self, runner: Runner) -> None:
         self._runner = runner
         self._report = runner.report
-        self._requests = count(1)
+        self._requests = count(time_ns())  # so that no reply to a predecessor on this rank fits
         self._awaited = 0
         self._reply: Reply | None = None
         self._open_sync = 0

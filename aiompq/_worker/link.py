@@ -29,7 +29,14 @@ class Link:
             pass
 
     def wait_until(self, condition: Callable[[], object]) -> None:
-        self.transport.wait_until(condition, self._take_frame, self.watch)
+        transport = None
+        while self.transport is not transport:  # a message may put another in its place
+            transport = self.transport
+            transport.wait_until(
+                lambda: condition() or self.transport is not transport,  # noqa: B023
+                self._take_frame,
+                self.watch,
+            )
 
     def _take_frame(self) -> bool:
         frame = self.transport.receive()

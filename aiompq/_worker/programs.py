@@ -15,6 +15,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import psutil
+
 # Inherited by a worker's programs, so that they are still known when their parent has gone.
 _MARK = "AIOMPQ_STARTED_BY"
 
@@ -44,8 +46,6 @@ def ending_programs(since: Moment, thread: int | None) -> Iterator[None]:
 
     `thread` is the job's native id, if other threads of this process belong to others.
     """
-    import psutil  # late: most workers never need it
-
     frozen: set[Any] = set()
     while found := _programs(since, thread) - frozen:
         for process in found:
@@ -60,16 +60,24 @@ def ending_programs(since: Moment, thread: int | None) -> Iterator[None]:
                 process.kill()
 
 
-def _programs(since: Moment, thread: int | None) -> set[Any]:
-    import psutil
+def end_programs_of(pid: int) -> None:
+    """Those that a worker process has left behind at its death."""
+    for process in _marked_by(pid):
+        with suppress(psutil.Error):
+            process.kill()
 
+
+def _marked_by(pid: int) -> Iterator[Any]:
+    for process in psutil.process_iter():
+        with suppress(psutil.Error):
+            if process.pid != pid and process.environ().get(_MARK) == str(pid):
+                yield process
+
+
+def _programs(since: Moment, thread: int | None) -> set[Any]:
     own = psutil.Process()
     if thread is None:
-        ours = set(own.children(recursive=True))
-        for process in psutil.process_iter():
-            with suppress(psutil.Error):
-                if process != own and process.environ().get(_MARK) == str(own.pid):
-                    ours.add(process)
+        ours = {*own.children(recursive=True), *_marked_by(own.pid)}
     else:
         pids = []
         with suppress(OSError):

@@ -22,6 +22,7 @@ from .._protocol.exceptions import PackedError, innermost_frames, pack_error, re
 from .._protocol.messages import Doing, History, Recall, Returned, Started, Work
 from .._protocol.payload import Bulk, Value
 from .effect_log import Diverged, EffectLog
+from .initializers import PendingInitializers
 from .interrupter import Interrupter
 from .link import Link
 from .programs import Moment, ending_programs, present_moment
@@ -58,6 +59,7 @@ class Runner:
         self.interrupter = interrupter
         self.report = Report(link)
         self.place = place
+        self.initializers = PendingInitializers()
         self.work: Work | None = None
         self.job = 0
         self.state: JobState | None = None
@@ -210,6 +212,8 @@ class Runner:
                 if self.state is not None:
                     self.raise_if_stopped()
                 if reload:
+                    if self.initializers.pending:
+                        self.initializers.run()
                     fn = load_function(name, work.code)
                     # A partial or a bound method holds arguments, which the job may change.
                     reload = isinstance(work.code, bytes) and type(fn) is not FunctionType

@@ -109,7 +109,7 @@ async def test_whatever_can_change_a_result_is_refused_by_name(boss, tmp_path):
         await boss.run_jobs([Job(max, 1, 3, key=abs)], journal=tmp_path / "j")
 
 
-@scenario
+@scenario(mpi=False)  # it warns
 async def test_the_order_of_a_dict_is_never_taken_for_granted(boss, tmp_path):
     for keys in ("ab", "ba", "ba"):
         inputs = [dict.fromkeys(keys)]

@@ -91,7 +91,9 @@ def test_the_bifurcation_example_resumes_after_a_kill(tmp_path):
     assert "7 branches, 5 bifurcations" in launch(2, *command).out
 
 
-@pytest.mark.parametrize("mode", [pytest.param("workers", marks=needs_ulfm), "everything"])
+@pytest.mark.parametrize(
+    "mode", [pytest.param("workers", marks=needs_ulfm), "everything", "children", "alone"]
+)
 @pytest.mark.parametrize(("tree", "runs"), [("queens", 2), ("T3", 1)])
 def test_a_slice_of_the_chaos(mode, tree, runs):
     outcome = launch(0, "-m", "perf.chaos", mode, tree, "--runs", runs, limit=170)

@@ -1,3 +1,4 @@
+import os
 from pathlib import Path
 
 import pytest
@@ -7,6 +8,7 @@ from tests.scenarios import WORKERS
 
 pytestmark = pytest.mark.mpi
 
+EVERYTHING = "AIOMPQ_TEST_PROCESSES" in os.environ
 MODULES = [
     f"tests.boss.{path.stem}"
     for path in sorted(Path(__file__).parent.parent.glob("boss/test_*.py"))
@@ -14,10 +16,8 @@ MODULES = [
 ]
 
 
-def run_scenarios(module, backend="asyncio", **how):
-    outcome = launch(
-        WORKERS + 1, "-m", "tests.mpi.run_scenarios", module, backend, limit=150, **how
-    )
+def run_scenarios(module, backend="asyncio", ranks=WORKERS + 1, **how):
+    outcome = launch(ranks, "-m", "tests.mpi.run_scenarios", module, backend, limit=150, **how)
     assert (outcome.status, outcome.err) == (0, ""), outcome.out
     assert int(outcome.out.splitlines()[-1].split()[0]) > 0
 
@@ -30,3 +30,13 @@ def test_on_real_ranks(module):
 @pytest.mark.parametrize("name", ["running", "tasks", "sharing"])
 def test_on_trio_with_mpi_on_the_main_thread_only(name):
     run_scenarios(f"tests.boss.test_{name}", "trio", env={"MPI4PY_RC_THREAD_LEVEL": "funneled"})
+
+
+@pytest.mark.parametrize("ranks", [0, WORKERS + 1])
+@pytest.mark.parametrize("module", MODULES)
+def test_in_worker_processes(module, ranks):
+    """With no launcher each scenario starts processes of its own, so most are opt-in there."""
+    quick = module.rpartition("_")[2] in ("sharing", "atomic", "retries")
+    if not (ranks or quick or EVERYTHING):
+        pytest.skip("slow: AIOMPQ_TEST_PROCESSES=1")
+    run_scenarios(module, ranks=ranks, env={"AIOMPQ_PROCESSES": "1"})

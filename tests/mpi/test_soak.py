@@ -18,3 +18,10 @@ def test_the_path_that_mpich_takes_between_hosts():
     command = "-m", "perf.soak", "--seed", 40, "--programs", 20, "--per-launch", 10
     outcome = launch(0, *command, env=BETWEEN_HOSTS, limit=170)
     assert outcome.out.startswith("20 programs, 0 launches failed"), outcome.out + outcome.err
+
+
+@pytest.mark.parametrize("where", [[], ["--alone"]], ids=["ranks", "alone"])
+def test_a_slice_in_worker_processes(where):
+    command = "-m", "perf.soak", "--seed", 60, "--programs", 12, "--per-launch", 6, *where
+    outcome = launch(0, *command, env={"AIOMPQ_PROCESSES": "1"}, limit=170)
+    assert outcome.out.startswith("12 programs, 0 launches failed"), outcome.out + outcome.err

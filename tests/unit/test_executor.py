@@ -1,8 +1,9 @@
 import asyncio
+import itertools
 import sys
 import threading
 import time
-from concurrent.futures import FIRST_COMPLETED, CancelledError, as_completed, wait
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, as_completed, wait
 from contextlib import suppress
 
 import pytest
@@ -175,10 +176,45 @@ def test_start_waits_for_an_executor_that_was_left_open():
 
 
 def test_a_misspelt_option():
-    with pytest.raises(TypeError, match=r"max_workers.*mpiexec -n"):
-        Executor(max_workers=2)
-    with pytest.raises(TypeError, match=r"initializer.*state"):
-        Executor(initializer=print)
+    with pytest.raises(TypeError, match=r"proceses.*Did you mean 'processes'"):
+        Executor(proceses=True)
+    with pytest.raises(ValueError, match="greater than 0"):
+        Executor(0)
+
+
+def test_lazy_unordered_and_starred_maps(executor):
+    read = itertools.count()
+    results = executor.map(echo, read, buffersize=5)
+    assert ([next(results) for _ in range(3)], next(read)) == ([0, 1, 2], 8)
+    results.close()
+    for size in (None, 3):
+        results = executor.map(nap_and_return, [0.5, 0, 0], unordered=True, buffersize=size)
+        assert list(results) == [0, 0, 0.5]
+        assert list(executor.starmap(max, [(1, 2), [5, 3, 4]], buffersize=size)) == [2, 5]
+        with pytest.raises(ValueError, match="seven"):
+            list(executor.map(outer, range(20), unordered=True, buffersize=size))
+        with pytest.raises(TimeoutError):
+            list(executor.map(nap, [0.3], timeout=0.01, unordered=True, buffersize=size))
+
+
+def nap_and_return(seconds):
+    return nap(seconds) or seconds
+
+
+def test_jobs_with_options_and_shared_values(executor):
+    shared = executor.share(list(range(50_000)))
+    job = Job(lambda: (aiompq.current_worker().rank, shared.value[-1]))
+    assert executor.submit(job.options(worker=2)).result() == (2, 49_999)
+    assert isinstance(executor.submit(job.options(worker=9)).exception(), ValueError)
+    assert executor.num_workers == executor.size == executor._max_workers == 2
+
+
+def test_an_initializer_that_raises_breaks_the_executor():
+    with Executor(initializer=boom, initargs=["no licence"]) as executor:
+        with pytest.raises(BrokenExecutor, match="no licence"):
+            executor.submit(echo, 1).result()
+        with pytest.raises(BrokenExecutor):
+            executor.submit(echo, 1)
 
 
 async def test_run_in_executor(executor):

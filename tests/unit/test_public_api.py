@@ -67,6 +67,7 @@ def test_every_public_name_is_in_the_reference():
         ("_transport", ""),
         ("_observers", "_protocol _scheduler"),
         ("_worker", "_protocol _transport"),
+        ("_processes", "_protocol _transport _worker"),
         ("_boss", "_protocol _scheduler _transport _observers"),
     ],
 )

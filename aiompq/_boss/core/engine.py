@@ -46,6 +46,7 @@ class Engine:
         self.stopping = False  # the workers have been told to stop
         self.refusal: type[Exception] | None = None  # for new jobs, once nothing polls
         self.closed = False
+        self._guarded = pool.transport.fault_tolerant or options.processes
         self._thread = threading.get_ident()
         self._memory_limit = usable_memory() // 4  # so that `QueueFull` comes before the OOM killer
         self._info_queries: list[tuple[int, int]] = []
@@ -83,9 +84,7 @@ class Engine:
         if self.refusal is not None:
             raise self.refusal()
         lane, parts = Lane(backlog or Backlog()), (self.scheduler, self.loop, self.observers)
-        self.groups[lane] = JobGroup(
-            lane, collector, self.pool.survives_deaths, *parts, self.groups
-        )
+        self.groups[lane] = JobGroup(lane, collector, self._guarded, *parts, self.groups)
         return self.groups[lane]
 
     def make_chunk(self, group: JobGroup, job: Job[Any], capture: bool) -> Chunk:
@@ -184,9 +183,12 @@ class Engine:
 
     # Failures
 
-    def fail_stranded(self, chunk: Chunk, rank: int) -> None:
+    def fail_stranded(self, chunk: Chunk, rank: int, last_death: str = "") -> None:
         """Fail jobs that have no worker to run on, or that must not be given another."""
-        if chunk.options.worker is None:
+        if last_death:
+            text = f"{chunk.function} was running in {chunk.deaths} processes when they died. "
+            text += f"The last, on {self.pool.describe(rank)}, {last_death}"
+        elif chunk.options.worker is None:
             text = f"{chunk.function} was running on {chunk.deaths} workers when they died"
         else:
             text = f"{chunk.function} is pinned to rank {chunk.options.worker}, which is gone"

@@ -28,11 +28,19 @@ _LOOKOUT_PATIENCE = 3.0
 
 
 class WorkerPool:
-    def __init__(self, transport: Transport, restart: Callable[[int], None] | None = None) -> None:
+    def __init__(
+        self,
+        transport: Transport,
+        restart: Callable[[int], None] | None = None,
+        local: bool = False,
+    ) -> None:
         """`restart` puts a new thread in a rank's place, if the workers are threads."""
         self.transport = transport
         self.threads = restart is not None
-        self.survives_deaths = transport.fault_tolerant
+        self.local = local  # there is no launcher
+        # What a new thread or process has to be told, by the type of the message
+        self.settings: dict[type, m.Message] = {}
+        self._cores: dict[int, float] = {}
         self.lookout: Lookout | None = None
         self.cores = 1.0  # this rank's part of its host
         self._restart = restart
@@ -54,25 +62,40 @@ class WorkerPool:
             self.transport.send(rank, body, buffers)
 
     def greet(self) -> None:
-        self.silent = set(self.alive)
+        if self.local and not self.threads:  # they start when a boss opens
+            self.hellos = dict.fromkeys(self.alive, self._own_hello())
+            self.hosts |= dict.fromkeys(self.alive, self.hosts[m.BOSS])
+        self.silent = self.alive - self.hellos.keys()
         self.wait_for_answers(math.inf)
         self._welcome()
 
     def open(self, message: m.Open) -> None:
-        self.grace, self._open = message.grace, message
-        self.send_all(message)
+        self.grace = message.grace
+        self.settings = {m.Open: message, m.SignalsHandled: m.SignalsHandled(self._handled)}
+        self.settings[m.Initializers] = m.Initializers({})
+        if not (self.local and message.processes):
+            for rank in self.alive:
+                self.send(rank, *self.settings.values())
+        for rank in self.alive if message.processes else ():
+            self.replace(rank)
+
+    def announce(self, setting: m.Message) -> None:
+        self.settings[type(setting)] = setting
+        self.send_all(setting, self.alive)
 
     def tell_of_handlers(self, handled: frozenset[int]) -> None:
         if handled != self._handled:
             self._handled = handled
-            self.send_all(m.SignalsHandled(handled), self.alive)
+            self.announce(m.SignalsHandled(handled))
 
     def replace(self, rank: int) -> None:
-        """Leave a stuck thread behind. It ends if its job ever does."""
-        assert self._restart is not None
+        """Start a new process, or leave a stuck thread behind, which ends if its job ever does."""
+        settings = [m.Welcome(self._cores[rank], []), *self.settings.values()]
+        if self._restart is None:
+            return self.send(rank, m.StartProcess(settings))
         self.send(rank, m.Stop())
         self._restart(rank)
-        self.send(rank, self._open)
+        self.send(rank, *settings)
 
     def someone_has_died(self) -> bool:
         """If so, the lookout is about to say that and end the run."""
@@ -139,7 +162,7 @@ class WorkerPool:
         names = [f"{self.describe(rank)} in job {jobs.get(rank, '(none)')}" for rank in stuck]
         more = f" and {len(names) - 8} more" if len(names) > 8 else ""
         text = f"not stopped after {self.grace:g} s (`grace`): {', '.join(names[:8])}{more}"
-        if self.threads or self.transport.fault_tolerant:
+        if self.local or self.transport.fault_tolerant:
             complain(text)
             for rank in stuck:
                 self.write_off(rank)
@@ -148,7 +171,7 @@ class WorkerPool:
             time.sleep(_LOOKOUT_PATIENCE)
         if cause is not None and not isinstance(cause, SystemExit | KeyboardInterrupt):
             traceback.print_exception(cause)
-        complain(f"{text}. Aborting the run.")
+        complain(f"{text}. Aborting the run. With processes=True, only that job would be ended.")
         code = cause.code if isinstance(cause, SystemExit) else None
         self.transport.abort(code if isinstance(code, int) and code % 256 else 1)
 
@@ -171,19 +194,22 @@ class WorkerPool:
     def _on_hello(self, rank: int, hello: m.Hello) -> None:
         self.hellos[rank], self.hosts[rank] = hello, hello.host
 
+    def _own_hello(self) -> m.Hello:
+        return m.Hello(self.hosts[m.BOSS], os.getpid(), True, usable_cores(), core_quota())
+
     def _welcome(self) -> None:
         transport = self.transport
-        own = m.Hello(self.hosts[m.BOSS], os.getpid(), True, usable_cores(), core_quota())
-        hellos = {m.BOSS: own} | dict(sorted(self.hellos.items()))
+        hellos = {m.BOSS: self._own_hello()} | dict(sorted(self.hellos.items()))
         by_host: dict[str, list[Watched]] = {}
         for rank, hello in hellos.items():
             by_host.setdefault(hello.host, []).append((rank, hello.host, hello.pid))
-        deaths_are_fatal = not (self.threads or transport.fault_tolerant)
+        deaths_are_fatal = not (self.local or transport.fault_tolerant)
         for host, mates in by_host.items():
             usable = {rank: hellos[rank].cores for rank, *_ in mates}
             for rank, cores in divide_cores(usable, hellos[mates[0][0]].core_quota).items():
                 watched = whom_to_watch(by_host, host, rank) if deaths_are_fatal else []
                 if rank != m.BOSS:
+                    self._cores[rank] = cores
                     self.send(rank, m.Welcome(cores, watched))
                     continue
                 self.cores = cores

@@ -197,18 +197,12 @@ class MapReader(InputReader):
         engine: Engine,
         group: JobGroup,
         fn: Callable[..., Any],
-        iterables: tuple[Iterable[Any], ...],
+        rows: Iterator[tuple[Any, ...]],
+        capture: bool,
     ) -> None:
         super().__init__(engine, group)
         check_function(fn)
-        if not iterables:
-            raise TypeError("map needs at least one iterable. Write boss.map(fn, inputs).")
-        self._fn = fn
-        self._rows: Iterator[tuple[Any, ...]] = zip(*iterables, strict=False)
-        # Anything else may fill the same array again for its next item.
-        self._capture = any(
-            type(i).__name__ not in ("list", "tuple", "range", "ndarray") for i in iterables
-        )
+        self._fn, self._rows, self._capture = fn, rows, capture
 
     def start(self, intake: Intake | None = None) -> None:
         # Both at one moment, because the program may change what the function carries.

@@ -34,8 +34,8 @@ class LastWords:
                 )
 
     def note(self, rank: int, doing: m.Doing | None) -> None:
-        self._unanswered.pop(rank, None)
         if doing is not None:
+            self._unanswered.pop(rank, None)
             self._doing.setdefault(rank, doing)
 
     def print_when_due(self) -> None:

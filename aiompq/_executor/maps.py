@@ -1,0 +1,119 @@
+"""The results of a map that another thread reads as they come."""
+
+from __future__ import annotations
+
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError, Future
+from functools import partial
+from itertools import islice
+from queue import Empty, SimpleQueue
+from time import monotonic
+from typing import Any
+
+from .._boss.core.group import Collector
+from .._protocol.payload import Value
+from .._scheduler.work import FIRST_SUBMITTED_INDEX, Chunk
+
+
+class MapResults(Collector):
+    """Filled on the loop, and read by the thread that called `map`."""
+
+    unattended = True
+
+    def __init__(self, count: int, on_end: Callable[[MapResults], None]) -> None:
+        self._on_end = on_end
+        self.count = count
+        self.changed = threading.Condition()
+        self.values: OrderedDict[int, Any] = OrderedDict()
+        self.errors: dict[int, BaseException] = {}
+        self._over = False
+        self.error: BaseException | None = None
+
+    def deliver(self, index: int, results: list[Any], encoded: list[Value]) -> None:
+        if index < FIRST_SUBMITTED_INDEX:
+            with self.changed:
+                self.values.update(enumerate(results, index))
+                self.changed.notify_all()
+
+    def absorb(self, chunk: Chunk, error: Exception, rank: int) -> bool:
+        if is_input := chunk.index < FIRST_SUBMITTED_INDEX:
+            with self.changed:
+                self.errors[chunk.index] = error
+                self.changed.notify_all()
+        return is_input
+
+    def ended(self, error: BaseException | None) -> None:
+        with self.changed:
+            self._over, self.error = True, error
+            self.changed.notify_all()
+        self._on_end(self)
+
+    def read(
+        self, unordered: bool, deadline: float | None, abandon: Callable[[], None]
+    ) -> Iterator[Any]:
+        values, errors = self.values, self.errors
+        try:
+            for index in range(self.count):
+                if not (values if unordered else index in values):
+                    self._wait(partial(self._has, None if unordered else index), deadline)
+                    if not (values if unordered else index in values):
+                        failed = min(errors, default=0) if unordered else index
+                        raise errors.get(failed) or self.error or CancelledError()
+                if index == self.count - 1:
+                    self._wait(lambda: False, deadline)  # for all that the jobs have submitted
+                    if self.error is not None:
+                        raise self.error
+                yield values.popitem(last=False)[1] if unordered else values.pop(index)
+        finally:
+            if not self._over:
+                abandon()
+
+    def _has(self, index: int | None) -> bool:
+        if index is None:
+            return bool(self.values or self.errors)
+        return index in self.values or index in self.errors
+
+    def _wait(self, arrived: Callable[[], bool], deadline: float | None) -> None:
+        with self.changed:
+            timeout = None if deadline is None else deadline - monotonic()
+            if not self.changed.wait_for(lambda: self._over or arrived(), timeout):
+                raise TimeoutError
+
+
+def read_in_a_window(
+    futures: Iterator[Future[Any]], size: int, unordered: bool, deadline: float | None
+) -> Iterator[Any]:
+    """Each future is made as it is taken from `futures`, and `size` of them are out at a time."""
+    if not isinstance(size, int):
+        raise TypeError("buffersize must be an integer or None")
+    if size < 1:
+        raise ValueError("buffersize must be None or > 0")
+    out: set[Future[Any]] = set()
+    turns = SimpleQueue[Future[Any]]()
+
+    def take(count: int) -> None:
+        for future in islice(futures, count):
+            out.add(future)
+            future.add_done_callback(turns.put) if unordered else turns.put(future)
+
+    def time_left() -> float | None:
+        return None if deadline is None else max(deadline - monotonic(), 0)
+
+    def results() -> Iterator[Any]:
+        try:
+            while out:
+                future = turns.get(timeout=time_left())
+                value = future.result(time_left())
+                out.remove(future)
+                take(1)
+                yield value
+        except Empty:
+            raise TimeoutError from None
+        finally:
+            for future in out:
+                future.cancel()
+
+    take(size)
+    return results()
