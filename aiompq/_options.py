@@ -36,7 +36,7 @@ class Options:
 
 
 _POOL_HABITS = {
-    "max_workers": "`mpiexec -n N` starts N - 1 workers; with no launcher, set local_workers. ",
+    "max_workers": "`mpiexec -n N` starts N - 1 workers; with no launcher, set processes=True. ",
     "initializer": "Have jobs fill current_worker().state on first use. ",
 }
 

@@ -143,6 +143,16 @@ def balance(args: Namespace) -> None:
     row("8 jobs of 1 s after 10^6 tiny ones", f"{seconds:.3f} s")
 
 
+def processes(args: Namespace) -> None:
+    row("2 processes", "small dicts, jobs/s", "dataclasses, jobs/s", "first result")
+    pools = {name: f"0 perf.laptop {name}" for name in ("aiompq", "fork", "spawn", "joblib")}
+    for name, figures in measure(args.repeats, pools).items():
+        rates = (f"{figures[kind]:,.0f}" for kind in ("dicts", "dataclasses"))
+        row(name, *rates, f"{1e3 * figures['first']:.0f} ms")
+    costs = one(1, "2 perf.cases process_cost")
+    row("cost of processes=True on 2 ranks, 1 ms jobs", *(f"{c:.1%}" for c in costs["cost"][0]))
+
+
 def journal(args: Namespace) -> None:
     row("cost of a journal, 1 ms jobs", f"{one(1, '2 perf.cases journal_cost')['cost']:.1%}")
     for jobs in (10**5, 10**6):
@@ -163,4 +173,6 @@ def overhead(args: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, [values, peers, arrays, idle, memory, balance, journal, overhead])
+    run_sections(
+        __doc__, [values, peers, arrays, idle, memory, balance, processes, journal, overhead]
+    )

@@ -288,5 +288,24 @@ async def long_after_tiny(boss: Boss) -> None:
     report(seconds=await timed(boss.map(nap, [1] * 8)))
 
 
+def process_cost() -> None:
+    async def seconds(boss: Boss) -> float:
+        await boss.map(spin, inputs[:20])
+        return await timed(boss.map(spin, inputs))
+
+    async def pair() -> float:
+        times = []
+        for processes in (True, False):
+            async with aiompq.open_boss(processes=processes) as boss:
+                times.append(await seconds(boss))
+        return times[0] / times[1] - 1
+
+    with aiompq.start() as is_boss:
+        if is_boss:
+            inputs = [int(1e4 * 1e-3 / serial_seconds(10_000))] * 500
+            costs = sorted(anyio.run(pair) for _ in range(9))
+            report(cost=costs[::4])  # the least, the median and the most
+
+
 if __name__ == "__main__":
-    aiompq.run(globals()[sys.argv[1]])
+    process_cost() if sys.argv[1] == "process_cost" else aiompq.run(globals()[sys.argv[1]])

@@ -31,7 +31,7 @@ from .._protocol import messages as m
 from .._protocol.payload import Payload, captured, dump
 from .._shared import Shared
 from .boss_thread import BossThread
-from .futures import FutureCall, settle
+from .futures import FutureCall, log, settle
 from .maps import MapResults, read_in_a_window
 
 P = ParamSpec("P")
@@ -150,10 +150,11 @@ class Executor(concurrent.futures.Executor):
             unwanted = list(self._maps) if cancel_futures else []
         for results in unwanted:
             self._abandon(results)
-        if cancel_futures:
+        wait = wait and threading.current_thread() is not self._host.thread
+        if cancel_futures and (self._aborting or not wait):
             self._cancel_pending()
         self._host.ring(again=True)
-        if wait and threading.current_thread() is not self._host.thread:
+        if wait:
             self._left.wait()
             atexit.unregister(self.shutdown)
 
@@ -216,6 +217,7 @@ class Executor(concurrent.futures.Executor):
             return False
         self._hand_over()
         if self._cancelling:
+            self._cancel_pending()
             self._cancel_early_futures()
         return self._busy or not self._closing
 
@@ -278,7 +280,8 @@ class Executor(concurrent.futures.Executor):
                 call.cancel()
 
     def _future_ended(self, error: BaseException | None) -> None:
-        if type(error) is BrokenExecutor and self._initializer is not None:
+        if type(error) is BrokenExecutor and self._initializer and not self._broken:
+            log.critical("Exception in initializer:", exc_info=error)
             self._broken = error
         self._running -= 1
         self._host.wake()

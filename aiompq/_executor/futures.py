@@ -10,7 +10,7 @@ from typing import Any
 
 from .._boss.jobs.calls import Call
 
-_log = logging.getLogger("concurrent.futures")
+log = logging.getLogger("concurrent.futures")
 
 
 class FutureCall(Call):
@@ -44,4 +44,4 @@ def _logging_exits(future: Future[Any]) -> Iterator[None]:
     try:
         yield
     except BaseException:  # a future logs only ordinary exceptions from its callbacks
-        _log.exception("a callback of %r raised", future)
+        log.exception("a callback of %r raised", future)

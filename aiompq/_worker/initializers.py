@@ -18,7 +18,7 @@ class PendingInitializers:
         self.pending = {n: job for n, job in message.jobs.items() if n not in done}
 
     def run(self) -> None:
-        """As a part of that job, which so answers for a failure, a time-out or a crash."""
+        """As a part of that job, which so answers for a failure or a crash."""
         for number, payload in list(self.pending.items()):
             if number not in self._outcomes:
                 try:

@@ -164,13 +164,14 @@ class Runner:
                 _EAGER_SENDS * alone if self.link.transport.any_thread else math.inf
             )
             self.eager_sends = self._eager_allowance
-        if work.timeout is not None:
-            self.report.seal()
-            self.report.messages.append(Started())
-            self.flush()
-            self.link.hand_off()
-            state = self.current()
-            state.deadline, state.began = monotonic() + work.timeout, present_moment()
+
+    def _start_time_out(self, timeout: float) -> None:
+        self.report.seal()
+        self.report.messages.append(Started())
+        self.flush()
+        self.link.hand_off()
+        state = self.current()
+        state.deadline, state.began = monotonic() + timeout, present_moment()
 
     def raise_if_stopped(self) -> None:
         if self.state is not None and self.state.stopped:
@@ -215,6 +216,8 @@ class Runner:
                     if self.initializers.pending:
                         self.initializers.run()
                     fn = load_function(name, work.code)
+                    if work.timeout is not None:  # only now: a first import may take long
+                        self.enter(self._start_time_out, work.timeout)
                     # A partial or a bound method holds arguments, which the job may change.
                     reload = isinstance(work.code, bytes) and type(fn) is not FunctionType
                 value = call(fn, name, item)

@@ -37,7 +37,7 @@ def test_no_child_outlives_its_parent(ranks, name):
         running.wait_for("\n")
         os.kill(int(running.output().split()[1]), getattr(signal, name))
         outcome = running.finish()
-    assert (outcome.status != 0, "grace" in outcome.err) == (True, False), outcome.err
+    assert (outcome.status != 0, "`grace`" in outcome.err) == (True, False), outcome.err
 
 
 @anywhere

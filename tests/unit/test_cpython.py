@@ -37,7 +37,8 @@ class TestAsCompleted(Ours, suite("test_as_completed", "AsCompletedTests"), util
 
 
 class TestShutdown(Ours, suite("test_shutdown", "ExecutorShutdownTest"), util.BaseTestCase):
-    pass
+    # These start a script that imports the class from concurrent.futures.
+    test_hang_gh83386 = test_interpreter_shutdown = test_submit_after_interpreter_shutdown = None
 
 
 class TestInitializer(suite("test_init", "InitializerMixin"), Ours, util.BaseTestCase):

@@ -2,6 +2,8 @@ import json
 import subprocess
 import sys
 
+import pytest
+
 DRIVER = """
 import json, sys
 from jupyter_client.manager import KernelManager
@@ -35,8 +37,16 @@ print([box.value for box in boxes if isinstance(box, Box)])
 """
 
 
-def test_a_cell_runs_twice_and_sees_redefined_jobs(tmp_path):
-    cells = json.dumps([DEFINE.format(2), RUN, RUN, DEFINE.format(3), RUN])
+ON_A_POOL = """
+pool = globals().get("pool") or aiompq.Executor(2)
+print([box.value for box in pool.map(job, range(3)) if isinstance(box, Box)])
+"""
+IN_PROCESSES = RUN.replace("local_workers=2", "processes=True")
+
+
+@pytest.mark.parametrize("run", [RUN, IN_PROCESSES, ON_A_POOL], ids=["threads", "boss", "pool"])
+def test_a_cell_runs_twice_and_sees_redefined_jobs(run, tmp_path):
+    cells = json.dumps([DEFINE.format(2), run, run, DEFINE.format(3), run])
     command = [sys.executable, "-c", DRIVER, tmp_path / "k"]
     ran = subprocess.run(command, input=cells, capture_output=True, text=True, timeout=150)
     assert ran.stdout.splitlines() == ["[0, 2, 4]", "[0, 2, 4]", "[0, 3, 6]"], ran.stderr
