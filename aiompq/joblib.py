@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from concurrent.futures import Future
-from typing import Any
+from typing import Any, cast
 
 import joblib
 from joblib.parallel import AutoBatchingMixin, ParallelBackendBase
@@ -15,6 +15,7 @@ from joblib.parallel import AutoBatchingMixin, ParallelBackendBase
 from ._entry.session import on_ranks, sessions
 from ._executor.executor import Executor
 from ._machine import count_usable_cores
+from ._processes.hub import Hub
 from ._worker.api import this_thread
 
 __all__: list[str] = []
@@ -43,6 +44,8 @@ class _Backend(AutoBatchingMixin, ParallelBackendBase):  # type: ignore[misc]
         if workers > 1 and self._pool is None:
             spare = _spare.pop() if _spare else None
             if spare and not (spare._closing or on_ranks()) and spare.num_workers == workers:
+                # joblib's own backends send the script's globals anew with each call.
+                cast(Hub, spare._engine.pool.transport).definitions.expire()
                 self._pool, spare = spare, None
             if spare:
                 spare.shutdown()

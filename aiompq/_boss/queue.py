@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-import inspect
+import asyncio
 import operator
 import warnings
 from collections.abc import AsyncIterable, Callable, Iterable
 from typing import Any, Generic, Literal, Self, TypeVar
 
+from .._errors import AiompqError
 from .._job import Failure, Job, Task
 from .core.group import JobGroup, handling
+from .core.loop import in_own_context
 from .jobs.collectors import Stream
 from .jobs.inputs import JobReader
 from .journal.journal import Journal, JournalPath
@@ -101,13 +103,16 @@ class Queue(Generic[R]):
             self._readers.add(task := self._loop.current_task())
             try:
                 while buffer and not errors:
-                    outcome = fn(self._take())
-                    if outcome is not None and inspect.isawaitable(outcome):
-                        await outcome
+                    await in_own_context(fn, self._take())
                     if self._loop.starved:
                         await self._loop.breathe()
             except (Exception, SystemExit) as error:
                 errors.append(error)
+                raise _Abort from None
+            except asyncio.CancelledError:
+                if isinstance(task, asyncio.Task) and task.cancelling():
+                    raise
+                errors.append(AiompqError("a call of for_each was cancelled from within"))
                 raise _Abort from None
             finally:
                 running -= 1

@@ -22,15 +22,15 @@ _SECONDS_BETWEEN_ROUNDS = 0.05
 class Hub(Transport):
     def __init__(self, workers: int) -> None:
         self.rank, self.size, self.newly_lost = m.BOSS, workers + 1, []
-        self._definitions = Definitions()
+        self.definitions = Definitions()
         self._workers = {
-            r: WorkerProcess(r, self.size, self._definitions) for r in range(1, self.size)
+            r: WorkerProcess(r, self.size, self.definitions) for r in range(1, self.size)
         }
         self._due: deque[int] = deque()  # ranks that may have something to say
         self._last_round = 0.0
 
     def send(self, rank: int, body: bytes, buffers: Sequence[PickleBuffer]) -> None:
-        if first_kind(body) is m.Work and (names := self._definitions.take_redefined()):
+        if first_kind(body) is m.Work and (names := self.definitions.take_redefined()):
             for worker in self._workers.values():
                 worker.send(m.BOSS, *encode([m.Redefined(names)]))
         self._workers[rank].send(m.BOSS, body, buffers)

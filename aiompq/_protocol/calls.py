@@ -57,6 +57,8 @@ def load_function(name: str, code: Payload | None) -> Callable[..., Any]:
         fn = getattr(sys.modules.get(module or "__main__"), attribute, None) or getattr(
             importlib.import_module(module or "__main__"), attribute
         )
+    except SerializationError:
+        raise
     except Exception as error:
         raise SerializationError(
             f"this rank cannot find the function {name}: {type(error).__name__}: {error}. "

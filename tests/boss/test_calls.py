@@ -170,3 +170,19 @@ async def test_the_clean_up_of_a_for_each_call_may_await_on_asyncio(boss):
         async with boss.queue([Job(echo, 1)]) as queue:
             await queue.for_each(store)
     assert saved == [1]
+
+
+@scenario
+async def test_for_each_calls_keep_their_context_to_themselves(boss):
+    last, seen = ContextVar("last", default=None), []
+
+    async def note(n):
+        before = last.get()
+        last.set(n)
+        if n % 2:
+            await anyio.sleep(0)
+        seen.append((before, last.get() == n))
+
+    async with boss.queue(Job(echo, n) for n in range(500)) as queue:
+        await queue.for_each(note)
+    assert seen == [(None, True)] * 500

@@ -72,3 +72,8 @@ def test_a_script_needs_no_guard_and_runs_once(tmp_path):
 def test_real_clients_get_their_serial_results_from_every_worker(ranks, tmp_path):
     outcome = launch(ranks, *PROGRAM, "clients", tmp_path, limit=150)
     assert (outcome.status, outcome.out) == (0, "True 3\n" * 4), outcome.err
+
+
+def test_a_global_is_one_object_in_the_child():
+    outcome = launch(0, "tests/samples/script.py")
+    assert (outcome.out, outcome.err) == ("10 10 True 6 int True NameError\n7\n", "")

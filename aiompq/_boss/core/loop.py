@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import asyncio
+import inspect
 import sys
-from collections.abc import AsyncIterator, Awaitable, Callable
+import types
+from collections.abc import AsyncIterator, Awaitable, Callable, Generator
 from contextlib import asynccontextmanager, suppress
+from contextvars import copy_context
 from time import monotonic
 from typing import Any, Protocol
 
@@ -87,3 +90,22 @@ class BossLoop:
     async def breathe(self) -> None:
         await checkpoint()
         self.polled = monotonic()
+
+
+@types.coroutine
+def in_own_context(fn: Callable[[Any], Any], value: object) -> Generator[Any, Any, None]:
+    """Await `fn(value)` with a copy of the context variables, as a task of its own would have."""
+    run = copy_context().run
+    if (outcome := run(fn, value)) is None or not inspect.isawaitable(outcome):
+        return
+    steps: Any = outcome.__await__() if hasattr(outcome, "__await__") else outcome
+    resume, argument = steps.send, None
+    while True:
+        try:
+            request = run(resume, argument)
+        except StopIteration:
+            return
+        try:
+            resume, argument = steps.send, (yield request)
+        except BaseException as error:
+            resume, argument = steps.throw, error
