@@ -12,6 +12,8 @@ from functools import partial
 from types import EllipsisType, FunctionType, MappingProxyType
 from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar
 
+from ._errors import LaunchError
+
 P = ParamSpec("P")
 R_co = TypeVar("R_co", covariant=True)
 
@@ -25,6 +27,7 @@ class JobOptions(NamedTuple):
     timeout: float | None = None
     atomic: bool = False
     key: str | None = None
+    ranks: int | None = None
 
 
 DEFAULT_OPTIONS = JobOptions()
@@ -66,6 +69,7 @@ class Job(Generic[R_co]):
         *,
         atomic: bool | EllipsisType = ...,
         key: str | EllipsisType | None = ...,
+        ranks: int | EllipsisType | None = ...,
     ) -> Job[R_co]:
         """Return a copy with these options changed and the others kept.
 
@@ -75,6 +79,7 @@ class Job(Generic[R_co]):
         timeout: seconds after which it is interrupted (default None: never).
         atomic: its submissions and tells count with its result, or not at all (default False).
         key: stands for its arguments, and for what its function carries, in a journal.
+        ranks: how many workers run it together, on `worker.comm` (default None: one).
         """
         old = self._options
         fields = (
@@ -84,9 +89,12 @@ class Job(Generic[R_co]):
             old.timeout if timeout is ... else _seconds(timeout),
             old.atomic if atomic is ... else bool(atomic),
             old.key if key is ... else check_key(key),
+            old.ranks if ranks is ... else None if ranks is None else operator.index(ranks),
         )
         if fields[2] < 0:
             raise ValueError(f"retries must be 0 or more, not {retries}")
+        if fields[6] is not None and (fields[6] < 1 or fields[1] is not None):
+            raise ValueError("ranks must be 1 or more, and cannot be combined with worker")
         return rebuild_job(self._fn, self._args, self._kwargs, as_options(fields))
 
     def __eq__(self, other: object) -> bool:
@@ -187,6 +195,14 @@ def check_pin(job: Job[Any], size: int) -> None:
     rank = job._options.worker
     if rank is not None and not 0 < rank < size:
         raise ValueError(f"{job!r} is pinned to rank {rank}, but the workers are 1 to {size - 1}")
+
+
+def check_thread_level(job: Job[Any], multithreaded: bool) -> None:
+    if job._options.ranks and not multithreaded:
+        raise LaunchError(
+            f"{job!r} has several ranks, so it calls MPI while aiompq's helper thread does. That "
+            "needs the thread level `multiple`: set MPI4PY_RC_THREAD_LEVEL=multiple."
+        )
 
 
 def check_key(key: str | None) -> str | None:

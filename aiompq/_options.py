@@ -41,8 +41,12 @@ _POOL_HABITS = {
 }
 
 
-def read_options(arguments: Mapping[str, Any]) -> Options:
-    """An argument wins over `AIOMPQ_<NAME>`, which wins over the default."""
+def read_options(arguments: Mapping[str, Any], nested: bool = False) -> Options:
+    """An argument wins over `AIOMPQ_<NAME>`, which wins over the default.
+
+    The trace and the progress line of the environment belong to the top boss alone.
+    """
+    arguments = {"trace": None, "progress": False, **arguments} if nested else arguments
     for name in arguments:
         if name not in _PARSERS:
             guess = difflib.get_close_matches(name, _PARSERS, n=1)

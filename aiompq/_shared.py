@@ -55,9 +55,11 @@ class Shared(KnowsItsDigest, Generic[T_co]):
     def __init__(self, key: ShareKey, /) -> None:
         self._key = key
         fetch = getattr(worker_cells, "fetch", None)
-        self._cell: Cell = (
-            fetch(key) if fetch else boss_cells.get(live_key(key, boss_cells)) or Cell()
-        )
+        # A sub-supervisor is a boss and a worker at once. Its own values go first.
+        if fetch is None or (key in boss_cells and getattr(worker_cells, "supervising", False)):
+            self._cell = boss_cells.get(live_key(key, boss_cells)) or Cell()
+        else:
+            self._cell = fetch(key)
 
     @property
     def value(self) -> T_co:

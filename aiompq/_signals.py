@@ -31,12 +31,14 @@ def handling(
     signals: Iterable[int], handler: Callable[[int, FrameType | None], None]
 ) -> Iterator[None]:
     mine = {number: signal.signal(number, handler) for number in signals}
-    _replaced.update(mine)
+    outermost = mine.keys() - _replaced.keys()
+    _replaced.update({number: mine[number] for number in outermost})
     try:
         yield
     finally:
         for number, previous in mine.items():
-            _replaced.pop(number, None)
+            if number in outermost:
+                _replaced.pop(number, None)
             if signal.getsignal(number) == handler:
                 signal.signal(number, previous or signal.SIG_DFL)
 

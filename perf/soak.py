@@ -1,7 +1,7 @@
 """Runs seeded random programs on real ranks, and compares each with a serial model.
 
 A program is a few queues at once. Each is a random tree of jobs that tell, ask, carry large
-arrays, raise and shed; it is read in a random way, and some are cancelled at a random moment.
+arrays, raise, shed, and start wide jobs and sub-supervisors; it is read in a random way, and some are cancelled at a random moment.
 """
 
 from __future__ import annotations
@@ -26,6 +26,7 @@ from perf.launching import launch
 
 SIZES = [0] * 40 + [100, 9_000, 33_000, 70_000, 1_200_000, 5_000_000]
 HANG_SECONDS = 60
+WIDEST = 4
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,7 @@ class Node:
         count = rng.choice([0, 1, 2, 2, 3, 8]) if self.depth else 0
         children = [Node(self.queue, rng.getrandbits(60), self.depth - 1) for _ in range(count)]
         act = rng.choice(["", "", "", "", "tell", "tell", "ask", "info", "walk", "raise"])
+        act = rng.choice(["wide", "nested"]) if rng.random() < 0.03 else act
         return children, act, rng.choice(SIZES), rng.choice([0] * 60 + [0.001, 0.003, 0.03])
 
     def payload(self) -> bytearray:
@@ -65,6 +67,17 @@ def walk(depth: int) -> int:
     return leaves
 
 
+def together() -> int:
+    if "mpi4py.MPI" not in sys.modules:  # no launcher, so one worker
+        return 2**4
+    comm = aiompq.current_worker().comm
+    return int(comm.allreduce(2**4)) // comm.size
+
+
+async def supervise(boss: aiompq.Boss) -> int:
+    return sum(await boss.run_jobs([Job(walk, 4)]))
+
+
 def visit(node: Node, payload: bytearray, table: Shared[bytes], crc: int) -> Note:
     worker = aiompq.current_worker()
     children, act, _, seconds = node.plan()
@@ -83,6 +96,9 @@ def visit(node: Node, payload: bytearray, table: Shared[bytes], crc: int) -> Not
         assert worker.info().busy >= 1
     elif act == "walk":
         worker.submit(Job(walk, 12))
+    elif act in ("wide", "nested"):
+        wide = Job(together) if act == "wide" else Job[Any](aiompq.run, supervise, processes=False)
+        worker.submit(wide.options(ranks=min(1 + node.seed % WIDEST, worker.info().workers)))
     elif act == "raise":
         raise Planned(node.seed)
     return Note(node, payload)
@@ -113,7 +129,7 @@ def model(roots: list[Node]) -> Tally:
         (tally.failures if act == "raise" else tally.results)[node.seed] += 1
         if act in ("tell", "ask"):
             tally.tasks[node.seed] += 1
-        tally.leaves += 2**12 * (act == "walk")
+        tally.leaves += 2**12 * (act == "walk") + 2**4 * (act in ("wide", "nested"))
     return tally
 
 

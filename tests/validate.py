@@ -21,6 +21,10 @@ def validate(scheduler):
             assert chunk.lane.chunks[chunk.last] is chunk
             waiting[chunk.lane] += len(chunk.items)
             weight[chunk.lane] += chunk.weight
+    for chunk in filter(None, [scheduler.gathering, *scheduler.moving]):
+        assert chunk.parked and not chunk.withdrawn
+        waiting[chunk.lane] += 1
+        weight[chunk.lane] += chunk.weight
     for lane in lanes:
         assert (lane.waiting, lane.weight) == (waiting[lane], weight[lane])
         assert lane.unfinished == sum(len(chunk.items) for chunk in lane.chunks.values())
@@ -36,6 +40,6 @@ def validate(scheduler):
         assert all(chunk.rank == worker.rank for chunk in worker.held)
         assert (worker.rank in scheduler.idle) == (worker.count == 0)
         assert worker.count == 1 or not any(chunk.alone for chunk in worker.held)
-        if not worker.count:
+        if not worker.count and not scheduler.gathering:
             assert not any(b.waiting and not b.paused for b in scheduler.turns), "a worker idles"
             assert not any(b.waiting and not home.paused for home, b in worker.pinned.items())

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import sys
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from time import monotonic
 
@@ -30,7 +31,9 @@ class _TimedJob:
 
 
 class Losses(Feature):
-    def __init__(self, engine: Engine, shares: Shares) -> None:
+    def __init__(self, engine: Engine, shares: Shares, features: Sequence[Feature]) -> None:
+        """`features` are told of each worker that is lost."""
+        self._features = features
         self._engine = engine
         self._shares = shares
         self._timed: dict[int, _TimedJob] = {}
@@ -60,11 +63,22 @@ class Losses(Feature):
             elif now > timed.due and rank not in self._killed:
                 timed.grace_used += min(now - before, now - timed.due, _LONGEST_TICK)
                 if timed.grace_used > max(engine.options.grace, 2 * _LONGEST_TICK):
-                    if engine.options.processes:
+                    if self._runs_in_a_process(rank):
                         self._killed[rank] = timed.ticket
                         engine.pool.send(rank, m.KillProcess())
                     else:
                         self._give_up_on(rank, "could not be interrupted")
+
+    def write_off(self, rank: int, function: str) -> None:
+        self._engine.pool.write_off(rank)
+        self._lose(rank, f"is stuck in {function} and has been written off")
+        self._fail_if_deserted()
+
+    def _runs_in_a_process(self, rank: int) -> bool:
+        """A wide job runs in the ranks themselves."""
+        engine, held = self._engine, self._engine.scheduler.workers[rank].held
+        in_the_rank = held and held[0].options.ranks and not engine.pool.local
+        return engine.options.processes and not in_the_rank
 
     def _on_started(self, rank: int, message: m.Started) -> None:
         chunk = self._engine.scheduler.workers[rank].held[0]
@@ -79,6 +93,8 @@ class Losses(Feature):
                 f"its own message, and check that {sys.executable} can import aiompq."
             )
         killed, held = self._killed.pop(rank, None), engine.scheduler.workers[rank].held
+        if not self._runs_in_a_process(rank):
+            return self._replace(rank)
         if held and held[0].ticket == killed:
             return self._give_up_on(
                 rank, f"could not be interrupted, so its process {message.cause}"
@@ -101,9 +117,10 @@ class Losses(Feature):
     def _give_up_on(self, rank: int, how: str) -> None:
         engine, pool, scheduler = self._engine, self._engine.pool, self._engine.scheduler
         timeout = scheduler.workers[rank].held[0].options.timeout or 0
+        in_a_process = self._runs_in_a_process(rank)
         scheduler.give_back(rank, scheduler.workers[rank].count - 1)
         (job,) = scheduler.finish(rank, 1, timeout)
-        if replaceable := pool.threads or engine.options.processes:
+        if replaceable := pool.threads or in_a_process:
             self._replace(rank)
         else:
             pool.write_off(rank)
@@ -122,7 +139,8 @@ class Losses(Feature):
         _log.warning("aiompq: %s %s; workers left: %d", engine.pool.describe(rank), what, left)
         for observer in engine.observers:
             observer.worker_lost(rank)
-        self._shares.worker_lost(rank)
+        for feature in self._features:
+            feature.worker_lost(rank)
         for chunk in stranded:
             engine.fail_stranded(chunk, rank)
             if group := engine.groups.get(chunk.lane):

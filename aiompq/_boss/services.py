@@ -8,6 +8,7 @@ from .core.engine import Engine
 from .core.feature import Feature
 from .core.poller import Poller
 from .core.pool import WorkerPool
+from .direct import DirectSends
 from .jobs.calls import Calls
 from .logs import Logs
 from .losses import Losses
@@ -16,6 +17,7 @@ from .stopping.interrupts import Interrupts
 from .stopping.stopping import Stopping
 from .tasks.deadlock import DeadlockWatch
 from .tasks.handlers import Tasks
+from .wide import WideJobs
 
 
 class Services:
@@ -26,7 +28,9 @@ class Services:
         self.tasks = Tasks(engine)
         self.shares = Shares(engine)
         self.features: list[Feature] = [self.stopping, self.tasks, self.shares]
-        self.features += Losses(engine, self.shares), DeadlockWatch(engine, self.tasks)
+        losses = Losses(engine, self.shares, self.features)
+        self.features += losses, DeadlockWatch(engine, self.tasks)
+        self.features += WideJobs(engine, losses.write_off), DirectSends(engine)
         if options.forward_logs and not pool.threads:
             self.features.append(Logs(pool))
         self.poller = Poller(engine, self.features, self.stopping)

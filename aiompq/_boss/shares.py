@@ -11,7 +11,7 @@ import anyio.to_thread
 from .._protocol import messages as m
 from .._protocol.digest import fingerprint
 from .._protocol.old_digest import old_digest
-from .._protocol.payload import Bulk, dump
+from .._protocol.payload import Bulk, Payload, dump
 from .._scheduler.relay import Attach, Copy, Relay
 from .._shared import Cell, Shared, boss_cells, live_key, new_key, old_names
 from .._transport.segment import MAPPED_BYTES, Segment
@@ -23,7 +23,7 @@ T = TypeVar("T")
 
 class _Original(Cell):
     def __init__(self, shares: Shares, key: m.ShareKey, value: object) -> None:
-        self._shares = shares
+        self.shares = shares
         self._key = key
         self._value = [value]
 
@@ -31,7 +31,7 @@ class _Original(Cell):
         return self._value[0] if self._value else super().read()
 
     def release(self) -> None:
-        self._shares.drop(self._key)
+        self.shares.drop(self._key)
         self._value.clear()
 
 
@@ -108,7 +108,8 @@ class Shares(Feature):
             self._forget(key)
 
     def _forget(self, key: m.ShareKey) -> None:
-        boss_cells.pop(key, None)
+        if (cell := boss_cells.get(key)) and isinstance(cell, _Original) and cell.shares is self:
+            del boss_cells[key]
         self._small.pop(key, None)
         if (snapshot := self._live.pop(key)) and snapshot.settled:
             snapshot.settled.set()
@@ -134,6 +135,8 @@ class Shares(Feature):
 
     def _on_wanted(self, rank: int, message: m.ShareWanted) -> None:
         key = message.key
+        if key not in self._live and self._pool.above is not None:
+            self._inherit(key, self._pool.above.shared_payload(key))
         if snapshot := self._live.get(key):
             snapshot.relay.want(rank, message.private)
             self._direct(key, snapshot)
@@ -142,6 +145,13 @@ class Shares(Feature):
         else:
             twin = live_key(key, self._live)
             self._pool.send(rank, m.ShareGo(key, None if twin == key else twin))
+
+    def _inherit(self, key: m.ShareKey, payload: Payload | None) -> None:
+        """A sub-supervisor passes on what the boss above it has shared."""
+        if isinstance(payload, bytes):
+            self._live[key], self._small[key] = None, payload
+        elif payload is not None:
+            self._live[key] = _Snapshot(payload, self._pool.hosts)
 
     def _on_held(self, rank: int, message: m.ShareHeld) -> None:
         if snapshot := self._live.get(message.key):

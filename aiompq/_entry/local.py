@@ -6,16 +6,16 @@ import threading
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 
-from .._boss.core.pool import WorkerPool
+from .._boss.core.pool import Above, WorkerPool
 from .._processes.hub import Hub
 from .._transport.memory import MemoryTransport
 from .._worker.actor import Actor
 
 
 @contextmanager
-def process_pool(workers: int) -> Iterator[WorkerPool]:
+def process_pool(workers: int, above: Above | None) -> Iterator[WorkerPool]:
     with closing(Hub(workers)) as hub:
-        pool = WorkerPool(hub, local=True)
+        pool = WorkerPool(hub, local=True, above=above)
         try:
             pool.greet()
             yield pool
@@ -24,7 +24,7 @@ def process_pool(workers: int) -> Iterator[WorkerPool]:
 
 
 @contextmanager
-def thread_pool(workers: int) -> Iterator[WorkerPool]:
+def thread_pool(workers: int, above: Above | None) -> Iterator[WorkerPool]:
     own, *others = MemoryTransport.connect(workers + 1)
     threads: dict[int, threading.Thread] = {}
 
@@ -36,7 +36,7 @@ def thread_pool(workers: int) -> Iterator[WorkerPool]:
 
     for end in others:
         start(end)
-    pool = WorkerPool(own, restart=lambda rank: start(own.reconnect(rank)), local=True)
+    pool = WorkerPool(own, restart=lambda rank: start(own.reconnect(rank)), local=True, above=above)
     try:
         pool.greet()
         yield pool

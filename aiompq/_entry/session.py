@@ -13,7 +13,7 @@ import anyio
 
 from .._blas import share_of_the_cores
 from .._boss.api import Boss
-from .._boss.core.pool import WorkerPool
+from .._boss.core.pool import Above, WorkerPool
 from .._boss.lifecycle import supervise
 from .._boss.stopping.interrupts import Interrupts
 from .._errors import LaunchError
@@ -41,6 +41,7 @@ class Session:
     pool: WorkerPool | None = None
     interrupts: Interrupts = field(default_factory=Interrupts)
     boss_is_open: bool = False
+    above: Above | None = None
     # Executors, which have to end before the workers are released.
     leftovers: ExitStack = field(default_factory=ExitStack)
 
@@ -55,15 +56,16 @@ def on_ranks() -> bool:
 @contextmanager
 def start(comm: MPI.Intracomm | None = None) -> Iterator[bool]:
     """Every rank enters. Rank 0 gets True at once; workers serve, and get False once released."""
-    if hasattr(this_thread, "worker"):
-        raise RuntimeError("a job cannot start a run of its own. Add jobs with worker.submit.")
-    if any(session.pool for session in sessions):
+    if hasattr(this_thread, "worker") and not hasattr(this_thread, "session"):
+        with _start_in_a_job(comm) as is_boss:
+            yield is_boss
+        return
+    if hasattr(this_thread, "session") or any(session.pool for session in sessions):
         raise RuntimeError("start() is already active. Inside it, use open_boss(), not run().")
     transport = world.connect(comm)
     write_whole_lines()
     if transport is not None and transport.rank != 0:
-        with closing(Host(transport)) as host:
-            status = Actor(transport, owns_process=True, host=host).serve()
+        status = Actor(transport, owns_process=True, make_host=Host).serve()
         transport.close()
         if status:
             raise SystemExit(status)
@@ -79,18 +81,46 @@ def start(comm: MPI.Intracomm | None = None) -> Iterator[bool]:
             yield True
 
 
+@contextmanager
+def _start_in_a_job(comm: MPI.Intracomm | None) -> Iterator[bool]:
+    """The job's first rank becomes a sub-supervisor, and the others serve it."""
+    job = this_thread.worker._membership()
+    if job is None or comm is not None:
+        raise RuntimeError(
+            "a job cannot start a run of its own, unless it has the option `ranks`, and then that "
+            "run is on the job's ranks. Add jobs with worker.submit."
+        )
+    with job.supervising(), ExitStack() as stack:
+        session = Session(above=job)
+        if len(job.ranks) > 1:
+            transport = stack.enter_context(closing(world.connect_within(job)))
+            if not job.is_first:
+                Actor(transport, owns_process=True, make_host=Host, above=job).serve()
+                yield False
+                return
+            session.pool = pool = WorkerPool(transport, above=job)
+            stack.callback(lambda: job.stuck.extend(job.ranks[r] for r in pool.release(None)))
+            pool.greet()
+            sessions.append(session)  # for executors, whose boss is in another thread
+            stack.callback(sessions.remove, session)
+        this_thread.session = session
+        stack.callback(delattr, this_thread, "session")
+        with session.leftovers:
+            yield True
+
+
 @asynccontextmanager
 async def open_boss(**options: Unpack[OptionArguments]) -> AsyncIterator[Boss]:
     """A boss in the running event loop. Under a launcher, use it on rank 0 inside `start()`."""
-    settings = read_options(options)
-    if hasattr(this_thread, "worker"):
+    session = getattr(this_thread, "session", None) or (sessions[-1] if sessions else Session())
+    settings = read_options(options, nested=session.above is not None)
+    if hasattr(this_thread, "worker") and not hasattr(this_thread, "session"):
         raise RuntimeError("a job cannot open a boss. Add jobs with worker.submit.")
-    if not sessions and world.has_peers():
+    if not (sessions or session.above) and world.has_peers():
         raise LaunchError(
             "under a launcher, open_boss() and Executor() belong on rank 0 inside start(): write "
             "`with aiompq.start() as is_boss:` and open them `if is_boss:`."
         )
-    session = sessions[-1] if sessions else Session()
     if session.pool is not None and session.boss_is_open:
         raise RuntimeError(
             "a boss is already open. Share it: it runs any number of queues at once."
@@ -102,7 +132,9 @@ async def open_boss(**options: Unpack[OptionArguments]) -> AsyncIterator[Boss]:
         )
     with ExitStack() as stack:
         local_pool = process_pool if settings.processes else thread_pool
-        pool = session.pool or stack.enter_context(local_pool(settings.local_workers))
+        pool = session.pool or stack.enter_context(
+            local_pool(settings.local_workers, session.above)
+        )
         stack.callback(setattr, session, "boss_is_open", False)
         session.boss_is_open = True
         async with supervise(pool, settings, session.interrupts) as boss:

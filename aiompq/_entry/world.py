@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 
 from .._errors import LaunchError
 from .._transport.base import Transport
+from .._worker.wide import Membership
 from .launch import (
     Launch,
     detect_launch,
@@ -86,6 +87,15 @@ def connect(comm: MPI.Intracomm | None) -> Transport | None:
     _Exit.failing = False
     _guard_exit()
     return MpiTransport(comm, fault_tolerance_is_on()) if comm.size > 1 else None
+
+
+def connect_within(job: Membership) -> Transport:
+    """A transport between the ranks of a wide job."""
+    from .._transport.mpi import MpiTransport
+
+    transport = MpiTransport(job.comm, job.transport.fault_tolerant, job.check_arrivals)
+    transport.set_cores(1 / job.transport.ranks_per_core)
+    return transport
 
 
 def library_name() -> str:

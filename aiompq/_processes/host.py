@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import os
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pickle import PickleBuffer
@@ -21,23 +21,30 @@ from .child import wait_on
 from .process import WorkerProcess
 from .script import Definitions
 
-_FOR_THE_RANK = {m.Kill}
-_FOR_BOTH = {m.SignalsHandled, m.SignalHeard, m.LogLevels, m.ShareDrop}
+_OF_A_SHARE = {m.ShareHold, m.ShareData, m.ShareAt, m.ShareForward, m.ShareGo}
+_FOR_BOTH = {m.SignalsHandled, m.SignalHeard, m.LogLevels, m.ShareDrop, m.Initializers}
 _SHORTEST_PAUSE = 1e-3  # spinning would take the core from the child
 
 
 class Host(Transport):
-    def __init__(self, outer: Transport) -> None:
+    def __init__(self, outer: Transport, rank_is_busy: Callable[[], bool]) -> None:
         self.rank, self.size, self.newly_lost = outer.rank, outer.size, outer.newly_lost
         self.any_thread, self.fault_tolerant = outer.any_thread, outer.fault_tolerant
-        self._outer = outer
+        self.multithreaded, self.ranks_per_core = outer.multithreaded, outer.ranks_per_core
+        self._outer, self._rank_is_busy = outer, rank_is_busy
+        self._wanted_by_rank: set[m.ShareKey] = set()
         self._child = WorkerProcess(self.rank, self.size, Definitions())
         self._closing: list[Frame] = []  # for the rank, once the child has answered them
         self._segments: dict[m.ShareKey, int] = {}
         self._passed_at = 0.0
 
     def send(self, rank: int, body: bytes, buffers: Sequence[PickleBuffer]) -> None:
+        if first_kind(body) is m.ShareWanted:
+            self._wanted_by_rank.add(_message((rank, body, buffers)).key)
         self._outer.send(rank, body, buffers)
+
+    def communicator(self, ranks: Sequence[int]) -> Any:
+        return self._outer.communicator(ranks)
 
     def receive(self) -> Frame | None:
         while frame := self._child.receive():
@@ -45,6 +52,8 @@ class Host(Transport):
             if kind is m.Closed or kind is m.Bye:
                 self._release(list(self._segments))
                 return self._closing.pop(0)
+            if kind is m.ShareWanted:
+                self._wanted_by_rank.discard(_message(frame).key)
             body = self._keep_segment(frame) if kind is m.ShareHeld else bytes(frame[1])
             self._outer.send(frame[0], body, [PickleBuffer(buffer) for buffer in frame[2]])
         while frame := self._outer.receive():
@@ -53,7 +62,7 @@ class Host(Transport):
                 self._release([_message(frame).key])
             if kind is m.Close or kind is m.Stop:
                 self._closing.append(frame)
-            elif kind in _FOR_THE_RANK:
+            elif self._is_for_the_rank(kind, frame):
                 return frame
             self._child.send(*frame)
             if kind in _FOR_BOTH:
@@ -80,11 +89,22 @@ class Host(Transport):
         else:
             self._outer.wait(seconds)
 
+    def set_cores(self, cores: float) -> None:
+        self._outer.set_cores(cores)
+
     def abort(self, status: int) -> NoReturn:
         self._outer.abort(status)
 
     def close(self) -> None:
         self._child.close()
+
+    def _is_for_the_rank(self, kind: type | None, frame: Frame) -> bool:
+        """The rank runs wide jobs itself."""
+        if kind in _OF_A_SHARE:
+            return _message(frame).key in self._wanted_by_rank
+        if kind in _FOR_BOTH or kind is m.StartProcess:
+            return False
+        return kind is m.Kill or kind is m.Members or self._rank_is_busy()
 
     def _keep_segment(self, frame: Frame) -> bytes:
         """The host's one copy of a shared value has to outlive the child that has made it."""

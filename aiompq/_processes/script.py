@@ -81,7 +81,7 @@ class Definitions:
 
 def _enum_attributes(value: Any) -> dict[str, dict[str, Any]]:
     """cloudpickle does not run an enum's `__init__`, and drops what that has set."""
-    members = value.__members__ if isinstance(value, EnumType) else {}
+    members: Any = value.__members__ if isinstance(value, EnumType) else {}
     return {
         name: {key: item for key, item in vars(member).items() if not key.endswith("_")}
         for name, member in members.items()

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, TypeAlias, dataclass_transform
 
 from .calls import Item
 from .exceptions import PackedError
-from .payload import Bulk, Payload, Value
+from .payload import Bulk, KeptKey, Payload, Value
 
 BOSS = 0
 # The most items in one `Work` or `Submit`.
@@ -60,6 +60,7 @@ class Welcome(Message):
 
     cores: float
     watched: list[tuple[int, str, int]]
+    ranks_on_host: int = 1
 
 
 class SignalsHandled(Message):
@@ -99,6 +100,31 @@ class Work(Message):
     # None if the jobs will never run again. Otherwise, what earlier runs have already done.
     history: tuple[Any, ...] | None  # the fields of a `History`
     atomic: bool = False
+    may_keep: bool = False  # the large arguments of the jobs that these submit
+
+
+class Members(Message):
+    """The `Work` that follows in this frame is one job, which these ranks run together."""
+
+    ranks: list[int]
+
+
+class Pass(Message):
+    """Send the arguments that you keep under this key to that rank."""
+
+    key: KeptKey
+    rank: int
+
+
+class Passed(Message):
+    """From one worker to another."""
+
+    key: KeptKey
+    payload: Payload
+
+
+class Discard(Message):
+    keys: list[KeptKey]
 
 
 class Keep(Message):
@@ -215,6 +241,7 @@ class Hello(Message):
     attentive: bool
     cores: list[int]
     core_quota: float
+    multithreaded: bool = True  # whether a job may call MPI while the helper thread does
 
 
 class Started(Message):
@@ -246,6 +273,30 @@ class Submit(Message):
     items: list[Item]
     parents: list[int]
     priorities: list[float]
+
+
+class SubmitKept(Message):
+    """A new job, whose arguments stay with the worker that has submitted it."""
+
+    function: str
+    code: Payload | None
+    key: KeptKey
+    parent: int
+
+
+class Keeping(Message):
+    """These arguments have been `Passed` to this worker."""
+
+    key: KeptKey
+
+
+class MemberEnded(Message):
+    """This rank has left the function of a wide job. The first rank then waits for a `Reply`."""
+
+    returned: bool
+    error: PackedError | None  # None if it has returned, or has only been stopped
+    request: int
+    stuck: list[int]  # ranks that a sub-supervisor has given up on
 
 
 class Tell(Message):

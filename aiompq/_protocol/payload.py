@@ -56,6 +56,20 @@ class Repeated(bytearray):
     sha256: bytes | None = None  # once a journal has needed it
 
 
+# The rank that first kept a job's arguments, and its number for them.
+KeptKey: TypeAlias = tuple[int, int]
+
+
+@dataclass(frozen=True)
+class Kept:
+    """Stands for a job's arguments, which a worker keeps."""
+
+    key: KeptKey
+
+    def __len__(self) -> int:
+        return 128
+
+
 Payload: TypeAlias = bytes | Bulk
 Value: TypeAlias = Payload | str | int | float | None
 

@@ -1,14 +1,17 @@
 """The scheduling policy: `plan` turns the scheduler's state into instructions.
 
 It serves idle workers first, from each backlog in turn. Then it gives busy workers one more batch,
-so that they need not wait for the boss. If some are still idle, it recalls the jobs that others
-hold but have not started, and asks local queues to shed. docs/design.md has the costs.
+so that they need not wait for the boss. If some are still idle, it moves jobs whose arguments
+another worker keeps, recalls the jobs that others hold but have not started, and asks local queues
+to shed. When a wide job's turn comes, workers are reserved for it. docs/design.md has the costs.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
+from .placement import reserve
 from .scheduler import Scheduler
 from .sizing import ALONE, BATCH_BYTES
 from .work import FIRST_SUBMITTED_INDEX, Backlog, Chunk, WorkerState
@@ -35,7 +38,22 @@ class AskToShed:
     ticket: int
 
 
-Instruction = Assign | TakeBack | AskToShed
+@dataclass(slots=True)
+class AssignWide:
+    ranks: list[int]
+    job: Chunk
+
+
+@dataclass(slots=True)
+class Move:
+    """Have one worker pass a job's arguments to another."""
+
+    job: Chunk
+    source: int
+    target: int
+
+
+Instruction = Assign | TakeBack | AskToShed | AssignWide | Move
 
 
 def plan(scheduler: Scheduler) -> list[Instruction]:
@@ -43,41 +61,110 @@ def plan(scheduler: Scheduler) -> list[Instruction]:
     if scheduler.withdrawals:
         orders += [TakeBack(rank, jobs) for rank, jobs in scheduler.withdrawals.items()]
         scheduler.withdrawals = {}
+    reserved = _gather(scheduler, orders) if scheduler.gathering else {}
+    put_off = {}
     while scheduler.with_pinned:
         rank, worker = scheduler.with_pinned.popitem()
-        if rank in scheduler.idle and (source := _source_for(scheduler, worker)):
+        source = _source_for(scheduler, worker) if not worker.count else None
+        job = source.head() if source else None
+        if source is None or job is None:
+            continue
+        # A job that can only run here goes before a reservation.
+        if job.options.ranks or (rank in reserved and (job.movable or not job.options.worker)):
+            put_off[rank] = worker
+        else:
             orders.append(_assign(scheduler, worker, source))
+            reserved.pop(rank, None)
     while scheduler.idle and (source := _next_backlog(scheduler)):
-        orders.append(_assign(scheduler, scheduler.idle.popitem()[1], source))
-    while scheduler.can_prefetch and _next_backlog(scheduler):
+        if (job := source.head()) and job.options.ranks:
+            scheduler.gathering, job.parked = source.take(1), True
+            scheduler.turns.rotate(-1)
+            reserved = _gather(scheduler, orders)
+        else:
+            orders.append(_assign(scheduler, scheduler.idle.popitem()[1], source))
+    for rank, worker in put_off.items():
+        if rank in scheduler.idle and (source := _source_for(scheduler, worker, yielding=False)):
+            orders.append(_assign(scheduler, worker, source))
+        elif not worker.count:
+            scheduler.with_pinned[rank] = worker
+    while scheduler.can_prefetch and not scheduler.gathering and _next_backlog(scheduler):
         worker = scheduler.can_prefetch.popitem(last=False)[1]
-        if not (
-            (source := _source_for(scheduler, worker)) and _may_prefetch(scheduler, worker, source)
-        ):
-            scheduler.can_prefetch[worker.rank] = (
-                worker  # its turn comes again when more is waiting
-            )
+        source = _source_for(scheduler, worker)
+        if not (source and _may_prefetch(scheduler, worker, source)):
+            scheduler.can_prefetch[worker.rank] = worker  # its turn comes when more is waiting
             break
         orders.append(_assign(scheduler, worker, source))
-    if scheduler.idle and scheduler.holding_spare:
-        for _ in range(min(len(scheduler.idle), len(scheduler.holding_spare))):
+    if scheduler.idle and scheduler.keepers:
+        orders += _moves(scheduler)
+    if (short := len(scheduler.idle) + len(reserved)) and scheduler.holding_spare:
+        for _ in range(min(short, len(scheduler.holding_spare))):
             orders.append(TakeBack(scheduler.holding_spare.popitem(last=False)[0], []))
     if scheduler.sheddable:
         orders += _shed_requests(scheduler)
+    scheduler.idle |= reserved
     return orders
 
 
-def _next_backlog(scheduler: Scheduler) -> Backlog | None:
-    turns = scheduler.turns
-    while turns:
-        backlog = turns[0]
-        if backlog.waiting and not backlog.paused:
-            return backlog
-        turns.popleft().in_turn = False
+def _gather(scheduler: Scheduler, orders: list[Instruction]) -> dict[int, WorkerState]:
+    """Start the gathering job, or take its idle workers out of sight for the rest of this plan."""
+    job = scheduler.gathering
+    assert job is not None
+    if job.lane.backlog.paused:
+        scheduler.unpark(job)
+        return {}
+    if scheduler.width(job) > len(scheduler.workers):
+        return {}  # the boss is about to fail it
+    ranks = reserve(scheduler, scheduler.width(job))
+    if len(ranks) == scheduler.width(job):
+        scheduler.hand_over_wide(ranks)
+        orders.append(AssignWide(ranks, job))
+        return {}
+    return {rank: scheduler.idle.pop(rank) for rank in ranks if scheduler.may_reserve}
+
+
+def _moves(scheduler: Scheduler) -> Iterator[Move]:
+    """A worker whose keeper is slow to answer, perhaps in C code, asks another one too."""
+    slow, moving = scheduler.slow_keepers, scheduler.moving
+    served = {target for source, target in moving.values() if source not in slow}
+    for target in [rank for rank in scheduler.idle if rank not in served]:
+        for rank, keeper in list(scheduler.keepers.items()):
+            if rank not in slow and (source := _movable(scheduler, keeper)):
+                job = source.take(1)
+                job.parked, moving[job] = True, (rank, target)
+                scheduler.keepers.move_to_end(rank)
+                yield Move(job, rank, target)
+                break
+        else:
+            return
+
+
+def _movable(scheduler: Scheduler, keeper: WorkerState) -> Backlog | None:
+    waiting = False
+    for home, pinned in keeper.pinned.items():
+        if (job := pinned.head()) and job.movable and not home.paused:
+            return pinned
+        waiting |= job is not None
+    if not waiting:
+        del scheduler.keepers[keeper.rank]
     return None
 
 
-def _source_for(scheduler: Scheduler, worker: WorkerState) -> Backlog | None:
+def _next_backlog(scheduler: Scheduler) -> Backlog | None:
+    """While one wide job gathers its workers, a backlog with another at its head has to wait."""
+    turns, blocked = scheduler.turns, 0
+    while len(turns) > blocked:
+        backlog = turns[0]
+        if not backlog.waiting or backlog.paused:
+            turns.popleft().in_turn = False
+        elif scheduler.gathering and (job := backlog.head()) and job.options.ranks:
+            turns.rotate(-1)
+            blocked += 1
+        else:
+            return backlog
+    return None
+
+
+def _source_for(scheduler: Scheduler, worker: WorkerState, yielding: bool = True) -> Backlog | None:
     """The worker's pinned jobs, unless their own queue has a job that should start first."""
     common = _next_backlog(scheduler)
     for home, pinned in list(worker.pinned.items()):
@@ -88,14 +175,21 @@ def _source_for(scheduler: Scheduler, worker: WorkerState) -> Backlog | None:
             scheduler.set_aside.setdefault(home, set()).add(worker.rank)
         else:
             worker.pinned[home] = worker.pinned.pop(home)
+            if chunk.movable and common not in (None, home) and yielding and worker.batch % 2:
+                return common  # a tree of kept jobs takes turns with the other queues
             rival = home.head()
-            return home if rival and _urgency(rival) < _urgency(chunk) else pinned
+            sooner = rival and _urgency(rival) < _urgency(chunk)
+            if rival and sooner and rival.options.ranks:
+                return home if yielding and chunk.movable else pinned
+            return home if sooner else pinned
     return common
 
 
 def _may_prefetch(scheduler: Scheduler, worker: WorkerState, source: Backlog) -> bool:
     chunk = source.head()
     assert chunk is not None
+    if chunk.movable:
+        return False  # it could not be moved from there
     size = chunk.weight // len(chunk.items) + len(chunk.code or ())
     if scheduler.sizer.cost(chunk) == ALONE or size > BATCH_BYTES:
         return False

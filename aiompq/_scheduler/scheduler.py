@@ -10,10 +10,11 @@ marked, until the worker accounts for it.
 
 from __future__ import annotations
 
-from collections import OrderedDict, deque
-from collections.abc import Iterable
+from collections import Counter, OrderedDict, deque
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 
-from .sizing import BATCH_BYTES, LONGEST_PREFETCH, Sizer
+from .sizing import ALONE, BATCH_BYTES, LONGEST_PREFETCH, Sizer
 from .work import Backlog, Chunk, Lane, WorkerState
 
 MOST_DEATHS = 3
@@ -21,14 +22,26 @@ _JOB_OVERHEAD_BYTES = 48
 
 
 class Scheduler:
-    def __init__(self, ranks: Iterable[int], batching: bool = True, attentive: bool = True) -> None:
-        """`attentive`: whether workers can return jobs while they run one."""
-        self.workers = {rank: WorkerState(rank) for rank in ranks}
+    def __init__(
+        self,
+        ranks: Iterable[int],
+        batching: bool = True,
+        attentive: bool = True,
+        hosts: Mapping[int, str] | None = None,
+    ) -> None:
+        """`attentive`: whether workers can return jobs while they run one.
+
+        With no `hosts` the workers are not ranks, and a wide job runs on one of them.
+        """
+        self.workers = {rank: WorkerState(rank, hosts[rank] if hosts else "") for rank in ranks}
+        self.on_ranks = hosts is not None
+        self.host_sizes = Counter(worker.host for worker in self.workers.values())
         self.sizer = Sizer(len(self.workers), batching)
         self.waiting = 0
         self.held = 0
         self.memory = 0  # about the bytes that the waiting jobs take
-        self._longest_prefetch = LONGEST_PREFETCH if attentive else self.sizer.batch_seconds
+        batch = self.sizer.batch_seconds
+        self._longest_prefetch = max(LONGEST_PREFETCH, 2 * batch) if attentive else batch
         self._next_id = 1
         self.turns: deque[Backlog] = deque()
         self.withdrawals: dict[int, list[range]] = {}
@@ -40,6 +53,11 @@ class Scheduler:
         self.sheddable: OrderedDict[int, WorkerState] = OrderedDict()
         self.asked_to_shed: set[int] = set()
         self.set_aside: dict[Backlog, set[int]] = {}  # ranks to look at again when it resumes
+        self.gathering: Chunk | None = None  # the one wide job that workers are reserved for
+        self.may_reserve = True  # not while busy workers may be waiting for the reserved ones
+        self.keepers: OrderedDict[int, WorkerState] = OrderedDict()  # may have movable jobs
+        self.moving: dict[Chunk, tuple[int, int]] = {}  # from which rank to which
+        self.slow_keepers: set[int] = set()  # have been asked to pass on, and have not
 
     @property
     def busy(self) -> int:
@@ -52,7 +70,7 @@ class Scheduler:
     # Events
 
     def add(self, chunk: Chunk, index: int | None = None, merge: bool = False) -> bool:
-        """Give a new chunk its ids and queue it. Returns False if its worker is gone.
+        """Give a new chunk its ids and queue it. Returns False if no workers can run it.
 
         With `merge`, its jobs join the newest chunk if they are of the same kind.
         """
@@ -65,11 +83,18 @@ class Scheduler:
         chunk.index = index
         if chunk.options.worker is not None and chunk.options.worker not in self.workers:
             return False
+        if chunk.options.ranks is not None:
+            chunk.alone = True
+            if self.width(chunk) > len(self.workers):
+                return False
         lane.unfinished += count
         if not (merge and self._merge(chunk)):
             lane.chunks[chunk.first + count - 1] = chunk
             self._enqueue(chunk)
         return True
+
+    def width(self, chunk: Chunk) -> int:
+        return (chunk.options.ranks or 1) if self.on_ranks else 1
 
     def unused_id(self) -> int:
         self._next_id += 1
@@ -89,6 +114,32 @@ class Scheduler:
         worker.held += chunks
         self.idle.pop(worker.rank, None)
         self._classify(worker)
+
+    def hand_over_wide(self, ranks: list[int]) -> None:
+        """The first rank holds the gathering job. Each other holds a stand-in, as if withdrawn."""
+        job, self.gathering = self.gathering, None
+        assert job is not None
+        job.parked = False
+        for rank in ranks[1:]:
+            self._count_waiting(job, 1)
+            self.hand_over(self.workers[rank], [replace(job, withdrawn=True)], ALONE)
+        self.hand_over(self.workers[ranks[0]], [job], ALONE)
+
+    def detach(self, job: Chunk) -> None:
+        """Finish a wide job, although its first rank has yet to account for it."""
+        self.workers[job.rank].held[0] = replace(job, withdrawn=True)
+        self._retire(job)
+
+    def unpark(self, job: Chunk, keeper: int | None = None) -> None:
+        """Put a parked job back in line. `keeper` is where its arguments now are."""
+        self._forget_parked(job)
+        job.options = job.options._replace(worker=keeper)
+        self._enqueue(job)
+
+    def give_up(self, job: Chunk) -> None:
+        """Finish a parked job, which can no longer run."""
+        self._forget_parked(job)
+        self._retire(job)
 
     def transfer(self, chunk: Chunk, job: int, lane: Lane) -> Chunk:
         """Move one job of a held chunk to another lane, and return it."""
@@ -117,7 +168,6 @@ class Scheduler:
 
     def retry(self, chunk: Chunk) -> None:
         """Queue a finished chunk again, under its old ids."""
-        chunk.failures += 1
         chunk.alone = True
         self._enrol(chunk)
         self._enqueue(chunk)
@@ -182,6 +232,8 @@ class Scheduler:
     def lose(self, rank: int) -> list[Chunk]:
         """A worker is gone. Its jobs wait again; those that cannot run any more are returned."""
         stranded, worker = self.reclaim(rank), self.workers.pop(rank)
+        self.host_sizes[worker.host] -= 1
+        self.keepers.pop(rank, None)
         self.idle.pop(rank)
         self.with_pinned.pop(rank, None)
         for backlog in worker.pinned.values():
@@ -200,7 +252,7 @@ class Scheduler:
         for rank in self.set_aside.pop(backlog, ()):
             if (worker := self.workers.get(rank)) is not None:
                 if worker.pinned:
-                    self.with_pinned[rank] = worker
+                    self.with_pinned[rank] = self.keepers[rank] = worker
                 if rank in self.asked_to_shed:
                     self.set_sheddable(rank, True)
 
@@ -260,7 +312,16 @@ class Scheduler:
         if chunk.options.worker is None:
             self._give_turn(chunk.lane.backlog)
         else:
-            self.with_pinned[chunk.options.worker] = self.workers[chunk.options.worker]
+            keeper = self.with_pinned[chunk.options.worker] = self.workers[chunk.options.worker]
+            if chunk.movable:
+                self.keepers[keeper.rank] = keeper
+
+    def _forget_parked(self, job: Chunk) -> None:
+        self._count_waiting(job, -1)
+        job.parked = False
+        self.moving.pop(job, None)
+        if job is self.gathering:
+            self.gathering = None
 
     def _give_turn(self, backlog: Backlog) -> None:
         if not backlog.in_turn:
@@ -287,6 +348,8 @@ class Scheduler:
         chunk.withdrawn = True
         if chunk.rank:
             self.withdrawals.setdefault(chunk.rank, []).append(chunk.tickets)
+        elif chunk.parked:
+            self._forget_parked(chunk)
         else:
             self._count_waiting(chunk, -1)
             self._backlog_of(chunk).discount(chunk)

@@ -25,7 +25,7 @@ class Sizer:
         self._seconds: dict[str, float] = {}
         self.steady = ""  # the function of the last report, if that took as long as expected
         # More workers report more often, so each has to report less often.
-        self.batch_seconds = min(max(2e-3, workers * 50e-6), 20e-3)
+        self.batch_seconds = max(2e-3, workers * 100e-6)
 
     def record(self, function: str, seconds_each: float) -> None:
         if not self._batching:
@@ -53,10 +53,13 @@ class Sizer:
 
     def take_batch(self, backlog: Backlog, sharers: int) -> tuple[list[Chunk], float]:
         """One job or more from a backlog that has some, and their expected seconds."""
+        # Batches shrink as the backlog drains, so that the workers finish together.
         quota = min(-(-backlog.waiting // sharers), LARGEST_BATCH)
         chunks: list[Chunk] = []
         seconds, weight = 0.0, 0
         while quota > 0 and seconds < self.batch_seconds and (chunk := backlog.head()):
+            if chunks and (chunk.options.ranks or chunk.movable):
+                break
             cost, length = self.cost(chunk), len(chunk.items)
             count = min(
                 quota,

@@ -38,6 +38,8 @@ class Chunk:
     batch: int = 0
     withdrawn: bool = False
     alone: bool = False  # each job runs with nothing queued before or behind it
+    movable: bool = False  # it is pinned only because that worker keeps its arguments
+    parked: bool = False  # it waits outside any backlog: for its ranks, or for its arguments
     failures: int = 0
     deaths: int = 0
     origin: Any = None  # for observers; kept by every piece of the chunk
@@ -61,6 +63,7 @@ class Chunk:
             self.function == other.function
             and self.code == other.code
             and self.options == other.options
+            and self.options.ranks is None
             and self.weight + other.weight <= most_bytes
             and len(self.items) + len(other.items) <= LARGEST_CHUNK
         ):
@@ -75,7 +78,7 @@ class Chunk:
         front = Chunk(
             self.lane, self.function, self.code, self.options, self.items[:count], weight,
             self.first, self.index, self.rank, self.ticket, self.batch, self.withdrawn, self.alone,
-            self.failures, self.deaths, self.origin,
+            self.movable, self.parked, self.failures, self.deaths, self.origin,
         )  # fmt: skip
         del self.items[:count]
         self.weight -= weight
@@ -158,6 +161,7 @@ class WorkerState:
     """What the boss knows of one worker. The first job held is the one that is running."""
 
     rank: int
+    host: str = ""
     held: deque[Chunk] = field(default_factory=deque)
     count: int = 0  # jobs held
     next_ticket: int = 1

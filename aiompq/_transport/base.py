@@ -24,6 +24,8 @@ class Transport(ABC):
     size: int
     # Whether threads other than the main one may call.
     any_thread = True
+    # Whether a job may use MPI meanwhile.
+    multithreaded = True
     # Whether the survivors go on when a rank dies.
     fault_tolerant = False
     # Ranks found dead, for the owner to pop. Nothing more arrives from them.
@@ -50,6 +52,10 @@ class Transport(ABC):
     @abstractmethod
     def close(self) -> None:
         """Cancel what is pending and free what is held."""
+
+    def communicator(self, ranks: Sequence[int]) -> Any:
+        """A new MPI communicator of two or more ranks, which must all call this."""
+        raise NotImplementedError
 
     @property
     def sending(self) -> bool:

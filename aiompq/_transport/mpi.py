@@ -10,7 +10,7 @@ import os
 import signal
 import time
 from collections import OrderedDict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pickle import PickleBuffer
 from typing import NoReturn, cast
@@ -25,6 +25,7 @@ from .listeners import listener_for
 from .transfers import HEAD_TAG, Inbound, Outbound
 
 _OUTBOUND_PER_POLL = 16
+_GROUP_TAG = 3  # Open MPI makes a communicator with ordinary messages, so this differs from ours
 _DEATH_ERRORS = (MPI.ERR_PROC_FAILED, MPI.ERR_PROC_FAILED_PENDING)
 
 # MPI may still touch the buffer of a request that never completed, so none is ever freed.
@@ -32,11 +33,15 @@ _abandoned: list[MPI.Request] = []
 
 
 class MpiTransport(Transport):
-    def __init__(self, parent: MPI.Intracomm, fault_tolerant: bool) -> None:
+    def __init__(
+        self, parent: MPI.Intracomm, fault_tolerant: bool, check: Callable[[], None] | None = None
+    ) -> None:
+        """`check` is for ranks that may never all arrive: it is called meanwhile, and may raise."""
+        self.multithreaded = MPI.Query_thread() == MPI.THREAD_MULTIPLE
         self.fault_tolerant = fault_tolerant
         self.any_thread = MPI.Query_thread() >= MPI.THREAD_SERIALIZED
         self.newly_lost = []
-        self._comm = self._duplicate(parent)
+        self._comm = self._duplicate(parent, check)
         self._comm.Set_errhandler(MPI.ERRORS_RETURN)
         self.rank, self.size = self._comm.rank, self._comm.size
         self._dead: set[int] = set()
@@ -97,6 +102,15 @@ class MpiTransport(Transport):
         self._moved = time.monotonic()
         return None
 
+    def communicator(self, ranks: Sequence[int]) -> MPI.Intracomm:
+        everyone = self._comm.group
+        group = everyone.Incl(ranks)
+        try:
+            return self._comm.Create_group(group, _GROUP_TAG)
+        finally:
+            group.Free()
+            everyone.Free()
+
     def wait(self, seconds: float) -> None:
         if seconds:
             time.sleep(seconds)
@@ -144,13 +158,15 @@ class MpiTransport(Transport):
                 _abandoned.append(request)
         self._comm.Free()
 
-    def _duplicate(self, parent: MPI.Intracomm) -> MPI.Intracomm:
-        if self.fault_tolerant:
+    def _duplicate(self, parent: MPI.Intracomm, check: Callable[[], None] | None) -> MPI.Intracomm:
+        if self.fault_tolerant and check is None:
             return cast(MPI.Intracomm, parent.Shrink())  # leaves out the dead of earlier runs
         # Dup would spin until the last rank arrives, and take its processor from it.
         comm, request = parent.Idup()
         began = time.monotonic()
         while not any(request.Test() for _ in range(8)):
+            if check is not None:
+                check()
             time.sleep(min((time.monotonic() - began) / 16, 5e-3))
         return comm
 

@@ -6,6 +6,7 @@ import os
 import signal
 import socket
 import sys
+from collections.abc import Callable
 from contextlib import ExitStack
 from threading import get_ident
 
@@ -31,6 +32,7 @@ from .repeats import Repeats
 from .runner import Runner
 from .shares import Shares
 from .signals import StopSignals
+from .wide import Membership
 
 # The boss acts first. A worker aborts only if the run has still not ended.
 _EXTRA_GRACE = 2.0
@@ -38,18 +40,31 @@ _EXTRA_GRACE = 2.0
 
 class Actor:
     def __init__(
-        self, transport: Transport, owns_process: bool, host: Transport | None = None
+        self,
+        transport: Transport,
+        owns_process: bool,
+        make_host: Callable[[Transport, Callable[[], bool]], Transport] | None = None,
+        above: Membership | None = None,
     ) -> None:
-        """`host` takes the transport's place while the jobs are to run in a child process."""
-        self._host = host
+        """A host takes the transport's place while the jobs are to run in a child process.
+
+        `above` is the job that this worker lives in, if it serves a sub-supervisor.
+        """
+        self._host = make_host and make_host(transport, lambda: self._runner.work is not None)
+        self._above, self._welcomed = above, False
+        self._members: list[int] | None = None  # of the job that is about to arrive
+        numbers = above.numbers if above else ()
         self._transport = transport
         self._owns_process = owns_process
-        self._place = f"rank {transport.rank} ({socket.gethostname()})"
+        number = numbers[transport.rank] if numbers else transport.rank
+        self._place = f"rank {number} ({socket.gethostname()})"
         self._interrupter = (
             SignalInterrupter() if owns_process and on_main_thread() else ThreadInterrupter()
         )
         self.link = Link(transport, self._watch)
-        self._runner = Runner(self.link, self._interrupter, f"on {self._place}", owns_process)
+        self._runner = Runner(
+            self.link, self._interrupter, f"on {self._place}", owns_process, numbers
+        )
         self._effects = Effects(self._runner)
         self._shares = Shares(self._runner)
         self._repeats = Repeats()
@@ -64,7 +79,8 @@ class Actor:
             m.Welcome: self._on_welcome,
             m.Open: self._on_open,
             m.Keep: self._repeats.keep,
-            m.Work: lambda work: self._runner.accept(self._repeats.fill_in(work)),
+            m.Members: lambda message: setattr(self, "_members", message.ranks),
+            m.Work: self._on_work,
             m.Initializers: self._runner.initializers.update,
             m.Recall: self._runner.recall,
             m.Shed: self._on_shed,
@@ -75,22 +91,31 @@ class Actor:
 
     def serve(self) -> int:
         """Returns 0 if the boss has released this worker, and an exit status otherwise."""
-        this_thread.worker = Worker(self._runner, self._effects)
+        outer = getattr(this_thread, "worker", None), getattr(worker_cells, "fetch", None)
+        this_thread.worker = Worker(self._runner, self._effects, self._shares)
         worker_cells.fetch = self._shares.fetch
         try:
             with self._while_serving as stack:
                 stack.enter_context(self._aborter.on_crash())
-                if self._owns_process:
+                if self._owns_process and self._above is None:
                     stack.enter_context(marking_programs())
                 if isinstance(self._interrupter, SignalInterrupter):
                     stack.enter_context(handling([INTERRUPT_SIGNAL], self._interrupter.on_signal))
                     stack.enter_context(self._signals.catching())
-                    if self._transport.fault_tolerant and sys.platform == "linux":
+                    if (
+                        self._transport.fault_tolerant
+                        and sys.platform == "linux"
+                        and not self._above
+                    ):
                         stack.enter_context(self._aborter.exits_as_deaths())
                 helper = Helper(self._runner, self._aborter, self._owns_process)
                 self._serve(stack.enter_context(helper))
         finally:
-            del this_thread.worker, worker_cells.fetch
+            this_thread.worker, worker_cells.fetch = outer
+            if self._above is None:
+                del this_thread.worker, worker_cells.fetch
+            if self._host is not None:
+                self._host.close()
         return self._aborter.status or (128 + self._signals.number if self._signals.number else 0)
 
     def _serve(self, helper: Helper) -> None:
@@ -100,7 +125,10 @@ class Actor:
             return (runner.work is not None and not (holds or runner.on_hold)) or self._closing
 
         attentive = self._transport.any_thread
-        hello = m.Hello(host_identity(), os.getpid(), attentive, usable_cores(), core_quota())
+        cores = usable_cores(), core_quota()
+        hello = m.Hello(
+            host_identity(), os.getpid(), attentive, *cores, self._transport.multithreaded
+        )
         link.send(m.BOSS, [hello])
         while True:
             with link.lock:
@@ -130,6 +158,10 @@ class Actor:
 
     def _on_welcome(self, message: m.Welcome) -> None:
         transport, stack = self._transport, self._while_serving
+        self._welcomed = True
+        self._runner.kept.set_limit(message.ranks_on_host)
+        if self._above is not None:
+            return  # the boss above knows better how the host's cores are shared
         transport.set_cores(message.cores)
         if self._owns_process:
             stack.enter_context(share_of_the_cores(message.cores))
@@ -147,13 +179,20 @@ class Actor:
         if not self._runner.on_hold:
             self._signals.forget()  # the program has caught the last one, and goes on
         self._runner.report.timed = message.timed
-        self._shares.closed = False
+        self._shares.closed, self._runner.kept.open = False, True
         self._effects.reset()
         if message.forward_logs and self._owns_process:
-            self._forwarder.turn_on()
+            if self._above is None:  # or the records go straight to the top
+                self._forwarder.turn_on()
             self._while_open.callback(self._forwarder.turn_off)
         elif message.forward_logs:
             self._while_open.enter_context(marking_this_thread(self._transport.rank))
+
+    def _on_work(self, work: m.Work) -> None:
+        self._runner.accept(self._repeats.fill_in(work))
+        if (ranks := self._members) is not None:  # this worker was idle, so that job is current
+            parts, self._members = (self._runner, self._effects, self._shares), None
+            self._runner.current().extension = Membership(*parts, ranks, wide=True)
 
     def _on_shed(self, message: m.Shed) -> None:
         if self._runner.work is not None and self._runner.job == message.job:
@@ -167,6 +206,7 @@ class Actor:
         self._closing = True
         self._shares.close()
         self._repeats.clear()
+        self._runner.kept.close()
 
     def _on_stop(self, message: m.Stop) -> None:
         self._stopping = True
@@ -177,11 +217,13 @@ class Actor:
         runner, transport = self._runner, self._transport
         may_send = transport.any_thread or get_ident() == self._interrupter.thread
         runner.watch(now)
+        if self._above is not None and not self._welcomed and self._above.waits_in_vain():
+            self._on_stop(m.Stop())
         while transport.newly_lost:
             if transport.newly_lost.pop() == m.BOSS:
                 self._on_stop(m.Stop())
                 self._aborter.set("has lost its boss", 1, now + self._grace + _EXTRA_GRACE)
-                if transport.rank == 1:
+                if transport.rank == 1 and self._above is None:
                     complain("the boss has died, so the workers end")
         signals = self._signals
         signals.check()

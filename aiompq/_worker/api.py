@@ -6,7 +6,7 @@ import operator
 import reprlib
 import threading
 from collections.abc import Callable, Iterable
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from .._job import (
     DEFAULT_OPTIONS,
@@ -15,6 +15,7 @@ from .._job import (
     Task,
     check_function,
     check_pin,
+    check_thread_level,
     identity,
     not_a_job,
     rebuild_job,
@@ -27,6 +28,11 @@ from .effect_log import effect_digest
 from .effects import Effects
 from .local_queue import LocalQueue
 from .runner import Runner
+from .shares import Shares
+from .wide import Membership
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
 
 R = TypeVar("R")
 T = TypeVar("T")
@@ -49,19 +55,33 @@ def current_worker() -> Worker:
 class Worker:
     """A job's way to the boss. Every method raises `JobCancelled` once the job is withdrawn."""
 
-    def __init__(self, runner: Runner, effects: Effects) -> None:
+    def __init__(self, runner: Runner, effects: Effects, shares: Shares) -> None:
+        self._shares = shares
         self._runner = runner
         self._effects = effects
         self.rank: int = runner.link.transport.rank
         self.state: dict[Any, Any] = {}
+
+    @property
+    def comm(self) -> MPI.Intracomm:
+        """A communicator of this job's ranks, which is freed when the job ends."""
+        state = self._runner.enter(self._runner.current)
+        if not isinstance(state.extension, Membership):
+            parts = self._runner, self._effects, self._shares
+            state.extension = Membership(*parts, [self.rank], wide=False)
+        comm: MPI.Intracomm = state.extension.comm
+        return comm
 
     def submit(self, job: Job[Any]) -> None:
         """Add a job to the running queue, with its arguments as they are now."""
         if not isinstance(job, Job):
             raise not_a_job(job)
         runner, options = self._runner, None
+        if runner.state is not None:
+            self._check_is_first()
         if job._options is not DEFAULT_OPTIONS:
             check_pin(job, runner.link.transport.size)
+            check_thread_level(job, runner.link.transport.multithreaded)
             options = job._options
         name, code = dump_function(job._fn)
         item = dump_arguments(name, job._args, job._kwargs)
@@ -108,6 +128,18 @@ class Worker:
         """Raise `JobCancelled` if this job has been withdrawn."""
         self._runner.enter(self._runner.raise_if_stopped)
 
+    def _membership(self) -> Membership | None:
+        """Of the running job, if that has the option `ranks`."""
+        extension = self._runner.state and self._runner.state.extension
+        return extension if isinstance(extension, Membership) and extension.wide else None
+
+    def _check_is_first(self) -> None:
+        if (membership := self._membership()) and not membership.is_first:
+            raise RuntimeError(
+                "only the first rank of a job may submit, ask and tell. Gather the values there, "
+                "and write `if worker.comm.rank == 0:`."
+            )
+
     def _digest(self, effect: object) -> bytes:
         state = self._runner.state
         return effect_digest(effect, state.effect_log if state else None)
@@ -118,6 +150,8 @@ class Worker:
                 f"expected an instance of a Task class, not {reprlib.repr(task)}. Define "
                 "`@dataclass class Found(aiompq.Task[None]): ...` and send `Found(...)`."
             )
+        if self._runner.state is not None:
+            self._check_is_first()
         work = self._runner.work
         return dump(task, f"the task {type(task).__qualname__} of", work.function if work else "")
 

@@ -14,8 +14,9 @@ from time import time_ns
 
 from .._job import JobOptions
 from .._protocol.calls import Item
-from .._protocol.messages import Ask, InfoQuery, Reply, Sync
-from .._protocol.payload import Bulk, Payload, captured, size_of
+from .._protocol.exceptions import PackedError
+from .._protocol.messages import Ask, InfoQuery, MemberEnded, Reply, SubmitKept, Sync
+from .._protocol.payload import Bulk, KeptKey, Payload, captured, size_of
 from .report import FULL_BYTES
 from .runner import Runner
 
@@ -57,6 +58,9 @@ class Effects:
             return self._hold_back(add, size_of(item), _SUBMIT_BYTES)
         if digest is not None and self._is_repeat(digest):
             return
+        if type(item) is Bulk and options is None and (key := self._keep(item)):
+            self._report.messages.append(SubmitKept(function, code, key, runner.job))
+            return self._sent(64 + len(code or b""), _SUBMIT_BYTES, item)
         self._report.add_job(function, code, options, item, runner.job)
         self._sent(size_of(item) + 12, _SUBMIT_BYTES, item)
 
@@ -74,6 +78,22 @@ class Effects:
 
     def info(self) -> Reply:
         return self._request(InfoQuery(next(self._requests)))
+
+    def leave(
+        self, returned: bool, error: PackedError | None, stuck: list[int], wait: bool
+    ) -> None:
+        """This rank has left the function of a wide job."""
+        runner, self._awaited = self._runner, next(self._requests)
+        self._report.messages.append(MemberEnded(returned, error, self._awaited, stuck))
+        if wait or not returned:
+            runner.flush()
+        if wait:
+            runner.link.wait_until(lambda: self._reply or runner.current().interrupted)
+        self._reply, self._awaited = None, 0
+
+    def _keep(self, item: Bulk) -> KeptKey | None:
+        work = self._runner.work
+        return self._runner.kept.keep(item) if work and work.may_keep else None
 
     def _hold_back(self, add: Callable[[], None], size: int, overhead: int) -> None:
         """An atomic job's effects leave with its result, so they count towards the next window."""

@@ -14,6 +14,10 @@ _TICK_SECONDS = 8e-3
 _CALM_TICK_SECONDS = 20e-3
 # Beyond this, calm ticks are spread out, so that together they take no more of a core.
 _MANY_RANKS_PER_CORE = 10
+_LONGEST_SERVICE = 0.1
+
+# Under a sub-supervisor a rank has two helpers, and only one may change the switch interval.
+_switching = threading.Lock()
 
 
 class Helper:
@@ -55,8 +59,8 @@ class Helper:
         runner = self._runner
         runner.due = True
         # Each MPI call lets go of the GIL, and a busy job would keep it for 5 ms every time.
-        interval = sys.getswitchinterval()
-        if self._owns_process:
+        if hurried := self._owns_process and _switching.acquire(blocking=False):
+            interval = sys.getswitchinterval()
             sys.setswitchinterval(50e-6)
         try:
             self._aborter.check(time.monotonic())
@@ -67,13 +71,21 @@ class Helper:
                     runner.link.lock.release()
             runner.interrupter.deliver()
         finally:
-            if self._owns_process:
+            if hurried:
                 sys.setswitchinterval(interval)
+                _switching.release()
 
     def _serve(self) -> None:
         runner, link = self._runner, self._runner.link
         link.watch(time.monotonic())
         if link.transport.any_thread:
-            runner.flush()
+            runner.flush_if_due()
             link.poll()
             link.poll()  # the first may only move the message along
+            # MPI moves a large message between workers only while both ends poll.
+            until = time.monotonic() + _LONGEST_SERVICE
+            while (moved := link.transport.last_moved()) and time.monotonic() < min(
+                moved + _TICK_SECONDS, until
+            ):
+                link.poll()
+                link.transport.wait(0)

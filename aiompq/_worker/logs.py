@@ -90,7 +90,8 @@ class Forwarder:
             logger.setLevel(level)
 
     def _call_handlers(self, first: logging.Logger, record: logging.LogRecord) -> None:
-        record.msg, record.rank = f"{self._mark}{record.msg}", self._runner.link.transport.rank
+        if not str(record.msg).startswith("[rank "):  # as it does if a sub-supervisor passes it on
+            record.msg, record.rank = f"{self._mark}{record.msg}", self._runner.link.transport.rank
         logger: logging.Logger | None = first
         handled = False
         while logger is not None:

@@ -20,7 +20,7 @@ from .._errors import JobCancelled, JobTimeout
 from .._protocol.calls import call, load_function
 from .._protocol.exceptions import PackedError, innermost_frames, pack_error, release_frames
 from .._protocol.messages import Doing, History, Recall, Returned, Started, Work
-from .._protocol.payload import Bulk, Value
+from .._protocol.payload import Bulk, Kept, Value
 from .effect_log import Diverged, EffectLog
 from .initializers import PendingInitializers
 from .interrupter import Interrupter
@@ -33,6 +33,19 @@ T = TypeVar("T")
 # A job that travels alone sends this many effects a tick at once: it may be about to hold the GIL.
 _EAGER_SENDS = 32
 _SECONDS_BETWEEN_KILLS = 0.1
+
+
+class Extension:
+    """What else has to happen around one job."""
+
+    def begin(self) -> None:
+        """On the job's thread, without the lock."""
+
+    def interrupted(self) -> None:
+        """On any thread, with the lock held."""
+
+    def end(self, raised: BaseException | None, failure: PackedError | None) -> None:
+        """On the job's thread, with the lock held, before the job is accounted for."""
 
 
 @dataclass(slots=True)
@@ -48,13 +61,21 @@ class JobState:
     walks: int = 0  # iterations of local queues begun
     sheddable: bool = False  # as the boss believes
     shed_wanted: bool = False
+    extension: Extension | None = None
     held_back: list[Callable[[], None]] = field(default_factory=list)  # an atomic job's effects
 
 
 class Runner:
     def __init__(
-        self, link: Link, interrupter: Interrupter, place: str, owns_process: bool
+        self,
+        link: Link,
+        interrupter: Interrupter,
+        place: str,
+        owns_process: bool,
+        numbers: Sequence[int],
     ) -> None:
+        self.numbers = numbers  # under a sub-supervisor: what the top boss calls each rank
+        self.kept = KeptArguments(link)
         self.link = link
         self.interrupter = interrupter
         self.report = Report(link)
@@ -85,7 +106,9 @@ class Runner:
             for ticket, item in enumerate(work.items, work.first):
                 patience = work.patience if ticket == work.first else 0
                 job = ticket, work.function, work.code, [item]
-                self._waiting.append(Work(*job, patience, work.timeout, work.history, work.atomic))
+                self._waiting.append(
+                    Work(*job, patience, work.timeout, work.history, work.atomic, work.may_keep)
+                )
         if self.work is None:
             self._advance()
 
@@ -103,6 +126,8 @@ class Runner:
             self.give_back()
             state.stopped = state.interrupted = True
             self.interrupter.interrupt(exception)
+            if state.extension is not None:
+                state.extension.interrupted()
 
     def give_back(self) -> None:
         if self.work is None:
@@ -123,6 +148,16 @@ class Runner:
     def flush(self) -> None:
         self.report.add_effects(self.state.effect_log if self.state else None)
         self.report.send()
+
+    def flush_if_due(self) -> None:
+        """Results alone wait for the end of their batch, unless that is overdue.
+
+        With many workers a batch takes longer than a tick, to spare the boss frames.
+        """
+        report = self.report
+        urgent = report.messages or report.notes or report.weight > FULL_BYTES
+        if urgent or not monotonic() < self._overdue_at < math.inf:
+            self.flush()
 
     def watch(self, now: float) -> None:
         """Act on the passing of time. Sends nothing, so any thread may call it."""
@@ -148,7 +183,7 @@ class Runner:
         self.due = False
         self.eager_sends = self._eager_allowance
         self.link.watch(monotonic())  # first, so that news of a signal goes before the results
-        self.flush()
+        self.flush_if_due()
         self.link.poll()
         self.link.hand_off()
         if self.on_hold:
@@ -203,15 +238,20 @@ class Runner:
         fn: Any = None
         reload = True
         value: Any = None
+        item: Any
         began = 0.0
         for item in work.items:  # `give_back` shortens this list
             raised = None
             if timed:
                 began = monotonic()
             try:
+                if self.state is not None and self.state.extension is not None:
+                    self.state.extension.begin()
                 interrupter.armed = True
                 if self.state is not None:
                     self.raise_if_stopped()
+                if type(item) is Kept:
+                    item = self.enter(self.kept.take, item.key)
                 if reload:
                     if self.initializers.pending:
                         self.initializers.run()
@@ -235,8 +275,11 @@ class Runner:
             if raised is not None:
                 failure = pack_error(raised, self.place)
                 release_frames(raised)
-                raised = value = None
+                value = None
             with lock:
+                if self.state is not None and self.state.extension is not None:
+                    self.state.extension.end(raised, failure)
+                raised = item = None
                 if failure is None and self.state is None and type(value) is not Bulk:
                     values.append(value)
                     if type(value) is bytes or type(value) is str:
@@ -286,6 +329,7 @@ class Runner:
         if isinstance(value, (bytes, str, Bulk)):
             report.weight += len(value)
         if isinstance(value, Bulk) or report.weight > FULL_BYTES:
+            report.seal()
             self.due = True
 
     def _batch_ends_here(self) -> bool:

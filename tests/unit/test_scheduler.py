@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule
 
 from aiompq._job import DEFAULT_OPTIONS, JobOptions
-from aiompq._scheduler.planning import AskToShed, Assign, TakeBack, plan
+from aiompq._scheduler.planning import AskToShed, Assign, AssignWide, Move, TakeBack, plan
 from aiompq._scheduler.scheduler import Scheduler
 from aiompq._scheduler.work import Backlog, Chunk, Lane
 from tests.validate import validate
@@ -36,7 +36,8 @@ class Cluster(RuleBasedStateMachine):
     @initialize(workers=st.integers(1, 4), batching=st.booleans())
     def start(self, workers, batching):
         self.size = workers
-        self.scheduler = Scheduler(range(1, workers + 1), batching)
+        hosts = {rank: f"host {rank // 2}" for rank in range(1, workers + 1)}
+        self.scheduler = Scheduler(hosts, batching, hosts=hosts)
         self.workers = {rank: ModelWorker() for rank in self.scheduler.workers}
         shared = Backlog()
         self.lanes = [Lane(Backlog()), Lane(Backlog()), Lane(shared), Lane(shared)]
@@ -62,9 +63,44 @@ class Cluster(RuleBasedStateMachine):
                     chunk.lane.backlog.paused or chunk.withdrawn for chunk in order.chunks
                 )
                 self.workers[order.rank].inbox.append(jobs)
+            elif isinstance(order, AssignWide):
+                assert len(set(order.ranks)) == order.job.options.ranks
+                assert not (order.job.lane.backlog.paused or order.job.withdrawn)
+                self.excused[order.job.first] += len(order.ranks) - 1
+                for rank in order.ranks:
+                    assert self.scheduler.workers[rank].count == 1
+                    self.workers[rank].inbox.append([(order.job.first, order.job.items[0])])
+            elif isinstance(order, Move):
+                assert order.source == order.job.options.worker != order.target
             elif isinstance(order, TakeBack):
                 self.workers[order.rank].inbox.append(None)
         validate(self.scheduler)
+        if (job := self.scheduler.gathering) and job.options.ranks > len(self.workers):
+            self.give_up(job)
+            self.plan()
+
+    def give_up(self, job):
+        self.scheduler.give_up(job)
+        self.open[job.lane].remove(job.first)
+
+    @rule(lane=choice, tree=trees, ranks=st.integers(1, 4), kept=st.booleans())
+    def submit_wide_or_kept(self, lane, tree, ranks, kept):
+        lane = self.lanes[lane % 4]
+        options = JobOptions(worker=self.worker(ranks)[0]) if kept else JobOptions(ranks=ranks)
+        job = run_of(lane, [tree], options)
+        job.movable = kept
+        if self.scheduler.add(job):
+            self.open[lane].add(job.first)
+        else:
+            assert ranks > len(self.workers)
+        self.plan()
+
+    @rule(pick=choice)
+    def arguments_arrive(self, pick):
+        if moving := list(self.scheduler.moving.items()):
+            job, (_, target) = moving[pick % len(moving)]
+            self.scheduler.unpark(job, target)
+            self.plan()
 
     def worker(self, pick):
         rank = sorted(self.workers)[pick % len(self.workers)]
@@ -172,6 +208,9 @@ class Cluster(RuleBasedStateMachine):
         rank, _ = self.worker(pick)
         self.forget(rank)
         del self.workers[rank]
+        for job, ends in list(self.scheduler.moving.items()):
+            if rank in ends:
+                self.give_up(job)
         for chunk in self.scheduler.lose(rank):
             assert chunk.options.worker == rank or chunk.deaths == 3
             self.open[chunk.lane] -= set(range(chunk.first, chunk.last + 1))
@@ -217,7 +256,9 @@ class Cluster(RuleBasedStateMachine):
             return
         self.pause(0, False)
         self.pause(1, False)
-        while any(w.inbox or w.outbox or w.jobs for w in self.workers.values()):
+        workers = self.workers.values()
+        while self.scheduler.moving or any(w.inbox or w.outbox or w.jobs for w in workers):
+            self.arguments_arrive(0)
             for pick in range(len(self.workers)):
                 self.round_trip(pick, 7)
         assert not any(self.open.values())
@@ -299,3 +340,17 @@ def test_the_last_long_inputs_are_prefetched_only_if_their_times_are_steady(seco
         scheduler.sizer.record("f", took)
     scheduler.add(chunk_of(Lane(Backlog()), range(3)), 0)
     assert sizes(plan(scheduler)) == [1] * (2 + prefetched)
+
+
+def test_a_wide_job_gets_the_fewest_hosts_and_leaves_the_rest_alone():
+    hosts = {rank: "abc"[rank // 4] for rank in range(1, 12)}
+    scheduler, lane = Scheduler(hosts, batching=False, hosts=hosts), Lane(Backlog())
+    scheduler.add(run_of(lane, range(11)))
+    plan(scheduler)
+    scheduler.add(run_of(lane, [0], JobOptions(ranks=4)))
+    scheduler.add(run_of(lane, range(9)))
+    for rank, takes_another in ((1, True), (4, False), (8, True), (5, False), (6, False)):
+        scheduler.finish(rank, 1, 1.0)
+        assert [order.rank for order in plan(scheduler)] == [rank] * takes_another
+    scheduler.finish(7, 1, 1.0)
+    assert [order.ranks for order in plan(scheduler)] == [[4, 5, 6, 7]]

@@ -4,13 +4,22 @@ from __future__ import annotations
 
 import threading
 from bisect import bisect_left
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from itertools import groupby
 from time import monotonic
 from typing import Any
 
 from ..._errors import QueueFull, WorkerLostError
-from ..._job import DEFAULT_OPTIONS, Info, Job, JobOptions, as_options, check_pin, not_a_job
+from ..._job import (
+    DEFAULT_OPTIONS,
+    Info,
+    Job,
+    JobOptions,
+    as_options,
+    check_pin,
+    check_thread_level,
+    not_a_job,
+)
 from ..._machine import usable_memory
 from ..._observers.base import Observer
 from ..._options import Options
@@ -19,7 +28,7 @@ from ..._protocol.calls import dump_arguments, dump_function
 from ..._protocol.exceptions import unpack_error
 from ..._protocol.payload import captured, dump, size_of, weigh
 from ..._scheduler import planning
-from ..._scheduler.planning import AskToShed, Assign
+from ..._scheduler.planning import AskToShed, Assign, TakeBack
 from ..._scheduler.scheduler import Scheduler
 from ..._scheduler.work import Backlog, Chunk, Lane
 from .feature import Handlers
@@ -38,8 +47,9 @@ class Engine:
         self.pool = pool
         self.options = options
         self.loop = BossLoop()
+        hosts = None if pool.local else pool.hosts
         attentive = all(hello.attentive for hello in pool.hellos.values())
-        self.scheduler = Scheduler(sorted(pool.alive), options.batching, attentive)
+        self.scheduler = Scheduler(sorted(pool.alive), options.batching, attentive, hosts)
         self.repeats = Repeats()
         self.groups: dict[Lane, JobGroup] = {}  # the open ones
         self.observers: list[Observer] = []
@@ -47,13 +57,14 @@ class Engine:
         self.refusal: type[Exception] | None = None  # for new jobs, once nothing polls
         self.closed = False
         self._guarded = pool.transport.fault_tolerant or options.processes
+        self._may_keep = attentive and options.batching and not pool.local
         self._thread = threading.get_ident()
         self._memory_limit = usable_memory() // 4  # so that `QueueFull` comes before the OOM killer
         self._info_queries: list[tuple[int, int]] = []
 
     def handlers(self) -> Handlers:
         return {
-            m.Submit: self._on_submit,
+            m.Submit: self.submit,
             m.Done: self._on_done,
             m.Failed: self._on_failed,
             m.Effects: self._on_effects,
@@ -91,8 +102,9 @@ class Engine:
         """With `capture`, large arrays are copied, so that the caller may change them."""
         if not isinstance(job, Job):
             raise not_a_job(job)
-        if job._options.worker is not None:
+        if job._options is not DEFAULT_OPTIONS:
             check_pin(job, self.pool.transport.size)
+            check_thread_level(job, self.pool.multithreaded)
         name, code = dump_function(job._fn)
         item = dump_arguments(name, job._args, job._kwargs)
         weight = size_of(item) + len(code or b"")
@@ -142,7 +154,8 @@ class Engine:
 
     # Jobs out
 
-    def dispatch(self) -> None:
+    def dispatch(self, others: Mapping[type, Callable[[Any], None]]) -> None:
+        """`others` carry out the instructions that belong to features."""
         while self._info_queries:  # only now, so that the whole frame is counted
             rank, request = self._info_queries.pop()
             self.pool.send(rank, m.Reply(request, dump(self.info(), "the", "info"), None))
@@ -151,12 +164,14 @@ class Engine:
                 self._assign(instruction)
             elif isinstance(instruction, AskToShed):
                 self.pool.send(instruction.rank, m.Shed(instruction.ticket))
-            else:
+            elif isinstance(instruction, TakeBack):
                 self.pool.send(instruction.rank, m.Recall(instruction.withdrawn))
+            else:
+                others[type(instruction)](instruction)
 
     def _assign(self, batch: Assign) -> None:
         rank, now = batch.rank, monotonic()
-        works = (part for work in self._works(batch) for part in self.repeats.abridge(rank, work))
+        works = (part for work in self.works(batch) for part in self.repeats.abridge(rank, work))
         self.pool.send(rank, *works)
         worker = self.scheduler.workers[rank]
         if was_idle := worker.held[0] is batch.chunks[0]:
@@ -168,12 +183,15 @@ class Engine:
             observer.assigned(rank, now, was_idle)
             observer.running(rank, worker.held[0])
 
-    def _works(self, batch: Assign) -> Iterator[m.Work]:
+    def works(self, batch: Assign) -> Iterator[m.Work]:
         """Neighbours that differ only in what the worker need not know travel as one."""
 
         def kind(chunk: Chunk) -> tuple[Any, ...]:
-            options, history = chunk.options, self.groups[chunk.lane].history_of(chunk)
-            return chunk.function, chunk.code, options.timeout, history, options.atomic
+            options, group = chunk.options, self.groups[chunk.lane]
+            # The boss needs the arguments of a job that may run again, or be reported as failed.
+            keep = self._may_keep and not (group.guarded or group.collector.keeps_failures)
+            history = group.history_of(chunk)
+            return chunk.function, chunk.code, options.timeout, history, options.atomic, keep
 
         patience = 2 * batch.expected_seconds + _SLACK_SECONDS
         for (function, code, *rest), (first, *others) in groupby(batch.chunks, kind):
@@ -185,7 +203,11 @@ class Engine:
 
     def fail_stranded(self, chunk: Chunk, rank: int, last_death: str = "") -> None:
         """Fail jobs that have no worker to run on, or that must not be given another."""
-        if last_death:
+        if (width := self.scheduler.width(chunk)) > (workers := len(self.scheduler.workers)):
+            text = f"{chunk.function} needs {width} ranks, but the number of workers is {workers}"
+        elif chunk.movable:
+            text = f"the arguments of {chunk.function} were kept by a worker that is gone"
+        elif last_death:
             text = f"{chunk.function} was running in {chunk.deaths} processes when they died. "
             text += f"The last, on {self.pool.describe(rank)}, {last_death}"
         elif chunk.options.worker is None:
@@ -205,13 +227,14 @@ class Engine:
         for observer in self.observers:
             observer.failed(rank, chunk, error, times, retrying)
         if retrying:
+            chunk.failures += 1
             self.scheduler.retry(chunk)
         elif error is not None and group is not None:
             group.job_failed(chunk, error, rank)
 
     # Messages
 
-    def _on_submit(self, rank: int, message: m.Submit) -> None:
+    def submit(self, rank: int, message: m.Submit, movable: bool = False) -> None:
         function, code, tickets, start = message.function, message.code, message.parents, 0
         while start < len(tickets):
             # The children of the jobs of one chunk are queued together, if their priority allows.
@@ -220,6 +243,7 @@ class Engine:
             for options, stop in _equal_options(message, start, end) if group else ():
                 items, shift = message.items[start:stop], parent.first - parent.ticket
                 chunk = Chunk(parent.lane, function, code, options, items, weigh(items, code))
+                chunk.movable = movable
                 try:
                     self.check_room(chunk)
                 except QueueFull as error:

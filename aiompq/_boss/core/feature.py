@@ -17,6 +17,10 @@ class Feature:
         """Once the workers have been told to stop, all other messages are dropped."""
         return {}
 
+    def instructions(self) -> Mapping[type, Callable[[Any], None]]:
+        """By the type of an instruction from the scheduler: what carries it out."""
+        return {}
+
     def before_planning(self) -> None:
         """Called after each whole frame, and before any job is sent."""
 
@@ -25,6 +29,9 @@ class Feature:
 
     def worker_died(self, rank: int) -> None:
         pass
+
+    def worker_lost(self, rank: int) -> None:
+        """It has died or has been written off, and the scheduler has forgotten it."""
 
     def close(self) -> None:
         pass

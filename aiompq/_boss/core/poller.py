@@ -41,7 +41,9 @@ class Poller:
         self._features, self._brake = features, brake
         self._handlers = dict(engine.handlers())
         self._handlers_while_stopping: dict[type, Callable[[int, Any], None]] = {}
+        self._instructions: dict[type, Callable[[Any], None]] = {}
         for feature in features:
+            self._instructions |= feature.instructions()
             self._handlers |= feature.handlers()
             self._handlers_while_stopping |= feature.handlers_while_stopping()
         self._before_planning = [
@@ -96,7 +98,7 @@ class Poller:
         if not engine.stopping:
             for prepare in self._before_planning:
                 prepare()
-            engine.dispatch()
+            engine.dispatch(self._instructions)
         loop.planning_due = False
         return True
 

@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
-import math
 import os
 import time
 import traceback
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from time import monotonic
+from typing import Protocol
 
-from ..._errors import DamagedFrame
+from ..._errors import DamagedFrame, JobCancelled
 from ..._lookout import Lookout, Watched, whom_to_watch
 from ..._machine import core_quota, divide_cores, usable_cores
 from ..._options import Options
 from ..._output import complain
 from ..._protocol import messages as m
 from ..._protocol.codec import decode, encode
+from ..._protocol.payload import Payload
 from ..._signals import kill
 from ..._transport.base import Transport
 from ..._transport.segment import host_identity
@@ -27,15 +28,27 @@ _WRITTEN_OFF_PATIENCE = 0.2
 _LOOKOUT_PATIENCE = 3.0
 
 
+class Above(Protocol):
+    """For a sub-supervisor: the job that it runs in."""
+
+    numbers: Sequence[int]  # what the top boss calls each of its ranks
+
+    def is_stopped(self) -> bool: ...
+    def shared_payload(self, key: m.ShareKey) -> Payload | None: ...
+
+
 class WorkerPool:
     def __init__(
         self,
         transport: Transport,
         restart: Callable[[int], None] | None = None,
         local: bool = False,
+        above: Above | None = None,
     ) -> None:
         """`restart` puts a new thread in a rank's place, if the workers are threads."""
         self.transport = transport
+        self.above = above
+        self.multithreaded = True
         self.threads = restart is not None
         self.local = local  # there is no launcher
         # What a new thread or process has to be told, by the type of the message
@@ -66,7 +79,11 @@ class WorkerPool:
             self.hellos = dict.fromkeys(self.alive, self._own_hello())
             self.hosts |= dict.fromkeys(self.alive, self.hosts[m.BOSS])
         self.silent = self.alive - self.hellos.keys()
-        self.wait_for_answers(math.inf)
+        while self.silent:
+            self.wait_for_answers(monotonic() + 0.1)
+            if self.silent and self.above is not None and self.above.is_stopped():
+                raise JobCancelled
+        self.multithreaded = all(hello.multithreaded for hello in self.hellos.values())
         self._welcome()
 
     def open(self, message: m.Open) -> None:
@@ -74,8 +91,9 @@ class WorkerPool:
         self.settings = {m.Open: message, m.SignalsHandled: m.SignalsHandled(self._handled)}
         self.settings[m.Initializers] = m.Initializers({})
         if not (self.local and message.processes):
+            body, buffers = encode(self.settings.values())
             for rank in self.alive:
-                self.send(rank, *self.settings.values())
+                self.transport.send(rank, body, buffers)
         for rank in self.alive if message.processes else ():
             self.replace(rank)
 
@@ -149,7 +167,7 @@ class WorkerPool:
         self.alive.discard(rank)
         self.silent.discard(rank)
         self.written_off.add(rank)
-        if self.transport.fault_tolerant:
+        if self.transport.fault_tolerant and self.above is None:  # or the boss above does this
             host, pid = self.hosts[rank], self.hellos[rank].pid
             if host == self.hosts[m.BOSS]:
                 kill(pid)
@@ -162,7 +180,7 @@ class WorkerPool:
         names = [f"{self.describe(rank)} in job {jobs.get(rank, '(none)')}" for rank in stuck]
         more = f" and {len(names) - 8} more" if len(names) > 8 else ""
         text = f"not stopped after {self.grace:g} s (`grace`): {', '.join(names[:8])}{more}"
-        if self.local or self.transport.fault_tolerant:
+        if self.local or self.above or self.transport.fault_tolerant:
             complain(text)
             for rank in stuck:
                 self.write_off(rank)
@@ -185,11 +203,13 @@ class WorkerPool:
         # Idle workers cannot be stuck, only slow to get a processor.
         self.wait_for_answers(monotonic() + max(self.grace, Options().grace))
         if self.silent:
+            stuck |= self.silent
             self.give_up({}, cause)
         return stuck
 
     def describe(self, rank: int) -> str:
-        return f"rank {rank} ({self.hosts.get(rank, '?').split()[0]})"
+        number = self.above.numbers[rank] if self.above and not self.local else rank
+        return f"rank {number} ({self.hosts.get(rank, '?').split()[0]})"
 
     def _on_hello(self, rank: int, hello: m.Hello) -> None:
         self.hellos[rank], self.hosts[rank] = hello, hello.host
@@ -203,15 +223,16 @@ class WorkerPool:
         by_host: dict[str, list[Watched]] = {}
         for rank, hello in hellos.items():
             by_host.setdefault(hello.host, []).append((rank, hello.host, hello.pid))
-        deaths_are_fatal = not (self.local or transport.fault_tolerant)
+        deaths_are_fatal = not (self.local or self.above or transport.fault_tolerant)
         for host, mates in by_host.items():
             usable = {rank: hellos[rank].cores for rank, *_ in mates}
             for rank, cores in divide_cores(usable, hellos[mates[0][0]].core_quota).items():
                 watched = whom_to_watch(by_host, host, rank) if deaths_are_fatal else []
                 if rank != m.BOSS:
                     self._cores[rank] = cores
-                    self.send(rank, m.Welcome(cores, watched))
+                    self.send(rank, m.Welcome(cores, watched, len(mates)))
                     continue
                 self.cores = cores
-                transport.set_cores(cores)
+                if self.above is None or self.local:
+                    transport.set_cores(cores)
                 self.lookout = Lookout(rank, watched, transport.abort) if watched else None

@@ -14,7 +14,7 @@ from time import monotonic
 
 import anyio
 
-from ..._errors import AiompqError
+from ..._errors import AiompqError, JobCancelled
 from ..._protocol import messages as m
 from ..core.engine import Engine
 from ..core.feature import Feature, Handlers
@@ -99,6 +99,8 @@ class Stopping(Feature):
             self.halt(describe=True)
 
     def tick(self, now: float) -> None:
+        if self._pool.above is not None and self._pool.above.is_stopped():
+            return self.crash(JobCancelled())
         self._pool.tell_of_handlers(self._interrupts.handled_by_the_program())
 
     def halt(self, describe: bool) -> None:

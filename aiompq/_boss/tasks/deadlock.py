@@ -23,9 +23,14 @@ class DeadlockWatch(Feature):
 
     def tick(self, now: float) -> None:
         blocked = self._blocked(now)
+        scheduler = self._engine.scheduler
+        # A handler that takes long may be waiting for a job, which a reserved worker could run.
+        may_reserve = all(now - since < _CERTAIN_AFTER for _, since in blocked.values())
+        if may_reserve != scheduler.may_reserve:
+            scheduler.may_reserve = may_reserve
+            self._engine.loop.wake_poller()
         if not blocked:
             return
-        scheduler = self._engine.scheduler
         rank_of: dict[object, int] = {delivery: rank for rank, (delivery, _) in blocked.items()}
         nested = [
             group
@@ -36,7 +41,9 @@ class DeadlockWatch(Feature):
         awaited = {group for group in nested if _is_awaited(group)}
         stuck = {rank_of[group.opened_by] for group in awaited}
         for group in nested:
-            if group.lane.waiting and len(blocked) == len(scheduler.workers):
+            waiting = (chunk for chunk in group.lane.chunks.values() if not chunk.rank)
+            widest = max(map(scheduler.width, waiting), default=0)
+            if widest > len(scheduler.workers) - len(blocked):
                 needed = set(blocked)
             else:
                 needed = {rank for rank in waiting_for_jobs if self._is_pinned_to(group, rank)}

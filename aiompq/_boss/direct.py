@@ -1,0 +1,83 @@
+"""Jobs whose large arguments stay with the workers. The boss decides where they go, and no more."""
+
+from __future__ import annotations
+
+import weakref
+from collections import defaultdict, deque
+from collections.abc import Callable, Mapping
+from time import monotonic
+from typing import Any
+
+from .._job import DEFAULT_OPTIONS
+from .._protocol import messages as m
+from .._protocol.payload import Kept, KeptKey
+from .._scheduler.planning import Move
+from .._scheduler.work import Chunk
+from .core.engine import Engine
+from .core.feature import Feature, Handlers
+
+# A keeper that has passed nothing on for this long is not asked for more.
+_SLOW_SECONDS = 0.1
+
+
+class DirectSends(Feature):
+    def __init__(self, engine: Engine) -> None:
+        self._engine = engine
+        self._keepers: dict[KeptKey, int] = {}
+        self._moving: dict[KeptKey, Move] = {}
+        self._asked_at: dict[int, float] = {}  # by keeper: since when it has owed an answer
+        self._unwanted: deque[KeptKey] = deque()
+
+    def handlers(self) -> Handlers:
+        return {m.SubmitKept: self._on_submit, m.Keeping: self._on_keeping}
+
+    def instructions(self) -> Mapping[type, Callable[[Any], None]]:
+        return {Move: self._move}
+
+    def tick(self, now: float) -> None:
+        slow = {rank for rank, since in self._asked_at.items() if now - since > _SLOW_SECONDS}
+        if slow != self._engine.scheduler.slow_keepers:
+            self._engine.scheduler.slow_keepers = slow
+            self._engine.loop.wake_poller()
+        by_keeper = defaultdict(list)
+        while self._unwanted:
+            key = self._unwanted.popleft()
+            by_keeper[self._keepers.pop(key)].append(key)
+        for rank in by_keeper.keys() & self._engine.pool.alive:
+            self._engine.pool.send(rank, m.Discard(by_keeper[rank]))
+
+    def worker_lost(self, rank: int) -> None:
+        for key, move in list(self._moving.items()):
+            if rank in (move.source, move.target) and self._arrive(key).parked:
+                self._engine.scheduler.give_up(move.job)
+                self._engine.fail_stranded(move.job, rank)
+
+    def _on_submit(self, rank: int, message: m.SubmitKept) -> None:
+        item: Any = Kept(message.key)
+        self._keepers[message.key] = rank
+        # A job can be dropped in many ways, but each of them lets go of its item.
+        weakref.finalize(item, self._unwanted.append, message.key).atexit = False
+        pinned = DEFAULT_OPTIONS._replace(worker=rank)[1:]
+        submit = m.Submit(message.function, message.code, pinned, [item], [message.parent], [0])
+        self._engine.submit(rank, submit, movable=True)
+
+    def _move(self, move: Move) -> None:
+        key = move.job.items[0].key
+        self._moving[key] = move
+        self._asked_at.setdefault(move.source, monotonic())
+        self._engine.pool.send(move.source, m.Pass(key, move.target))
+
+    def _on_keeping(self, rank: int, message: m.Keeping) -> None:
+        if message.key not in self._moving:  # it was on its way when an earlier boss closed
+            return self._engine.pool.send(rank, m.Discard([message.key]))
+        self._keepers[message.key] = rank
+        if (job := self._arrive(message.key)).parked:  # or it has been withdrawn
+            self._engine.scheduler.unpark(job, rank)
+
+    def _arrive(self, key: KeptKey) -> Chunk:
+        move = self._moving.pop(key)
+        del self._asked_at[move.source]
+        self._engine.scheduler.slow_keepers.discard(move.source)
+        if any(other.source == move.source for other in self._moving.values()):
+            self._asked_at[move.source] = monotonic()
+        return move.job

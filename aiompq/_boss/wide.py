@@ -1,0 +1,140 @@
+"""Jobs with several ranks: starts them, and ends all their ranks when one of them fails.
+
+The first rank holds the job, and does not report its value until the others have returned too. When
+a rank fails or dies instead, that is the job's outcome. The others may be waiting for it in a
+collective, so they are interrupted, and written off if they have not stopped after `grace`.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from time import monotonic
+from typing import Any
+
+from .._protocol import messages as m
+from .._protocol.exceptions import unpack_error
+from .._scheduler.planning import Assign, AssignWide
+from .._scheduler.scheduler import MOST_DEATHS
+from .._scheduler.sizing import ALONE
+from .._scheduler.work import Chunk
+from .core.engine import Engine
+from .core.feature import Feature, Handlers
+
+# As for time-outs, the time in which the boss itself is held up does not count.
+_LONGEST_TICK = 0.15
+
+
+@dataclass(eq=False)
+class _WideJob:
+    job: Chunk
+    first: int
+    inside: dict[int, int]  # the tickets of the ranks that have not left its function
+    request: int = 0  # of the first rank, which waits for the others
+    cancelled: bool = False
+    grace_left: float = math.inf  # finite once it has been aborted
+
+
+class WideJobs(Feature):
+    def __init__(self, engine: Engine, write_off: Callable[[int, str], None]) -> None:
+        self._engine, self._write_off = engine, write_off
+        self._by_rank: dict[int, _WideJob] = {}
+        self._ticked = monotonic()
+
+    def handlers(self) -> Handlers:
+        return {m.MemberEnded: self._on_member_ended}
+
+    def instructions(self) -> Mapping[type, Callable[[Any], None]]:
+        return {AssignWide: self._start}
+
+    def tick(self, now: float) -> None:
+        passed, self._ticked = min(now - self._ticked, _LONGEST_TICK), now
+        self._refuse_if_too_wide()
+        for wide in set(self._by_rank.values()):
+            if wide.job.withdrawn and not wide.cancelled:
+                wide.cancelled = True
+                self._recall(wide, interrupt=False)
+            first = self._engine.scheduler.workers.get(wide.first)
+            if not (first and first.held and first.held[0] is wide.job):
+                self._abort(wide)  # it has timed out while it waited for the others
+            wide.grace_left -= passed
+            if wide.grace_left < 0 and not self._engine.pool.local:
+                for rank in list(wide.inside):
+                    self._write_off(rank, wide.job.function)
+
+    def worker_lost(self, rank: int) -> None:
+        engine, scheduler = self._engine, self._engine.scheduler
+        if (wide := self._by_rank.pop(rank, None)) is not None:
+            wide.inside.pop(rank, None)
+            if rank != wide.first and self._take_from_first(wide):
+                wide.job.deaths += 1
+                if wide.job.deaths < MOST_DEATHS:
+                    scheduler.retry(wide.job)
+                else:
+                    engine.fail_stranded(wide.job, rank)
+            self._abort(wide)
+
+    def _refuse_if_too_wide(self) -> None:
+        """A job that was queued when there were more workers is found out at its turn."""
+        scheduler, job = self._engine.scheduler, self._engine.scheduler.gathering
+        if job is not None and scheduler.width(job) > len(scheduler.workers):
+            scheduler.give_up(job)
+            self._engine.fail_stranded(job, m.BOSS)
+            self._engine.loop.wake_poller()
+
+    def _start(self, order: AssignWide) -> None:
+        engine, first, now = self._engine, order.ranks[0], monotonic()
+        tickets = {rank: engine.scheduler.workers[rank].held[0].ticket for rank in order.ranks}
+        self._by_rank |= dict.fromkeys(order.ranks, _WideJob(order.job, first, tickets))
+        (work,) = engine.works(Assign(first, [order.job], ALONE))
+        for rank, ticket in tickets.items():
+            own = work if rank == first else replace(work, first=ticket, timeout=None, history=None)
+            engine.pool.send(rank, m.Members(order.ranks), own)
+            engine.scheduler.workers[rank].since = now
+            for observer in engine.observers:
+                observer.assigned(rank, now, True)
+        for observer in engine.observers:
+            observer.running(first, order.job)
+        if (reader := engine.groups[order.job.lane].input) is not None:
+            reader.read_on()
+
+    def _on_member_ended(self, rank: int, message: m.MemberEnded) -> None:
+        wide = self._by_rank[rank]
+        del wide.inside[rank]
+        if rank == wide.first and message.returned:
+            wide.request = message.request
+        else:
+            del self._by_rank[rank]
+        if not message.returned:
+            if rank != wide.first and message.error and self._take_from_first(wide):
+                self._engine.settle_failure(rank, wide.job, unpack_error(message.error), True, [])
+            self._abort(wide)
+        for stuck in wide.inside.keys() & message.stuck:
+            del wide.inside[stuck], self._by_rank[stuck]
+            self._write_off(stuck, f"a job of the sub-supervisor on rank {rank}")
+        if wide.request and not (wide.inside and wide.grace_left == math.inf):
+            self._release_first(wide)
+
+    def _take_from_first(self, wide: _WideJob) -> bool:
+        """So that nothing more from the first rank counts. False if the job has its outcome."""
+        if wide.job.withdrawn or wide.grace_left < math.inf:
+            return False
+        self._engine.scheduler.detach(wide.job)
+        return True
+
+    def _abort(self, wide: _WideJob) -> None:
+        if wide.grace_left == math.inf:
+            wide.grace_left = self._engine.options.grace
+            self._recall(wide, interrupt=True)
+            self._release_first(wide)
+
+    def _release_first(self, wide: _WideJob) -> None:
+        if wide.request and self._by_rank.get(wide.first) is wide:
+            del self._by_rank[wide.first]
+            self._engine.pool.send(wide.first, m.Reply(wide.request, None, None))
+        wide.request = 0
+
+    def _recall(self, wide: _WideJob, interrupt: bool) -> None:
+        for rank, ticket in wide.inside.items():
+            self._engine.pool.send(rank, m.Recall([range(ticket, ticket + 1)], interrupt))

@@ -1,0 +1,119 @@
+"""One rank's part in a job with several ranks, and the communicator of any job."""
+
+from __future__ import annotations
+
+import math
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from time import monotonic
+from typing import Any
+
+from .._errors import JobCancelled
+from .._protocol import messages as m
+from .._protocol.exceptions import PackedError
+from .._protocol.payload import Payload
+from .._shared import worker_cells
+from .effects import Effects
+from .runner import Extension, Runner
+from .shares import Shares
+
+# How long a rank whose collective has broken waits for the boss to confirm that another has failed.
+_SECONDS_FOR_THE_CAUSE = 3.0
+_SECONDS_FOR_A_LATE_ARRIVAL = 0.5
+
+# Messages may still be under way on the communicator of a job that has failed. MPI would deliver
+# them to the next communicator that it makes in its place, so these are never freed.
+_spoilt: list[Any] = []
+
+
+class Membership(Extension):
+    """For an ordinary job there is one only once it has asked for its communicator."""
+
+    def __init__(
+        self, runner: Runner, effects: Effects, shares: Shares, ranks: list[int], wide: bool
+    ) -> None:
+        self._runner, self._effects, self._shares = runner, effects, shares
+        self.transport = runner.link.transport
+        self.ranks, self.wide = ranks, wide
+        self.is_first = ranks[0] == self.transport.rank
+        self.numbers: Sequence[int] = (
+            [runner.numbers[r] for r in ranks] if runner.numbers else ranks
+        )
+        self.stuck: list[int] = []
+        self._give_up_at = math.inf
+        self._comm: Any = None
+        self._is_revocable = self.transport.fault_tolerant and len(ranks) > 1
+
+    @property
+    def comm(self) -> Any:
+        if self._comm is None:
+            from .._transport.alone import communicator_of_one
+
+            self._comm = communicator_of_one()
+        return self._comm
+
+    def begin(self) -> None:
+        """Even a job that has been stopped does this, because its other ranks wait for it here."""
+        if len(self.ranks) > 1:
+            self._comm = self.transport.communicator(self.ranks)
+
+    def interrupted(self) -> None:
+        if self._is_revocable and self._comm is not None:
+            with suppress(Exception):
+                self._comm.Revoke()  # which ends the collectives of every rank
+
+    def end(self, raised: BaseException | None, failure: PackedError | None) -> None:
+        runner, state = self._runner, self._runner.current()
+        if self._is_revocable and _follows_from_another_failure(raised):
+            self.interrupted()
+            late = monotonic() + _SECONDS_FOR_THE_CAUSE
+            runner.link.wait_until(lambda: state.stopped or monotonic() > late)
+        returned = raised is None and not state.timed_out
+        if self.wide:
+            error = None if state.stopped else failure
+            self._effects.leave(returned, error, self.stuck, wait=self.is_first and returned)
+        if not returned:
+            self.interrupted()
+        comm, self._comm = self._comm, None
+        if comm is not None and (returned or self._is_revocable or len(self.ranks) == 1):
+            with suppress(Exception):  # the job may have freed it
+                comm.Free()
+        elif comm is not None:
+            _spoilt.append(comm)
+
+    # For a sub-supervisor and its workers
+
+    @contextmanager
+    def supervising(self) -> Iterator[None]:
+        """A run stops by its own protocol, and not by an exception in the middle of the library."""
+        interrupter = self._runner.interrupter
+        armed, interrupter.armed, worker_cells.supervising = interrupter.armed, False, self.is_first
+        try:
+            yield
+        finally:
+            interrupter.armed, worker_cells.supervising = armed, False
+
+    def is_stopped(self) -> bool:
+        return self._runner.current().stopped
+
+    def waits_in_vain(self) -> bool:
+        """For a wait on ranks that may have been stopped before they got there."""
+        if self._runner.current().interrupted:
+            self._give_up_at = min(self._give_up_at, monotonic() + _SECONDS_FOR_A_LATE_ARRIVAL)
+        return monotonic() > self._give_up_at
+
+    def check_arrivals(self) -> None:
+        if self.waits_in_vain():
+            raise JobCancelled
+
+    def shared_payload(self, key: m.ShareKey) -> Payload | None:
+        return getattr(self._shares.fetch(key), "payload", None)
+
+
+def _follows_from_another_failure(error: BaseException | None) -> bool:
+    mpi = sys.modules["mpi4py.MPI"]
+    while error is not None and not isinstance(error, mpi.Exception):
+        error = error.__cause__ or error.__context__
+    secondary = mpi.ERR_REVOKED, mpi.ERR_PROC_FAILED, mpi.ERR_PROC_FAILED_PENDING
+    return error is not None and getattr(error, "error_class", None) in secondary

@@ -1,0 +1,53 @@
+import pytest
+
+from perf.launching import ULFM, launch
+from tests.mpi.test_recovery import needs_ulfm
+
+pytestmark = pytest.mark.mpi
+
+
+def run(ranks, *args, **how):
+    return launch(ranks, "-m", "tests.mpi.wide", *args, **how)
+
+
+@pytest.mark.parametrize("how", ["raise0", "raise2"])
+def test_ranks_that_wait_for_a_failed_one_are_written_off(how, tmp_path):
+    outcome = run(5, "one_rank_fails", how, tmp_path / "marker")
+    assert outcome.out == "the first error\n\n2\n", outcome.err
+    assert outcome.err.count("written off") == 2
+
+
+@needs_ulfm
+@pytest.mark.parametrize("how", ["raise0", "raise2", "kill0", "kill2"])
+def test_under_ulfm_they_are_freed(how, tmp_path):
+    outcome = run(5, "one_rank_fails", how, tmp_path / "marker", flags=ULFM)
+    expected = "3\n3\n3\n" if how.startswith("kill") else "the first error\n\n4\n"
+    assert (outcome.status, outcome.out) == (0, expected), outcome.err
+
+
+def test_no_communicator_leaks():
+    outcome = run(3, "many", 5000, limit=170)
+    assert (outcome.status, outcome.out) == (0, "10000 2500\n"), outcome.err
+
+
+def test_too_low_a_thread_level():
+    outcome = run(3, "many", 1, env={"MPI4PY_RC_THREAD_LEVEL": "serialized"})
+    assert "THREAD_LEVEL=multiple" in outcome.err
+
+
+def test_logs_and_errors_have_the_ranks_own_numbers():
+    outcome = run(4, "numbers")
+    assert (outcome.out, outcome.err) == ("1 1\n", "[rank 3] from below\n")
+
+
+def test_a_keeper_in_c_code_holds_up_nobody():
+    outcome = run(4, "busy_keeper")
+    assert outcome.out == f"1\n{[str(1 << 18)] * 4 + ['keeper']}\n", outcome.err
+
+
+@pytest.mark.parametrize("ranks", [0, 5])
+def test_the_examples(ranks):
+    assert launch(ranks, "examples/subsupervisors.py", "--ranks", 2).out == "92 solutions\n"
+    assert launch(ranks, "examples/ensemble.py").out.endswith(
+        "6 of 6 agree with the exact solution\n"
+    )
