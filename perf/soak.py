@@ -1,32 +1,39 @@
 """Runs seeded random programs on real ranks, and compares each with a serial model.
 
 A program is a few queues at once. Each is a random tree of jobs that tell, ask, carry large
-arrays, raise, shed, and start wide jobs and sub-supervisors; it is read in a random way, and some are cancelled at a random moment.
+arrays, raise, shed, and start wide jobs and sub-supervisors. It is read in a random way, and some
+are cancelled at a random moment.
 """
 
 from __future__ import annotations
 
 import argparse
 import asyncio
+import os
 import random
+import re
+import signal
 import sys
+import tempfile
 import time
 import zlib
 from collections import Counter
 from collections.abc import Coroutine
 from contextlib import suppress
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import anyio
 
 import aiompq
 from aiompq import Job, Shared
-from perf.launching import launch
+from perf.launching import ULFM, Outcome, has_ulfm, launch
 
 SIZES = [0] * 40 + [100, 9_000, 33_000, 70_000, 1_200_000, 5_000_000]
 HANG_SECONDS = 60
 WIDEST = 4
+DEATH = re.compile("has died; workers left|and is replaced")
 
 
 @dataclass(frozen=True)
@@ -67,10 +74,21 @@ def walk(depth: int) -> int:
     return leaves
 
 
+def maybe_die(odds: int) -> None:
+    """Where the run can survive it. Each file in the folder is good for one death."""
+    if "SOAK_DEATHS" in os.environ and random.randrange(odds) == 0:
+        for ticket in Path(os.environ["SOAK_DEATHS"]).iterdir():
+            with suppress(FileNotFoundError):
+                ticket.unlink()
+                os.kill(os.getpid(), signal.SIGKILL)
+
+
 def together() -> int:
     if "mpi4py.MPI" not in sys.modules:  # no launcher, so one worker
         return 2**4
     comm = aiompq.current_worker().comm
+    if "OMPI_MCA_mpi_ft_enable" in os.environ:
+        maybe_die(40)
     return int(comm.allreduce(2**4)) // comm.size
 
 
@@ -86,6 +104,7 @@ def visit(node: Node, payload: bytearray, table: Shared[bytes], crc: int) -> Not
     for child in children:
         job = Job(visit, child, child.payload(), table, crc)
         worker.submit(job.options(priority=1) if child.seed % 7 == 0 else job)
+    maybe_die(1000)
     if seconds:
         time.sleep(seconds)
     if act == "tell":
@@ -204,7 +223,10 @@ async def program(seed: int) -> None:
     def count(note: Note) -> int:
         assert note.payload == note.node.payload()
         if note.node.queue in tallies:
-            tallies[note.node.queue].tasks[note.node.seed] += 1
+            tasks = tallies[note.node.queue].tasks
+            # After a death, an ask may come again.
+            again = "SOAK_DEATHS" in os.environ and note.node.plan()[1] == "ask"
+            tasks[note.node.seed] = 1 if again else tasks[note.node.seed] + 1
         else:
             stale.append(note)
         return note.node.seed
@@ -241,6 +263,22 @@ def run_programs(seeds: range) -> None:
             anyio.run(program, seed, backend=backend)
 
 
+def launch_programs(seeds: range, ranks: int, deaths: bool) -> Outcome:
+    command = "-m", "perf.soak", "--here", "--seed", seeds[0], "--programs", len(seeds)
+    env, flags = {"AIOMPQ_LOCAL_WORKERS": str(1 + seeds[0] // 5 % 4)}, list[str]()
+    with tempfile.TemporaryDirectory() as folder:
+        if deaths:
+            env["SOAK_DEATHS"] = folder
+            for ticket in "ab":  # a job that is running at three deaths would rightly fail
+                Path(folder, ticket).touch()
+            if ranks and has_ulfm():
+                flags, ranks = list(ULFM), max(ranks, WIDEST + 3)
+            else:
+                env["AIOMPQ_PROCESSES"] = "1"
+        limit = HANG_SECONDS + 5 * len(seeds)
+        return launch(ranks, *command, flags=flags, env=env, limit=limit)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--programs", type=int, default=1000)
@@ -248,21 +286,24 @@ def main() -> None:
     parser.add_argument("--per-launch", type=int, default=25, help="programs for each mpiexec")
     parser.add_argument("--here", action="store_true", help="run on the ranks that run this")
     parser.add_argument("--alone", action="store_true", help="use no launcher")
+    parser.add_argument(
+        "--deaths", action="store_true", help="of ranks under ULFM, or of processes"
+    )
     args = parser.parse_args()
     seeds = range(args.seed, args.seed + args.programs)
     if args.here:
         return run_programs(seeds)
-    began, bad = time.monotonic(), 0
+    began, bad, deaths = time.monotonic(), 0, 0
     for turn, start in enumerate(range(0, len(seeds), args.per_launch)):
         part, ranks = seeds[start : start + args.per_launch], 2 + 5 * turn % 16
-        command = "-m", "perf.soak", "--here", "--seed", part[0], "--programs", len(part)
-        env = {"AIOMPQ_LOCAL_WORKERS": str(1 + turn % 4)}
-        limit = HANG_SECONDS + 5 * len(part)
-        outcome = launch(0 if args.alone else ranks, *command, env=env, limit=limit)
-        if (outcome.status, outcome.err, outcome.out.count("program")) != (0, "", len(part)):
+        outcome = launch_programs(part, 0 if args.alone else ranks, args.deaths)
+        lines = outcome.err.splitlines()
+        deaths += len(expected := [line for line in lines if args.deaths and DEATH.search(line)])
+        if (outcome.status, lines, outcome.out.count("program")) != (0, expected, len(part)):
             bad += 1
             print(f"FAILED on {ranks} ranks: {outcome.out[-300:]}{outcome.err}", flush=True)
-    print(f"{len(seeds)} programs, {bad} launches failed, {time.monotonic() - began:.0f} s")
+    seconds = time.monotonic() - began
+    print(f"{len(seeds)} programs, {bad} launches failed, {deaths} deaths, {seconds:.0f} s")
     sys.exit(bad > 0)
 
 

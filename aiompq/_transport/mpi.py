@@ -20,12 +20,13 @@ from mpi4py import MPI
 from .._errors import DamagedFrame
 from .base import Frame, Transport
 from .buffers import BufferPool
+from .communicators import communicator_by_merging, communicator_of
 from .framing import INLINE_BYTES, Piece, pack_inline, pack_parts, unpack_head
 from .listeners import listener_for
 from .transfers import HEAD_TAG, Inbound, Outbound
 
 _OUTBOUND_PER_POLL = 16
-_GROUP_TAG = 3  # Open MPI makes a communicator with ordinary messages, so this differs from ours
+
 _DEATH_ERRORS = (MPI.ERR_PROC_FAILED, MPI.ERR_PROC_FAILED_PENDING)
 
 # MPI may still touch the buffer of a request that never completed, so none is ever freed.
@@ -103,13 +104,8 @@ class MpiTransport(Transport):
         return None
 
     def communicator(self, ranks: Sequence[int]) -> MPI.Intracomm:
-        everyone = self._comm.group
-        group = everyone.Incl(ranks)
-        try:
-            return self._comm.Create_group(group, _GROUP_TAG)
-        finally:
-            group.Free()
-            everyone.Free()
+        make = communicator_by_merging if self.fault_tolerant else communicator_of
+        return make(self._comm, ranks)
 
     def wait(self, seconds: float) -> None:
         if seconds:

@@ -52,7 +52,7 @@ class Actor:
         """
         self._host = make_host and make_host(transport, lambda: self._runner.work is not None)
         self._above, self._welcomed = above, False
-        self._members: list[int] | None = None  # of the job that is about to arrive
+        self._members: m.Members | None = None  # of the job that is about to arrive
         numbers = above.numbers if above else ()
         self._transport = transport
         self._owns_process = owns_process
@@ -79,7 +79,7 @@ class Actor:
             m.Welcome: self._on_welcome,
             m.Open: self._on_open,
             m.Keep: self._repeats.keep,
-            m.Members: lambda message: setattr(self, "_members", message.ranks),
+            m.Members: lambda message: setattr(self, "_members", message),
             m.Work: self._on_work,
             m.Initializers: self._runner.initializers.update,
             m.Recall: self._runner.recall,
@@ -190,9 +190,9 @@ class Actor:
 
     def _on_work(self, work: m.Work) -> None:
         self._runner.accept(self._repeats.fill_in(work))
-        if (ranks := self._members) is not None:  # this worker was idle, so that job is current
+        if (members := self._members) is not None:  # this worker was idle, so that job is current
             parts, self._members = (self._runner, self._effects, self._shares), None
-            self._runner.current().extension = Membership(*parts, ranks, wide=True)
+            self._runner.current().extension = Membership(*parts, members)
 
     def _on_shed(self, message: m.Shed) -> None:
         if self._runner.work is not None and self._runner.job == message.job:

@@ -68,7 +68,7 @@ class Worker:
         state = self._runner.enter(self._runner.current)
         if not isinstance(state.extension, Membership):
             parts = self._runner, self._effects, self._shares
-            state.extension = Membership(*parts, [self.rank], wide=False)
+            state.extension = Membership(*parts, None)
         comm: MPI.Intracomm = state.extension.comm
         return comm
 

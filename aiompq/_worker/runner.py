@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 import sys
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from threading import get_ident, get_native_id
 from time import monotonic
@@ -24,6 +24,7 @@ from .._protocol.payload import Bulk, Kept, Value
 from .effect_log import Diverged, EffectLog
 from .initializers import PendingInitializers
 from .interrupter import Interrupter
+from .kept import KeptArguments
 from .link import Link
 from .programs import Moment, ending_programs, present_moment
 from .report import FULL_BYTES, Report

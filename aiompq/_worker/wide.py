@@ -31,11 +31,12 @@ class Membership(Extension):
     """For an ordinary job there is one only once it has asked for its communicator."""
 
     def __init__(
-        self, runner: Runner, effects: Effects, shares: Shares, ranks: list[int], wide: bool
+        self, runner: Runner, effects: Effects, shares: Shares, members: m.Members | None
     ) -> None:
         self._runner, self._effects, self._shares = runner, effects, shares
         self.transport = runner.link.transport
-        self.ranks, self.wide = ranks, wide
+        self.ranks = ranks = members.ranks if members else [self.transport.rank]
+        self.wide = members is not None
         self.is_first = ranks[0] == self.transport.rank
         self.numbers: Sequence[int] = (
             [runner.numbers[r] for r in ranks] if runner.numbers else ranks
@@ -48,7 +49,7 @@ class Membership(Extension):
     @property
     def comm(self) -> Any:
         if self._comm is None:
-            from .._transport.alone import communicator_of_one
+            from .._transport.communicators import communicator_of_one
 
             self._comm = communicator_of_one()
         return self._comm

@@ -25,3 +25,9 @@ def test_a_slice_in_worker_processes(where):
     command = "-m", "perf.soak", "--seed", 60, "--programs", 12, "--per-launch", 6, *where
     outcome = launch(0, *command, env={"AIOMPQ_PROCESSES": "1"}, limit=170)
     assert outcome.out.startswith("12 programs, 0 launches failed"), outcome.out + outcome.err
+
+
+def test_a_slice_with_deaths():
+    command = "-m", "perf.soak", "--seed", 80, "--programs", 12, "--per-launch", 12, "--deaths"
+    outcome = launch(0, *command, limit=170)
+    assert outcome.out.startswith("12 programs, 0 launches failed"), outcome.out + outcome.err

@@ -1,5 +1,6 @@
 """Two network namespaces, joined only to each other, stand in for two hosts."""
 
+import json
 import os
 import subprocess
 
@@ -38,7 +39,7 @@ def hosts():
             ip(f"netns delete {name}")
 
 
-def test_queens_and_a_large_share_over_tcp(hosts, tmp_path):
+def across(hosts, tmp_path, each, *program):
     if mpi_vendor() != "MPICH":
         pytest.skip("written for MPICH's launcher and network layer")
     shell = tmp_path / "shell"
@@ -49,14 +50,26 @@ def test_queens_and_a_large_share_over_tcp(hosts, tmp_path):
         f'exec ip netns exec aiompq-{os.getpid()}-$host {apart} sh -c "$*"\n'
     )
     shell.chmod(0o700)
-    flags = f"-launcher rsh -launcher-exec {shell} -iface wire -hosts {':3,'.join(ADDRESSES)}:3"
+    places = ",".join(f"{address}:{each}" for address in ADDRESSES)
+    flags = f"-launcher rsh -launcher-exec {shell} -iface wire -hosts {places}"
     inside = "ip", "netns", "exec", hosts[0]
     # Inside the namespaces nothing else can be reached, so MPICH and UCX may choose for themselves.
     defaults = "env", "-u", "UCX_TLS", "-u", "MPIR_CVAR_CH4_NETMOD"
-    with Launch(
-        6, "-m", "tests.mpi.toolbox", "two_hosts", flags=flags.split(), prefix=inside + defaults
-    ) as running:
-        outcome = running.finish()
+    with Launch(2 * each, *program, flags=flags.split(), prefix=inside + defaults) as running:
+        return running.finish()
+
+
+def test_large_arguments_go_straight_to_the_other_host(hosts, tmp_path):
+    outcome = across(hosts, tmp_path, 2, "-m", "perf.levels", "here", "heavy_tree", "raise")
+    figures = json.loads(outcome.out)
+    assert (figures["share"] < 0.05, figures["growth"] < 32 << 20) == (True, True), figures
+    path = "/sys/class/net/wire/statistics/rx_bytes"
+    assert int(subprocess.check_output(["ip", "netns", "exec", hosts[1], "cat", path])) > 16 << 20
+
+
+def test_queens_and_a_large_share_over_tcp(hosts, tmp_path):
+    outcome = across(hosts, tmp_path, 3, "-m", "tests.mpi.toolbox", "two_hosts")
+    inside = "ip", "netns", "exec", hosts[0]
     assert (outcome.status, outcome.out) == (0, "hosts 2\n724\n{(8000000, 1)}\n"), outcome.err
     sent = subprocess.check_output([*inside, "cat", "/sys/class/net/wire/statistics/tx_bytes"])
     assert 64e6 < int(sent) < 96e6  # once for the other host, not once for each of its ranks

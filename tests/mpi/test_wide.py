@@ -26,6 +26,7 @@ def test_under_ulfm_they_are_freed(how, tmp_path):
 
 
 def test_no_communicator_leaks():
+    """MPICH has room for about 2,000."""
     outcome = run(3, "many", 5000, limit=170)
     assert (outcome.status, outcome.out) == (0, "10000 2500\n"), outcome.err
 
@@ -37,7 +38,7 @@ def test_too_low_a_thread_level():
 
 def test_logs_and_errors_have_the_ranks_own_numbers():
     outcome = run(4, "numbers")
-    assert (outcome.out, outcome.err) == ("1 1\n", "[rank 3] from below\n")
+    assert (outcome.out, outcome.err) == ("1 1\n", "WARNING:root:[rank 3] from below\n")
 
 
 def test_a_keeper_in_c_code_holds_up_nobody():

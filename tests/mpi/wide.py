@@ -54,7 +54,8 @@ async def survey(boss):
 
 
 async def numbers(boss):
-    async with boss.queue([Job(time.sleep, 1).options(worker=1)]) as queue:
+    async with boss.queue() as queue:
+        queue.submit(Job(time.sleep, 1).options(worker=1))
         try:
             await boss.call(Job(aiompq.run, survey).options(ranks=2))
         except ValueError as error:

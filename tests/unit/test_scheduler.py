@@ -87,7 +87,7 @@ class Cluster(RuleBasedStateMachine):
     def submit_wide_or_kept(self, lane, tree, ranks, kept):
         lane = self.lanes[lane % 4]
         options = JobOptions(worker=self.worker(ranks)[0]) if kept else JobOptions(ranks=ranks)
-        job = run_of(lane, [tree], options)
+        job = chunk_of(lane, [tree], options)
         job.movable = kept
         if self.scheduler.add(job):
             self.open[lane].add(job.first)
@@ -345,10 +345,10 @@ def test_the_last_long_inputs_are_prefetched_only_if_their_times_are_steady(seco
 def test_a_wide_job_gets_the_fewest_hosts_and_leaves_the_rest_alone():
     hosts = {rank: "abc"[rank // 4] for rank in range(1, 12)}
     scheduler, lane = Scheduler(hosts, batching=False, hosts=hosts), Lane(Backlog())
-    scheduler.add(run_of(lane, range(11)))
+    scheduler.add(chunk_of(lane, range(11)))
     plan(scheduler)
-    scheduler.add(run_of(lane, [0], JobOptions(ranks=4)))
-    scheduler.add(run_of(lane, range(9)))
+    scheduler.add(chunk_of(lane, [0], JobOptions(ranks=4)))
+    scheduler.add(chunk_of(lane, range(9)))
     for rank, takes_another in ((1, True), (4, False), (8, True), (5, False), (6, False)):
         scheduler.finish(rank, 1, 1.0)
         assert [order.rank for order in plan(scheduler)] == [rank] * takes_another
