@@ -33,7 +33,8 @@ from perf.launching import ULFM, Outcome, has_ulfm, launch
 SIZES = [0] * 40 + [100, 9_000, 33_000, 70_000, 1_200_000, 5_000_000]
 HANG_SECONDS = 60
 WIDEST = 4
-DEATH = re.compile("has died; workers left|and is replaced")
+# Our warnings, and Open MPI's own about the collectives that a death has broken
+DEATH = re.compile("has died; workers left|and is replaced|^NBC_Progress: an error|^$")
 
 
 @dataclass(frozen=True)
@@ -298,7 +299,8 @@ def main() -> None:
         part, ranks = seeds[start : start + args.per_launch], 2 + 5 * turn % 16
         outcome = launch_programs(part, 0 if args.alone else ranks, args.deaths)
         lines = outcome.err.splitlines()
-        deaths += len(expected := [line for line in lines if args.deaths and DEATH.search(line)])
+        expected = [line for line in lines if args.deaths and DEATH.search(line)]
+        deaths += sum(line.startswith("aiompq") for line in expected)
         if (outcome.status, lines, outcome.out.count("program")) != (0, expected, len(part)):
             bad += 1
             print(f"FAILED on {ranks} ranks: {outcome.out[-300:]}{outcome.err}", flush=True)

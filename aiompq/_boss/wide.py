@@ -24,6 +24,7 @@ from .core.feature import Feature, Handlers
 
 # As for time-outs, the time in which the boss itself is held up does not count.
 _LONGEST_TICK = 0.15
+_MOST_FALSE_STARTS = 20
 
 
 @dataclass(eq=False)
@@ -41,6 +42,7 @@ class WideJobs(Feature):
         self._engine, self._write_off = engine, write_off
         self._by_rank: dict[int, _WideJob] = {}
         self._ticked = monotonic()
+        self._false_starts = 0  # in a row
 
     def handlers(self) -> Handlers:
         return {m.MemberEnded: self._on_member_ended}
@@ -87,6 +89,8 @@ class WideJobs(Feature):
         engine, first, now = self._engine, order.ranks[0], monotonic()
         tickets = {rank: engine.scheduler.workers[rank].held[0].ticket for rank in order.ranks}
         self._by_rank |= dict.fromkeys(order.ranks, _WideJob(order.job, first, tickets))
+        if engine.pool.needs_regrouping and len(order.ranks) > 1:
+            engine.pool.regroup()
         (work,) = engine.works(Assign(first, [order.job], ALONE))
         for rank, ticket in tickets.items():
             own = work if rank == first else replace(work, first=ticket, timeout=None, history=None)
@@ -106,6 +110,14 @@ class WideJobs(Feature):
             wide.request = message.request
         else:
             del self._by_rank[rank]
+        if message.began:
+            self._false_starts = 0
+        else:
+            self._engine.pool.needs_regrouping = True
+            if self._false_starts < _MOST_FALSE_STARTS and self._take_from_first(wide):
+                self._false_starts += 1
+                self._engine.scheduler.retry(wide.job)
+                self._abort(wide)
         if not message.returned:
             if rank != wide.first and message.error and self._take_from_first(wide):
                 self._engine.settle_failure(rank, wide.job, unpack_error(message.error), True, [])

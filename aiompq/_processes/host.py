@@ -32,6 +32,7 @@ class Host(Transport):
         self.any_thread, self.fault_tolerant = outer.any_thread, outer.fault_tolerant
         self.multithreaded, self.ranks_per_core = outer.multithreaded, outer.ranks_per_core
         self._outer, self._rank_is_busy = outer, rank_is_busy
+        self.communicators = outer.communicators
         self._wanted_by_rank: set[m.ShareKey] = set()
         self._child = WorkerProcess(self.rank, self.size, Definitions())
         self._closing: list[Frame] = []  # for the rank, once the child has answered them
@@ -42,9 +43,6 @@ class Host(Transport):
         if first_kind(body) is m.ShareWanted:
             self._wanted_by_rank.add(_message((rank, body, buffers)).key)
         self._outer.send(rank, body, buffers)
-
-    def communicator(self, ranks: Sequence[int]) -> Any:
-        return self._outer.communicator(ranks)
 
     def receive(self) -> Frame | None:
         while frame := self._child.receive():
@@ -104,7 +102,7 @@ class Host(Transport):
             return _message(frame).key in self._wanted_by_rank
         if kind in _FOR_BOTH or kind is m.StartProcess:
             return False
-        return kind is m.Kill or kind is m.Members or self._rank_is_busy()
+        return kind in (m.Kill, m.Members, m.Regroup) or self._rank_is_busy()
 
     def _keep_segment(self, frame: Frame) -> bytes:
         """The host's one copy of a shared value has to outlive the child that has made it."""

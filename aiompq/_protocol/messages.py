@@ -109,6 +109,10 @@ class Members(Message):
     ranks: list[int]
 
 
+class Regroup(Message):
+    """Under ULFM, before the first wide job after a death: see `Communicators.regroup`."""
+
+
 class Pass(Message):
     """Send the arguments that you keep under this key to that rank."""
 
@@ -297,6 +301,7 @@ class MemberEnded(Message):
     error: PackedError | None  # None if it has returned, or has only been stopped
     request: int
     stuck: list[int]  # ranks that a sub-supervisor has given up on
+    began: bool = True  # False if a death elsewhere has kept its communicator from being made
 
 
 class Tell(Message):

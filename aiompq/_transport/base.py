@@ -17,11 +17,31 @@ _LONGEST_PAUSE = 7e-3
 _STALLED_TRANSFER = 20e-3
 
 
+class Communicators(ABC):
+    """Makes those of wide jobs."""
+
+    @abstractmethod
+    def make(self, ranks: Sequence[int]) -> Any:
+        """A new MPI communicator of these ranks, which must all call this."""
+
+    @abstractmethod
+    def regroup(self) -> None:
+        """Under ULFM, `make` fails after any death, until every living rank has called this."""
+
+    @abstractmethod
+    def break_off(self) -> None:
+        """Under ULFM: have `make` fail on every rank, in case one is waiting there in vain."""
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+
 class Transport(ABC):
     """Ordered frames between ranks. No call blocks but `wait`. One thread at a time may call."""
 
     rank: int
     size: int
+    communicators: Communicators  # only where the workers are ranks
     # Whether threads other than the main one may call.
     any_thread = True
     # Whether a job may use MPI meanwhile.
@@ -52,10 +72,6 @@ class Transport(ABC):
     @abstractmethod
     def close(self) -> None:
         """Cancel what is pending and free what is held."""
-
-    def communicator(self, ranks: Sequence[int]) -> Any:
-        """A new MPI communicator of two or more ranks, which must all call this."""
-        raise NotImplementedError
 
     @property
     def sending(self) -> bool:

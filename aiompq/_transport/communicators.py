@@ -1,41 +1,58 @@
 """The communicators of jobs. Importing this module initialises MPI."""
 
+import threading
 from collections.abc import Sequence
+from contextlib import suppress
+from typing import cast
 
 from mpi4py import MPI
+
+from .base import Communicators
 
 # Open MPI makes a communicator with ordinary messages, so this differs from the transport's tags.
 _TAG = 3
 
 
 def communicator_of_one() -> MPI.Intracomm:
-    comm = MPI.COMM_SELF.Dup()
-    comm.Set_errhandler(MPI.ERRORS_RETURN)
-    return comm
+    return MPI.COMM_SELF.Dup()
 
 
-def communicator_of(parent: MPI.Intracomm, ranks: Sequence[int]) -> MPI.Intracomm:
-    everyone = parent.group
-    group = everyone.Incl(ranks)
-    try:
-        return parent.Create_group(group, _TAG)
-    finally:
-        group.Free()
-        everyone.Free()
+class MpiCommunicators(Communicators):
+    def __init__(self, everyone: MPI.Intracomm, fault_tolerant: bool) -> None:
+        self._everyone = everyone
+        self._parent = everyone.Dup() if fault_tolerant else everyone
+        self._shrinking: threading.Thread | None = None
 
+    def make(self, ranks: Sequence[int]) -> MPI.Intracomm:
+        if self._shrinking is not None:
+            self._shrinking.join()
+        everyone = self._everyone.group
+        group = everyone.Incl(ranks)
+        try:
+            return self._parent.Create_group(group, _TAG)
+        finally:
+            group.Free()
+            everyone.Free()
 
-def communicator_by_merging(parent: MPI.Intracomm, ranks: Sequence[int]) -> MPI.Intracomm:
-    """For ULFM, where `Create_group` fails once any rank of the parent has died.
+    def break_off(self) -> None:
+        with suppress(MPI.Exception):
+            self._parent.Revoke()
 
-    Neighbouring halves join up, which needs only messages between their first ranks.
-    """
-    comm, position, size = communicator_of_one(), ranks.index(parent.rank), 1
-    while size < len(ranks):
-        other_first = (position // size ^ 1) * size
-        if other_first < len(ranks):
-            bridge = comm.Create_intercomm(0, parent, ranks[other_first], _TAG)
-            half, comm = comm, bridge.Merge(high=other_first < position)
-            bridge.Free()
-            half.Free()
-        size *= 2
-    return comm
+    def regroup(self) -> None:
+        """In a thread, because it waits for every rank, and Open MPI's `Ishrink` fails."""
+        earlier = self._shrinking
+
+        def shrink() -> None:
+            if earlier is not None:
+                earlier.join()
+            with suppress(MPI.Exception):  # `make` then fails, and the boss tries again
+                self._parent = cast(MPI.Intracomm, self._parent.Shrink())
+
+        self._shrinking = threading.Thread(target=shrink, name="aiompq-regroup", daemon=True)
+        self._shrinking.start()
+
+    def close(self) -> None:
+        if self._shrinking is not None:
+            self._shrinking.join()
+        if self._parent is not self._everyone:
+            self._parent.Free()

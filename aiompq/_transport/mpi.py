@@ -20,7 +20,7 @@ from mpi4py import MPI
 from .._errors import DamagedFrame
 from .base import Frame, Transport
 from .buffers import BufferPool
-from .communicators import communicator_by_merging, communicator_of
+from .communicators import MpiCommunicators
 from .framing import INLINE_BYTES, Piece, pack_inline, pack_parts, unpack_head
 from .listeners import listener_for
 from .transfers import HEAD_TAG, Inbound, Outbound
@@ -45,6 +45,7 @@ class MpiTransport(Transport):
         self._comm = self._duplicate(parent, check)
         self._comm.Set_errhandler(MPI.ERRORS_RETURN)
         self.rank, self.size = self._comm.rank, self._comm.size
+        self.communicators = MpiCommunicators(self._comm, fault_tolerant)
         self._dead: set[int] = set()
         self._outbound: OrderedDict[int, Outbound] = OrderedDict()
         self._inbound: OrderedDict[int, Inbound] = OrderedDict()
@@ -103,10 +104,6 @@ class MpiTransport(Transport):
         self._moved = time.monotonic()
         return None
 
-    def communicator(self, ranks: Sequence[int]) -> MPI.Intracomm:
-        make = communicator_by_merging if self.fault_tolerant else communicator_of
-        return make(self._comm, ranks)
-
     def wait(self, seconds: float) -> None:
         if seconds:
             time.sleep(seconds)
@@ -152,6 +149,7 @@ class MpiTransport(Transport):
                 request.Cancel()
             if not request.Test():
                 _abandoned.append(request)
+        self.communicators.close()
         self._comm.Free()
 
     def _duplicate(self, parent: MPI.Intracomm, check: Callable[[], None] | None) -> MPI.Intracomm:

@@ -80,6 +80,7 @@ class Actor:
             m.Open: self._on_open,
             m.Keep: self._repeats.keep,
             m.Members: lambda message: setattr(self, "_members", message),
+            m.Regroup: lambda message: transport.communicators.regroup(),
             m.Work: self._on_work,
             m.Initializers: self._runner.initializers.update,
             m.Recall: self._runner.recall,

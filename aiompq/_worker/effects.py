@@ -80,11 +80,11 @@ class Effects:
         return self._request(InfoQuery(next(self._requests)))
 
     def leave(
-        self, returned: bool, error: PackedError | None, stuck: list[int], wait: bool
+        self, returned: bool, error: PackedError | None, stuck: list[int], began: bool, wait: bool
     ) -> None:
         """This rank has left the function of a wide job."""
         runner, self._awaited = self._runner, next(self._requests)
-        self._report.messages.append(MemberEnded(returned, error, self._awaited, stuck))
+        self._report.messages.append(MemberEnded(returned, error, self._awaited, stuck, began))
         if wait or not returned:
             runner.flush()
         if wait:

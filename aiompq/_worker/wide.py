@@ -57,27 +57,31 @@ class Membership(Extension):
     def begin(self) -> None:
         """Even a job that has been stopped does this, because its other ranks wait for it here."""
         if len(self.ranks) > 1:
-            self._comm = self.transport.communicator(self.ranks)
+            self._comm = self.transport.communicators.make(self.ranks)
 
     def interrupted(self) -> None:
-        if self._is_revocable and self._comm is not None:
+        if self._is_revocable and self._comm is None:
+            self.transport.communicators.break_off()
+        elif self._is_revocable:
             with suppress(Exception):
                 self._comm.Revoke()  # which ends the collectives of every rank
 
     def end(self, raised: BaseException | None, failure: PackedError | None) -> None:
         runner, state = self._runner, self._runner.current()
-        if self._is_revocable and _follows_from_another_failure(raised):
+        began = self._comm is not None or not self._is_revocable
+        if began and self._is_revocable and _follows_from_another_failure(raised):
             self.interrupted()
             late = monotonic() + _SECONDS_FOR_THE_CAUSE
             runner.link.wait_until(lambda: state.stopped or monotonic() > late)
         returned = raised is None and not state.timed_out
         if self.wide:
             error = None if state.stopped else failure
-            self._effects.leave(returned, error, self.stuck, wait=self.is_first and returned)
+            self._effects.leave(returned, error, self.stuck, began, self.is_first and returned)
         if not returned:
             self.interrupted()
         comm, self._comm = self._comm, None
-        if comm is not None and (returned or self._is_revocable or len(self.ranks) == 1):
+        self._is_revocable, revoked = False, self._is_revocable
+        if comm is not None and (returned or revoked or len(self.ranks) == 1):
             with suppress(Exception):  # the job may have freed it
                 comm.Free()
         elif comm is not None:

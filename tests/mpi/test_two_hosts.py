@@ -3,6 +3,7 @@
 import json
 import os
 import subprocess
+import time
 
 import pytest
 
@@ -33,6 +34,10 @@ def hosts():
             ip(f"-n {name} address add {address}/24 dev wire")
             ip(f"-n {name} link set wire up")
             ip(f"-n {name} link set lo up")
+        for name in names:  # UCX passes over a link that is not up yet
+            state = "ip", "netns", "exec", name, "cat", "/sys/class/net/wire/operstate"
+            while subprocess.check_output(state, timeout=20) != b"up\n":
+                time.sleep(0.05)
         yield names
     finally:
         for name in names:
@@ -61,7 +66,8 @@ def across(hosts, tmp_path, each, *program):
 
 def test_large_arguments_go_straight_to_the_other_host(hosts, tmp_path):
     outcome = across(hosts, tmp_path, 2, "-m", "perf.levels", "here", "heavy_tree", "raise")
-    figures = json.loads(outcome.out)
+    assert outcome.status == 0, outcome
+    figures = json.loads(outcome.out.splitlines()[-1])
     assert (figures["share"] < 0.05, figures["growth"] < 32 << 20) == (True, True), figures
     path = "/sys/class/net/wire/statistics/rx_bytes"
     assert int(subprocess.check_output(["ip", "netns", "exec", hosts[1], "cat", path])) > 16 << 20

@@ -49,6 +49,7 @@ class WorkerPool:
         self.transport = transport
         self.above = above
         self.multithreaded = True
+        self.needs_regrouping = False
         self.threads = restart is not None
         self.local = local  # there is no launcher
         # What a new thread or process has to be told, by the type of the message
@@ -115,6 +116,11 @@ class WorkerPool:
         self._restart(rank)
         self.send(rank, *settings)
 
+    def regroup(self) -> None:
+        self.needs_regrouping = False
+        self.send_all(m.Regroup(), self.alive | self.written_off)
+        self.transport.communicators.regroup()
+
     def someone_has_died(self) -> bool:
         """If so, the lookout is about to say that and end the run."""
         if self.lookout is None:
@@ -157,7 +163,7 @@ class WorkerPool:
         """The ranks that have died since the last call, apart from those written off."""
         lost = []
         while self.transport.newly_lost:
-            rank = self.transport.newly_lost.pop()
+            rank, self.needs_regrouping = self.transport.newly_lost.pop(), True
             lost += [rank] if rank in self.alive else []
             for ranks in (self.alive, self.written_off, self.silent):
                 ranks.discard(rank)
