@@ -31,6 +31,7 @@ if _typing.TYPE_CHECKING:
     from ._executor.executor import Executor
     from ._observers.events import (
         EventsDropped,
+        JobDropped,
         JobFailed,
         JobFinished,
         JobStarted,
@@ -47,6 +48,7 @@ __all__ = [
     "Info",
     "Job",
     "JobCancelled",
+    "JobDropped",
     "JobFailed",
     "JobFinished",
     "JobStarted",

@@ -28,6 +28,11 @@ class JobOptions(NamedTuple):
     atomic: bool = False
     key: str | None = None
     ranks: int | None = None
+    given_zero: bool = False  # the priority is 0 because the program has said so
+
+    @property
+    def has_priority(self) -> bool:
+        return bool(self.priority) or self.given_zero
 
 
 DEFAULT_OPTIONS = JobOptions()
@@ -90,6 +95,7 @@ class Job(Generic[R_co]):
             old.atomic if atomic is ... else bool(atomic),
             old.key if key is ... else check_key(key),
             old.ranks if ranks is ... else None if ranks is None else operator.index(ranks),
+            old.given_zero if priority is ... else not priority,
         )
         if fields[2] < 0:
             raise ValueError(f"retries must be 0 or more, not {retries}")
@@ -100,10 +106,11 @@ class Job(Generic[R_co]):
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Job):
             return NotImplemented
-        return self.__getstate__() == other.__getstate__()
+        calls = ((job._fn, job._args, job._kwargs, job._options[:-1]) for job in (self, other))
+        return operator.eq(*calls)  # type: ignore[no-any-return]
 
     def __hash__(self) -> int:
-        return hash((self._fn, self._args, self._options))
+        return hash((self._fn, self._args, self._options[:-1]))
 
     # Journals keep this state and its digest. So it holds built-in types only, and the options
     # that journal format 1 did not know are left out unless they are set.

@@ -22,6 +22,8 @@ from ._output import complain
 Watched = tuple[int, str, int]  # a rank, its host's identity, and its pid
 
 _SECONDS_BETWEEN_LOOKS = 0.5
+# To tell a zombie takes fifty times as long, which would add up with many ranks on a host.
+_THOROUGH_RANKS = 3
 # Short runs, and launchers that end the run by themselves, cost Slurm no extra step.
 _SECONDS_BEFORE_STEP = 15.0
 # Each argument is RANK,HOSTNAME,PID NAMESPACE,PID. In another namespace, the pid means nothing.
@@ -84,7 +86,8 @@ class Lookout:
         self._step_due = 0
 
     def dead_nearby(self) -> list[int]:
-        return [rank for rank, pid in self._near.items() if not _exists(pid)]
+        thorough = self._rank in sorted(self._near)[:_THOROUGH_RANKS]
+        return [rank for rank, pid in self._near.items() if not _exists(pid, thorough)]
 
     def _run(self) -> None:
         while not (dead := self.dead_nearby() or self._dead_far_away()):
@@ -113,13 +116,14 @@ class Lookout:
         return [int(line.split()[1]) for line in lines if line.startswith(b"died ")]
 
 
-def _exists(pid: int) -> bool:
+def _exists(pid: int, thorough: bool) -> bool:
     """A launcher may leave a dead rank as a zombie for as long as the others run."""
     try:
-        return bool(psutil.Process(pid).status() != psutil.STATUS_ZOMBIE)
-    except psutil.NoSuchProcess:
+        os.kill(pid, 0)
+        return not thorough or bool(psutil.Process(pid).status() != psutil.STATUS_ZOMBIE)
+    except (ProcessLookupError, psutil.NoSuchProcess):
         return False
-    except psutil.Error:
+    except (PermissionError, psutil.Error):
         return True
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import math
 import operator
 import warnings
 from collections.abc import AsyncIterable, Callable, Iterable
@@ -10,9 +11,10 @@ from typing import Any, Generic, Literal, Self, TypeVar
 
 from .._errors import AiompqError
 from .._job import Failure, Job, Task
+from .._scheduler.pruning import ceiling
 from .core.group import JobGroup, handling
 from .core.loop import in_own_context
-from .jobs.collectors import Stream
+from .jobs.collectors import BUFFERED_RESULTS, Stream
 from .jobs.inputs import JobReader
 from .journal.journal import Journal, JournalPath
 from .services import Services
@@ -39,6 +41,7 @@ class Queue(Generic[R]):
         if errors not in ("raise", "collect"):
             raise ValueError(f"errors must be 'raise' or 'collect', not {errors!r}")
         self._engine, self._loop = services.engine, services.engine.loop
+        self._floors, self._floor = services.floors, -math.inf
         self._jobs = jobs
         self._group: JobGroup | None = None
         self._journal = None if journal is None else Journal(services, journal, rerun_failed)
@@ -53,6 +56,8 @@ class Queue(Generic[R]):
             raise RuntimeError("a queue can be entered once. Call boss.queue() again.")
         self._group = group = self._engine.open_group(self._stream)
         group.handlers = self._handlers
+        if self._floor > -math.inf:
+            self._floors.raise_to(group.lane, self._floor)
         try:
             self._reader = JobReader(self._engine, group, self._jobs, self._stream.failures)
             if self._journal is not None:
@@ -139,6 +144,30 @@ class Queue(Generic[R]):
         if errors:
             raise errors[0]
 
+    @property
+    def floor(self) -> float:
+        """Jobs whose priority is at or below it are dropped before they start. It only rises."""
+        return self._floor
+
+    @floor.setter
+    def floor(self, value: float) -> None:
+        if math.isnan(value):
+            raise ValueError("the floor must be a number, not nan")
+        if value > self._floor:
+            self._floor = value if type(value) is int else float(value)
+            if self._group is not None and not self._group.closed:
+                self._floors.raise_to(self._open_group().lane, self._floor)
+
+    @property
+    def ceiling(self) -> float | None:
+        """The highest priority among the unfinished jobs, or None if there is no such job."""
+        if self._group is None or self._group.closed:
+            return None
+        if self._journal is not None and self._journal.is_replaying:
+            return math.inf  # the unfinished jobs are not all known yet
+        found = ceiling(self._engine.scheduler, self._group.lane), self._reader.highest_unread()
+        return max((priority for priority in found if priority is not None), default=None)
+
     def on(self, task_type: type[Task[Any]]) -> Callable[[Handler], Handler]:
         """Register a handler for this queue's jobs alone. It goes before the boss's handlers."""
         return registering(self._handlers, task_type, "queue")
@@ -151,6 +180,12 @@ class Queue(Generic[R]):
         chunk = self._engine.make_chunk(group, job, capture=True)
         self._engine.check_room(chunk)
         self._used, self._drained = True, False
+        if self._read and job._options.priority:
+            # The program steers by its results, so the workers must not run far ahead of it.
+            scheduler, backlog = self._engine.scheduler, group.lane.backlog
+            workers = len(scheduler.workers) or 1
+            ahead = 4 * workers * (1 + scheduler.sizer.leeway(backlog, workers))
+            self._stream.limit = min(ahead, BUFFERED_RESULTS)
         if self._journal is not None:
             in_reaction = handling.get() is not None or self._loop.current_task() in self._readers
             return self._journal.submit(chunk, job, in_reaction)

@@ -9,6 +9,7 @@ from .core.feature import Feature
 from .core.poller import Poller
 from .core.pool import WorkerPool
 from .direct import DirectSends
+from .floors import Floors
 from .jobs.calls import Calls
 from .logs import Logs
 from .losses import Losses
@@ -27,7 +28,8 @@ class Services:
         self.calls = Calls(engine)
         self.tasks = Tasks(engine)
         self.shares = Shares(engine)
-        self.features: list[Feature] = [self.stopping, self.tasks, self.shares]
+        self.floors = Floors(engine)
+        self.features: list[Feature] = [self.stopping, self.tasks, self.shares, self.floors]
         losses = Losses(engine, self.shares, self.features)
         self.features += losses, DeadlockWatch(engine, self.tasks)
         self.features += WideJobs(engine, losses.write_off), DirectSends(engine)

@@ -6,9 +6,10 @@ import argparse
 import os
 import sys
 from collections.abc import Sequence
+from contextlib import closing
 from importlib.metadata import version
 
-from .._boss.journal.file import read_counts
+from .._boss.journal.file import ReadOnlyFile
 from .._errors import AiompqError
 from .doctor import doctor
 
@@ -38,9 +39,11 @@ def _run(args: argparse.Namespace) -> int:
     if args.command == "doctor":
         return doctor()
     if args.command == "status":
-        counts = read_counts(args.journal)
+        with closing(ReadOnlyFile(args.journal, unpickling=False)) as file:
+            counts, dropped = file.counts(), file.count_dropped()
         more = "" if counts.input_ended else ", and more input to read"
-        print(f"{counts.done} done, {counts.pending} pending, {counts.failed} failed{more}")
+        ended = f"{counts.done} done, " + (f"{dropped} dropped, " if dropped else "")
+        print(f"{ended}{counts.pending} pending, {counts.failed} failed{more}")
         return 0
     from .tracefile import read_trace
 

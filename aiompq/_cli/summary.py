@@ -13,8 +13,9 @@ def summarise(trace: Trace) -> str:
     seconds = trace.end - trace.start
     efficiency = seconds.sum() / (trace.workers * trace.span)
     length, path = critical_path(trace)
+    dropped = f", {trace.dropped:,} more dropped" if trace.dropped else ""
     lines = [
-        f"{_count(len(seconds), 'job')} ({trace.failed.sum():,} failed) "
+        f"{_count(len(seconds), 'job')} ({trace.failed.sum():,} failed{dropped}) "
         f"on {_count(trace.workers, 'worker')} in {trace.span:.3g} s",
         f"efficiency: {efficiency:.1%} of the workers' time went into jobs",
         "",

@@ -35,6 +35,7 @@ class Trace:
     count_times: Floats
     counts: Floats
     warning: str
+    dropped: int
 
     @property
     def span(self) -> float:
@@ -43,6 +44,7 @@ class Trace:
 
 def read_trace(path: str) -> Trace:
     names: dict[str, int] = {}
+    dropped = 0
     jobs, counts, warning = array("d"), array("d"), ""
     try:
         with open(path, encoding="utf-8-sig") as file:
@@ -59,6 +61,8 @@ def read_trace(path: str) -> Trace:
                     jobs.extend(
                         ("failed" in args, event["ts"], event["dur"], args.get("submitted", 0))
                     )
+                elif event.get("name") == "dropped":
+                    dropped += args["jobs"]
                 elif event["ph"] == "C":
                     counts.extend((event["ts"], args["queued"] + args["busy"]))
     except (AttributeError, KeyError, TypeError, ValueError) as error:
@@ -74,6 +78,7 @@ def read_trace(path: str) -> Trace:
     return Trace(
         workers, [_printable(name) for name in names], function_of, rank, job, parent, failed,
         start, start + columns[6] / 1e6, submitted, (samples[0] - zero) / 1e6, samples[1], warning,
+        dropped,
     )  # fmt: skip
 
 

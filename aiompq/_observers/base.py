@@ -43,6 +43,9 @@ class Observer:
     def withdrawn(self, lane: Lane, chunk: Chunk | None) -> None:
         """One job or, for None, all of a lane's."""
 
+    def dropped(self, chunk: Chunk) -> None:
+        """These jobs were at or below their queue's floor."""
+
     def abandoned(self, lane: Lane, input_unread: bool) -> None:
         """A lane is ending before its jobs have. They are withdrawn next."""
 

@@ -51,6 +51,15 @@ class JobFailed:
 
 
 @dataclass(frozen=True, slots=True)
+class JobDropped:
+    """Its priority was at or below its queue's floor."""
+
+    job_id: int
+    function: str
+    priority: float
+
+
+@dataclass(frozen=True, slots=True)
 class WorkerLost:
     rank: int
 
@@ -62,7 +71,9 @@ class EventsDropped:
     count: int
 
 
-Event: TypeAlias = JobSubmitted | JobStarted | JobFinished | JobFailed | WorkerLost | EventsDropped
+Event: TypeAlias = (
+    JobSubmitted | JobStarted | JobFinished | JobFailed | JobDropped | WorkerLost | EventsDropped
+)
 
 
 class _Recorder(Observer):
@@ -99,6 +110,10 @@ class _Recorder(Observer):
             self._started.pop(rank, None)
         if error is not None and not chunk.withdrawn:
             self._offer([JobFailed(chunk.first, chunk.function, rank, error, retrying)], 1)
+
+    def dropped(self, chunk: Chunk) -> None:
+        jobs, priority = range(chunk.first, chunk.last + 1), chunk.options.priority
+        self._offer((JobDropped(job, chunk.function, priority) for job in jobs), len(jobs))
 
     def worker_lost(self, rank: int) -> None:
         self.mark_gap()

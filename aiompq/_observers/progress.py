@@ -19,7 +19,7 @@ class Progress(Observer):
     def __init__(self, scheduler: Scheduler, launched: bool) -> None:
         """A launcher may offer a terminal, but it passes on whole lines only."""
         self._scheduler = scheduler
-        self._done = self._failed = self._done_earlier = 0
+        self._done = self._failed = self._dropped = self._done_earlier = 0
         # Of the queues that have ended early, unless the program has gone on to other jobs.
         self._left_running = self._left_queued = 0
         self._left_unread = False
@@ -39,6 +39,9 @@ class Progress(Observer):
     def resumed(self, done: int, failed: int) -> None:
         self._done_earlier += done
         self._failed += failed
+
+    def dropped(self, chunk: Chunk) -> None:
+        self._dropped += len(chunk.items)
 
     def abandoned(self, lane: Lane, input_unread: bool) -> None:
         running = sum(1 for chunk in self._running() if chunk.lane is lane)
@@ -85,9 +88,10 @@ class Progress(Observer):
 
     def _show(self, info: Info, rate: float, remark: str) -> None:
         done = self._done + self._done_earlier
+        dropped = f"{self._dropped:,} dropped, " if self._dropped else ""
         text = (
             f"{done:,} done, {info.busy} running, {info.queued:,} queued, "
-            f"{self._failed:,} failed, {rate:,.{0 if rate > 100 else 2}f} jobs/s{remark}"
+            f"{self._failed:,} failed, {dropped}{rate:,.{0 if rate > 100 else 2}f} jobs/s{remark}"
         )
         if self._bar is None:
             sys.stderr.write(f"aiompq: {text}\n")

@@ -56,7 +56,7 @@ class Trace(Observer):
         # Not a ThreadPoolExecutor, which takes no work once the main script has ended.
         self._writer = threading.Thread(target=self._write_all, name="aiompq-trace", daemon=True)
         self._writer.start()
-        self._broken = False
+        self._broken, self._dropped = False, 0
         self._info = info
         self._began = self._written = monotonic()
         self._counted: tuple[float, Info | None] = -math.inf, None
@@ -87,16 +87,21 @@ class Trace(Observer):
             rank, chunk, times, ',"cancelled":true' if error is None else ',"failed":true'
         )
 
+    def dropped(self, chunk: Chunk) -> None:
+        self._dropped += len(chunk.items)
+
     def frame_ended(self) -> None:
         self._count()
 
     def tick(self, now: float, info: Info) -> None:
+        self._note_dropped()
         self._count()
         if now - self._written > _SECONDS_BETWEEN_WRITES and self._unwritten.empty():
             self._written, lines, self._lines = now, self._lines, []
             self._unwritten.put(lines)
 
     def close(self) -> None:
+        self._note_dropped()
         self._counted = -math.inf, None
         self._count()
         self._unwritten.put(None)
@@ -118,6 +123,13 @@ class Trace(Observer):
                 f'{head}{start / 1e3},"dur":{(end - start) / 1e3},'
                 f'"args":{{"id":{job},"parent":{parent}{tail}'
             )
+
+    def _note_dropped(self) -> None:
+        if self._dropped:
+            when = round(1e6 * (monotonic() - self._began))
+            event = {"name": "dropped", "ph": "i", "s": "p", "pid": 0, "ts": when}
+            self._lines.append(json.dumps(event | {"args": {"jobs": self._dropped}}))
+            self._dropped = 0
 
     def _count(self) -> None:
         now = monotonic()

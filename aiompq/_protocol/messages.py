@@ -8,6 +8,7 @@ its *ticket*, which counts the jobs that have been sent to that worker.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias, dataclass_transform
 
@@ -101,6 +102,13 @@ class Work(Message):
     history: tuple[Any, ...] | None  # the fields of a `History`
     atomic: bool = False
     may_keep: bool = False  # the large arguments of the jobs that these submit
+    lane: int = 0  # names their queue, in `Floor`
+    floor: float = -math.inf
+
+
+class Floor(Message):
+    lane: int
+    value: float
 
 
 class Members(Message):

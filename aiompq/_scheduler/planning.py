@@ -188,6 +188,8 @@ def _source_for(scheduler: Scheduler, worker: WorkerState, yielding: bool = True
 def _may_prefetch(scheduler: Scheduler, worker: WorkerState, source: Backlog) -> bool:
     chunk = source.head()
     assert chunk is not None
+    if not scheduler.sizer.leeway(source, len(scheduler.workers)):
+        return False
     if chunk.movable:
         return False  # it could not be moved from there
     size = chunk.weight // len(chunk.items) + len(chunk.code or ())

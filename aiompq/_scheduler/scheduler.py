@@ -13,6 +13,7 @@ from __future__ import annotations
 from collections import Counter, OrderedDict, deque
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from heapq import heappush
 
 from .sizing import ALONE, BATCH_BYTES, LONGEST_PREFETCH, Sizer
 from .work import Backlog, Chunk, Lane, WorkerState
@@ -53,6 +54,7 @@ class Scheduler:
         self.sheddable: OrderedDict[int, WorkerState] = OrderedDict()
         self.asked_to_shed: set[int] = set()
         self.set_aside: dict[Backlog, set[int]] = {}  # ranks to look at again when it resumes
+        self.dropped: list[Chunk] = []  # by a floor, for the engine to report
         self.gathering: Chunk | None = None  # the one wide job that workers are reserved for
         self.may_reserve = True  # not while busy workers may be waiting for the reserved ones
         self.keepers: OrderedDict[int, WorkerState] = OrderedDict()  # may have movable jobs
@@ -88,7 +90,7 @@ class Scheduler:
             if self.width(chunk) > len(self.workers):
                 return False
         lane.unfinished += count
-        if not (merge and self._merge(chunk)):
+        if not (merge and lane.lowest is None and self._merge(chunk)):
             lane.chunks[chunk.first + count - 1] = chunk
             self._enqueue(chunk)
         return True
@@ -195,6 +197,11 @@ class Scheduler:
     def withdraw_all(self, lane: Lane) -> None:
         for chunk in list(lane.chunks.values()):
             self._withdraw(chunk)
+
+    def drop(self, chunk: Chunk) -> None:
+        """A waiting chunk is at or below its lane's floor."""
+        self._withdraw(chunk)
+        self.dropped.append(chunk)
 
     def withdraw(self, lane: Lane, job: int) -> Chunk | None:
         """Withdraw one job, and return it. None if it has ended or is not in this lane."""
@@ -315,6 +322,13 @@ class Scheduler:
             keeper = self.with_pinned[chunk.options.worker] = self.workers[chunk.options.worker]
             if chunk.movable:
                 self.keepers[keeper.rank] = keeper
+        if (lowest := chunk.lane.lowest) is not None and chunk.options.has_priority:
+            if chunk.lane.is_pruned(chunk):
+                self.drop(chunk)
+            elif len(lowest) > 2 * len(chunk.lane.chunks) + 64:  # most have finished since
+                chunk.lane.index_priorities()
+            else:
+                heappush(lowest, (chunk.options.priority, chunk.last))
 
     def _forget_parked(self, job: Chunk) -> None:
         self._count_waiting(job, -1)
@@ -369,4 +383,6 @@ class Scheduler:
             for piece in fronts:
                 backlog.waiting -= len(piece.items)
                 backlog.push(piece)
+                if piece.lane.lowest is not None and piece.options.has_priority:
+                    heappush(piece.lane.lowest, (piece.options.priority, piece.last))
         return chunk.lane.chunks[job]

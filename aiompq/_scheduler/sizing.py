@@ -17,6 +17,7 @@ BATCH_BYTES = 48 * 1024
 _FASTEST_FALL = 4
 _STEADY_WITHIN = 0.03
 _MOST_FUNCTIONS = 10_000
+_JOBS_FOR_EACH_AHEAD = 256
 
 
 class Sizer:
@@ -51,10 +52,21 @@ class Sizer:
         fitting = self.batch_seconds / self.expected(function)
         return max(1, min(int(fitting), LARGEST_BATCH))
 
+    def leeway(self, backlog: Backlog, sharers: int) -> int:
+        """How many jobs a worker may be given beyond the one that it is to run next.
+
+        In a best-first search such a job may be one that its predecessor's children would have
+        made needless. So that is kept to a small part of the work that has been done so far.
+        """
+        return (
+            backlog.taken // (_JOBS_FOR_EACH_AHEAD * sharers) if backlog.ranked else LARGEST_BATCH
+        )
+
     def take_batch(self, backlog: Backlog, sharers: int) -> tuple[list[Chunk], float]:
         """One job or more from a backlog that has some, and their expected seconds."""
         # Batches shrink as the backlog drains, so that the workers finish together.
         quota = min(-(-backlog.waiting // sharers), LARGEST_BATCH)
+        quota = min(quota, 1 + self.leeway(backlog, sharers))
         chunks: list[Chunk] = []
         seconds, weight = 0.0, 0
         while quota > 0 and seconds < self.batch_seconds and (chunk := backlog.head()):

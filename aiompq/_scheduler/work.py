@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import heapq
+import math
 from bisect import bisect_right
 from collections import deque
 from dataclasses import dataclass, field, replace
@@ -93,7 +94,7 @@ class Chunk:
 class Backlog:
     """Waiting chunks, by priority and then by age. Withdrawn ones are dropped when they surface."""
 
-    __slots__ = ("__weakref__", "heap", "in_turn", "newest", "paused", "waiting")
+    __slots__ = ("__weakref__", "heap", "in_turn", "newest", "paused", "ranked", "taken", "waiting")
 
     def __init__(self) -> None:
         self.heap: list[list[Any]] = []  # [-priority, last id, chunk]
@@ -101,11 +102,15 @@ class Backlog:
         self.waiting = 0
         self.paused = False
         self.in_turn = False
+        self.ranked = False  # it has had jobs with priorities
+        self.taken = 0
 
     def push(self, chunk: Chunk) -> None:
         self.newest = [-chunk.options.priority, chunk.last, chunk]
         heapq.heappush(self.heap, self.newest)
         self.waiting += len(chunk.items)
+        if chunk.options.priority:
+            self.ranked = True
 
     def head(self) -> Chunk | None:
         heap = self.heap
@@ -119,6 +124,7 @@ class Backlog:
     def take(self, count: int) -> Chunk:
         """Remove `count` jobs from the head."""
         self.waiting -= count
+        self.taken += count
         chunk: Chunk = self.heap[0][2]
         if count < len(chunk.items):
             return chunk.split(count)
@@ -129,23 +135,45 @@ class Backlog:
     def discount(self, chunk: Chunk) -> None:
         self.waiting -= len(chunk.items)
         self.newest = None
-        if not self.waiting:
-            self.heap.clear()
+        if len(self.heap) > 2 * self.waiting:  # those of low priority would never surface
+            self.heap = [entry for entry in self.heap if not entry[2].withdrawn]
+            heapq.heapify(self.heap)
 
 
 class Lane:
     """The jobs of one queue, map or call. Lanes with different backlogs take turns."""
 
-    __slots__ = ("backlog", "chunks", "found", "next_index", "unfinished", "waiting", "weight")
+    __slots__ = (
+        "backlog",
+        "chunks",
+        "floor",
+        "found",
+        "lowest",
+        "next_index",
+        "unfinished",
+        "waiting",
+        "weight",
+    )
 
     def __init__(self, backlog: Backlog) -> None:
         self.backlog = backlog
         self.found = 0  # the key of the chunk found last: jobs are often withdrawn in order
         self.chunks: dict[int, Chunk] = {}  # waiting or held, by their last id
+        self.floor = -math.inf
+        # Once there is a floor: a heap of (priority, last id), of chunks that may still wait
+        self.lowest: list[tuple[float, int]] | None = None
         self.unfinished = 0
         self.waiting = 0
         self.weight = 0  # of the waiting chunks
         self.next_index = FIRST_SUBMITTED_INDEX
+
+    def index_priorities(self) -> None:
+        ranked = (chunk for chunk in self.chunks.values() if chunk.options.has_priority)
+        self.lowest = [(chunk.options.priority, chunk.last) for chunk in ranked]
+        heapq.heapify(self.lowest)
+
+    def is_pruned(self, chunk: Chunk) -> bool:
+        return chunk.options.priority <= self.floor and chunk.options.has_priority
 
     def find(self, job: int) -> Chunk | None:
         if (chunk := self.chunks.get(self.found)) and chunk.first <= job <= self.found:

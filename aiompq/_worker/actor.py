@@ -81,6 +81,7 @@ class Actor:
             m.Keep: self._repeats.keep,
             m.Members: lambda message: setattr(self, "_members", message),
             m.Regroup: lambda message: transport.communicators.regroup(),
+            m.Floor: lambda message: self._runner.floors.update({message.lane: message.value}),
             m.Work: self._on_work,
             m.Initializers: self._runner.initializers.update,
             m.Recall: self._runner.recall,

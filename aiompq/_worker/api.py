@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import operator
 import reprlib
 import threading
@@ -72,6 +73,14 @@ class Worker:
         comm: MPI.Intracomm = state.extension.comm
         return comm
 
+    @property
+    def floor(self) -> float:
+        """The latest floor of this job's queue that has reached this worker."""
+        runner = self._runner
+        if runner.due and threading.get_ident() == runner.interrupter.thread:
+            runner.enter(runner.link.poll)
+        return runner.floors[runner.work.lane] if runner.work else -math.inf
+
     def submit(self, job: Job[Any]) -> None:
         """Add a job to the running queue, with its arguments as they are now."""
         if not isinstance(job, Job):
@@ -107,11 +116,17 @@ class Worker:
         return info
 
     def local_queue(
-        self, items: Iterable[T], fn: Callable[[T], Any], overflow: int | None = None
+        self,
+        items: Iterable[T],
+        fn: Callable[[T], Any],
+        overflow: int | None = None,
+        *,
+        priority: Callable[[T], float] | None = None,
     ) -> LocalQueue[T]:
         """A depth-first work list that hands its oldest items on, as `Job(fn, item)`.
 
         It does so beyond `overflow` items or, by default, whenever others are short of work.
+        `priority(item)` is then that job's priority.
         """
         check_function(fn)
         if overflow is not None and operator.index(overflow) < 0:
@@ -120,7 +135,8 @@ class Worker:
         options = DEFAULT_OPTIONS._replace(atomic=True) if self._runner.atomic else DEFAULT_OPTIONS
 
         def hand_on(item: T) -> None:
-            self.submit(rebuild_job(fn, (item,), {}, options))
+            job = rebuild_job(fn, (item,), {}, options)
+            self.submit(job if priority is None else job.options(priority=priority(item)))
 
         return LocalQueue(self._runner, items, hand_on, overflow)
 

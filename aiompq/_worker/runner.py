@@ -76,6 +76,7 @@ class Runner:
         numbers: Sequence[int],
     ) -> None:
         self.numbers = numbers  # under a sub-supervisor: what the top boss calls each rank
+        self.floors: dict[int, float] = {}  # of the queues whose jobs it holds
         self.kept = KeptArguments(link)
         self.link = link
         self.interrupter = interrupter
@@ -101,6 +102,9 @@ class Runner:
     # With the lock held
 
     def accept(self, work: Work) -> None:
+        if self.work is None:
+            self.floors.clear()
+        self.floors[work.lane] = work.floor
         if work.timeout is None or len(work.items) == 1:
             self._waiting.append(work)
         else:  # the boss has to hear of each one's start, in case it then holds the GIL for good

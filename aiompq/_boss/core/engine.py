@@ -136,7 +136,19 @@ class Engine:
             )
         elif not placed:
             self.fail_stranded(chunk, m.BOSS)
+        if self.scheduler.dropped:
+            self.report_dropped()
         self.loop.wake_poller()
+
+    def report_dropped(self) -> None:
+        chunks, self.scheduler.dropped = self.scheduler.dropped, []
+        for chunk in chunks:
+            for observer in self.observers:
+                observer.dropped(chunk)
+            chunk.items = [None] * len(chunk.items)  # the chunk itself may linger in its backlog
+        for lane in {chunk.lane for chunk in chunks} & self.groups.keys():
+            self.groups[lane].made_room()
+            self.groups[lane].notify()
 
     def group_of(self, rank: int, ticket: int) -> tuple[JobGroup | None, Chunk]:
         """For a job that is having an effect: its group, unless it was withdrawn, and its chunk."""
@@ -191,7 +203,16 @@ class Engine:
             # The boss needs the arguments of a job that may run again, or be reported as failed.
             keep = self._may_keep and not (group.guarded or group.collector.keeps_failures)
             history = group.history_of(chunk)
-            return chunk.function, chunk.code, options.timeout, history, options.atomic, keep
+            return (
+                chunk.function,
+                chunk.code,
+                options.timeout,
+                history,
+                options.atomic,
+                keep,
+                id(chunk.lane),
+                chunk.lane.floor,
+            )
 
         patience = 2 * batch.expected_seconds + _SLACK_SECONDS
         for (function, code, *rest), (first, *others) in groupby(batch.chunks, kind):

@@ -63,6 +63,7 @@ class Stream(Collector):
         self.failures = failures
         self.keeps_failures = failures is not None
         self.reader_waits = False
+        self.limit = BUFFERED_RESULTS
         self._bytes = 0
 
     @property
@@ -73,7 +74,7 @@ class Stream(Collector):
         self.buffer.extend([result for result in results if result is not None])
         if self.buffer:
             self._bytes += weigh(encoded)
-            self.full |= len(self.buffer) >= BUFFERED_RESULTS or self._bytes >= BUFFERED_BYTES
+            self.full |= len(self.buffer) >= self.limit or self._bytes >= BUFFERED_BYTES
 
     def absorb(self, chunk: Chunk, error: Exception, rank: int) -> bool:
         if self.failures is not None:
@@ -84,6 +85,6 @@ class Stream(Collector):
     def take(self) -> Any:
         buffer = self.buffer
         self._bytes -= self._bytes // len(buffer)
-        if self.full and 2 * len(buffer) <= BUFFERED_RESULTS and 2 * self._bytes < BUFFERED_BYTES:
+        if self.full and 2 * len(buffer) <= self.limit and 2 * self._bytes < BUFFERED_BYTES:
             self.full = False
         return buffer.popleft()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import AsyncGenerator, AsyncIterable, Callable, Iterable, Iterator
 from itertools import islice
+from operator import length_hint
 from time import monotonic
 from typing import Any, Protocol
 
@@ -138,13 +139,20 @@ class JobReader(InputReader):
         """A job that cannot be pickled goes to `failures` or, with none, fails the group."""
         super().__init__(engine, group)
         self._failures = failures
+        self._sorted: list[Any] = []
         self._capture = not isinstance(jobs, (list, tuple))
         if isinstance(jobs, AsyncIterable):
             self.is_async, self._source = True, jobs
         elif isinstance(jobs, Iterable):
-            self._jobs = iter(jobs if self._capture else _by_priority(jobs))
+            self._sorted = [] if self._capture else _by_priority(jobs)
+            self._jobs = iter(jobs if self._capture else self._sorted)
         else:
             raise TypeError(f"expected an iterable of jobs, not {jobs!r}. Write [Job(fn, *args)].")
+
+    def highest_unread(self) -> float | None:
+        """The priority of the next input, if the input is a list."""
+        left = length_hint(self._jobs) if self._sorted and not self.stopped else 0
+        return getattr(self._sorted[-left], "_options", DEFAULT_OPTIONS).priority if left else None
 
     async def _read_all(self) -> None:
         if not self.is_async:
@@ -223,6 +231,6 @@ class MapReader(InputReader):
         return more
 
 
-def _by_priority(jobs: Iterable[Any]) -> Iterable[Any]:
+def _by_priority(jobs: Iterable[Any]) -> list[Any]:
     """A list is read lazily too, so its urgent jobs have to come first."""
     return sorted(jobs, key=lambda job: -getattr(job, "_options", DEFAULT_OPTIONS).priority)

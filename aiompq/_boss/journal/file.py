@@ -36,6 +36,7 @@ _SCHEMA = f"""
 _UPGRADE = (
     "CREATE TABLE IF NOT EXISTS parts (sha256 BLOB, checksum INTEGER, data BLOB)",
     "CREATE INDEX IF NOT EXISTS parts_by_sha256 ON parts (sha256)",
+    "CREATE TABLE IF NOT EXISTS dropped (jobs INTEGER)",
     f"PRAGMA user_version = {JOURNAL_VERSION}",
 )
 _READ_TRIES, _SECONDS_BETWEEN_TRIES = 10, 0.1
@@ -124,13 +125,16 @@ class WritableFile(JournalFile):
             self._next_batch, self._upgraded = self.count_batches(), False
             self._stack = stack.pop_all()
 
-    def append(self, batches: Sequence[bytes], parts: Mapping[bytes, Any], counts: Counts) -> None:
+    def append(
+        self, batches: Sequence[bytes], parts: Mapping[bytes, Any], counts: Counts, dropped: int = 0
+    ) -> None:
         """All or nothing. A part that the file has already is not stored again."""
         db = self._db
         with _explained(self.path), self._lock, db:
             db.execute("UPDATE counts SET (done, pending, failed, input_ended) = (?,?,?,?)", counts)
             for statement in () if self._upgraded else _UPGRADE:
                 db.execute(statement)
+            db.execute("REPLACE INTO dropped (rowid, jobs) VALUES (1, ?)", [dropped])
             for sha256, part in parts.items():
                 if not db.execute("SELECT 1 FROM parts WHERE sha256 = ?", [sha256]).fetchall():
                     db.executemany("INSERT INTO parts VALUES (?, ?, ?)", _rows(sha256, part))
@@ -155,6 +159,10 @@ class ReadOnlyFile(JournalFile):
     def counts(self) -> Counts:
         rows = self._query("SELECT * FROM counts")
         return Counts(*rows[0])
+
+    def count_dropped(self) -> int:
+        known = self._query("SELECT 1 FROM sqlite_master WHERE name = 'dropped'")
+        return sum(jobs for (jobs,) in self._query("SELECT jobs FROM dropped")) if known else 0
 
     def _query(self, statement: str, *values: object) -> list[Any]:
         for _ in range(_READ_TRIES):

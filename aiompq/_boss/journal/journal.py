@@ -153,6 +153,10 @@ class Journal:
 
     # The queue's own calls
 
+    @property
+    def is_replaying(self) -> bool:
+        return self.behind or self._replay.has_events_due
+
     def submit(self, chunk: Chunk, job: Job[Any], in_reaction: bool) -> int:
         match = Recogniser(self._matcher, job.fn, is_input=False, mapped=False)(job)
         self._diverged |= in_reaction and match.old is None
@@ -250,7 +254,7 @@ class Journal:
 
     def _add(self, chunk: Chunk, index: int | None, number: int) -> None:
         at, count = self._group.lane.next_index if index is None else index, len(chunk.items)
-        self._recorder.numbers.update((at + n, number + n) for n in range(count))
+        self._recorder.queued(at, number, count)
         self._services.engine.add(chunk, index)
 
     def _inputs_are_checked(self) -> bool:

@@ -44,6 +44,7 @@ class Past:
         self.effects: defaultdict[int, Effects] = defaultdict(Effects)
         self.orders: dict[int, bytes] = {}  # the rest of a fingerprint, if it has more
         self.paces: dict[int, tuple[int, float]] = {}  # see `Journal._pace`
+        self.dropped: set[int] = set()  # pending too: this run's floor decides about them again
         # By event
         self.actors = array("q")
         self.next_events = array("q")
@@ -109,6 +110,8 @@ class Past:
             case "renamed", number, function, traits, mark:
                 self._marks[number] = mark, self._marks[number][1]
                 self.trait_names[function].add(frozenset(traits))
+            case "dropped", numbers:
+                self.dropped.update(numbers)
             case "excused", numbers:
                 for number in numbers:
                     self.required[number] = False
@@ -165,6 +168,7 @@ class Past:
 
     def _end(self, number: int, state: int) -> None:
         self.states[number] = state
+        self.dropped.discard(number)
         if self._failures and number in self._failures:
             self.void[self._failures.pop(number)] = True
 

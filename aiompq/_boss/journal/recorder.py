@@ -39,7 +39,9 @@ class Recorder(Observer):
         self.numbers: dict[int, int] = {}
         self._next_number = len(past.states)
         self._done, self._pending, self._failed = map(past.states.count, (DONE, PENDING, FAILED))
-        self._input_ended = past.input_ended
+        self._input_ended, self._dropped_earlier = past.input_ended, past.dropped
+        self._dropped = len(past.dropped)
+        self._pending -= self._dropped
         self._sealed = self._counts()
         self._records: list[Record] = []
         self._opening: list[Record] = [("run", PYTHON)]
@@ -65,6 +67,11 @@ class Recorder(Observer):
             ("confirmed",)
         )
 
+    def queued(self, index: int, number: int, count: int) -> None:
+        self.numbers.update((index + n, number + n) for n in range(count))
+        if number in self._dropped_earlier:
+            self._pending, self._dropped = self._pending + 1, self._dropped - 1
+
     def revive(self) -> None:
         self._pending += 1
 
@@ -82,7 +89,7 @@ class Recorder(Observer):
         if not (self._frame_from or self.on_trial or self._torn):
             counts = self._counts()
             if self._records or counts != self._sealed:
-                self._writer.add(self._opening + self._records, counts)
+                self._writer.add(self._opening + self._records, counts, self._dropped)
                 self._opening, self._records, self._sealed = [], [], counts
 
     # As an observer
@@ -158,6 +165,17 @@ class Recorder(Observer):
         elif lane is self._lane and chunk is not None and chunk.index in self.numbers:
             self._pending -= 1
             self.note("cancelled", self.numbers.pop(chunk.index))
+
+    def dropped(self, chunk: Chunk) -> None:
+        if chunk.lane is self._lane:
+            indices = range(chunk.index, chunk.index + len(chunk.items))
+            numbers = [self.numbers.pop(index) for index in indices if index in self.numbers]
+            self._pending, self._dropped = (
+                self._pending - len(numbers),
+                self._dropped + len(numbers),
+            )
+            if news := [number for number in numbers if number not in self._dropped_earlier]:
+                self.note("dropped", news)
 
     def abandoned(self, lane: Lane, input_unread: bool) -> None:
         # The rest of this frame will be dropped. What has been sealed is still a true past.

@@ -73,6 +73,10 @@ class Replay:
             self._failed_roots[root] = chunk.job(offset)
         self.start()
 
+    @property
+    def has_events_due(self) -> bool:
+        return bool(self._due)
+
     def start(self) -> None:
         if not self._running:
             self._running = True

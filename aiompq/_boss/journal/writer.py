@@ -21,7 +21,7 @@ class Writer:
     def __init__(self, path: str, rerun_failed: bool) -> None:
         self._rerun_failed = rerun_failed
         self._path = path
-        self._entries: deque[tuple[list[Record], Counts]] = deque()
+        self._entries: deque[tuple[list[Record], Counts, int]] = deque()
         self._closing = threading.Event()
         self._writing_since: float | None = None
         self.loaded = threading.Event()
@@ -29,9 +29,9 @@ class Writer:
         self._thread = threading.Thread(target=self._run, name="aiompq-journal", daemon=True)
         self._thread.start()
 
-    def add(self, records: list[Record], counts: Counts) -> None:
+    def add(self, records: list[Record], counts: Counts, dropped: int) -> None:
         """These records are written together or not at all."""
-        self._entries.append((records, counts))
+        self._entries.append((records, counts, dropped))
 
     def seconds_behind(self) -> float:
         since = self._writing_since
@@ -59,5 +59,5 @@ class Writer:
     def _write(self, file: WritableFile) -> None:
         if entries := [self._entries.popleft() for _ in range(len(self._entries))]:
             self._writing_since = monotonic()
-            file.append(*pack(records for records, _ in entries), entries[-1][1])
+            file.append(*pack(records for records, *_ in entries), *entries[-1][1:])
             self._writing_since = None

@@ -1,0 +1,30 @@
+"""A lane's floor, which drops waiting jobs, and its ceiling."""
+
+from __future__ import annotations
+
+import heapq
+
+from .scheduler import Scheduler
+from .work import Lane
+
+
+def raise_floor(scheduler: Scheduler, lane: Lane, floor: float) -> None:
+    """Apart from the first time, this costs as much as the jobs that it drops."""
+    lane.floor = floor
+    if lane.lowest is None:
+        lane.index_priorities()
+    while lane.lowest and lane.lowest[0][0] <= floor:
+        chunk = lane.chunks.get(heapq.heappop(lane.lowest)[1])
+        if chunk is not None and not chunk.rank:
+            scheduler.drop(chunk)
+
+
+def ceiling(scheduler: Scheduler, lane: Lane) -> float | None:
+    """The highest priority among the lane's unfinished jobs."""
+    chunks = [lane.backlog.head(), scheduler.gathering, *scheduler.moving]
+    for worker in scheduler.workers.values():
+        chunks += worker.held
+        if pinned := worker.pinned.get(lane.backlog):
+            chunks.append(pinned.head())
+    own = (chunk for chunk in chunks if chunk and chunk.lane is lane and not chunk.withdrawn)
+    return max((chunk.options.priority for chunk in own), default=None)
