@@ -100,7 +100,7 @@ class Job(Generic[R_co]):
         if fields[2] < 0:
             raise ValueError(f"retries must be 0 or more, not {retries}")
         if fields[6] is not None and (fields[6] < 1 or fields[1] is not None):
-            raise ValueError("ranks must be 1 or more, and cannot be combined with worker")
+            raise ValueError("ranks must be 1 or more, and not for a pinned or broadcast job")
         return rebuild_job(self._fn, self._args, self._kwargs, as_options(fields))
 
     def __eq__(self, other: object) -> bool:

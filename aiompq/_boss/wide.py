@@ -1,15 +1,16 @@
 """Jobs with several ranks: starts them, and ends all their ranks when one of them fails.
 
-The first rank holds the job, and does not report its value until the others have returned too. When
-a rank fails or dies instead, that is the job's outcome. The others may be waiting for it in a
-collective, so they are interrupted, and written off if they have not stopped after `grace`.
+The first rank holds the job. No rank goes on until all have returned, because only then is it safe
+to free their communicator. When a rank fails or dies instead, that is the job's outcome. The others
+may be waiting for it in a collective, so they are interrupted, and written off if they have not
+stopped after `grace`.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from time import monotonic
 from typing import Any
 
@@ -32,7 +33,7 @@ class _WideJob:
     job: Chunk
     first: int
     inside: dict[int, int]  # the tickets of the ranks that have not left its function
-    request: int = 0  # of the first rank, which waits for the others
+    waiting: dict[int, tuple[int, int]] = field(default_factory=dict)  # their ticket and request
     cancelled: bool = False
     grace_left: float = math.inf  # finite once it has been aborted
 
@@ -69,6 +70,7 @@ class WideJobs(Feature):
         engine, scheduler = self._engine, self._engine.scheduler
         if (wide := self._by_rank.pop(rank, None)) is not None:
             wide.inside.pop(rank, None)
+            wide.waiting.pop(rank, None)
             if rank != wide.first and self._take_from_first(wide):
                 wide.job.deaths += 1
                 if wide.job.deaths < MOST_DEATHS:
@@ -105,9 +107,9 @@ class WideJobs(Feature):
 
     def _on_member_ended(self, rank: int, message: m.MemberEnded) -> None:
         wide = self._by_rank[rank]
-        del wide.inside[rank]
-        if rank == wide.first and message.returned:
-            wide.request = message.request
+        ticket = wide.inside.pop(rank)
+        if message.returned:
+            wide.waiting[rank] = ticket, message.request
         else:
             del self._by_rank[rank]
         if message.began:
@@ -125,8 +127,8 @@ class WideJobs(Feature):
         for stuck in wide.inside.keys() & message.stuck:
             del wide.inside[stuck], self._by_rank[stuck]
             self._write_off(stuck, f"a job of the sub-supervisor on rank {rank}")
-        if wide.request and not (wide.inside and wide.grace_left == math.inf):
-            self._release_first(wide)
+        if not wide.inside or wide.grace_left < math.inf:
+            self._release(wide)
 
     def _take_from_first(self, wide: _WideJob) -> bool:
         """So that nothing more from the first rank counts. False if the job has its outcome."""
@@ -139,13 +141,18 @@ class WideJobs(Feature):
         if wide.grace_left == math.inf:
             wide.grace_left = self._engine.options.grace
             self._recall(wide, interrupt=True)
-            self._release_first(wide)
+            self._release(wide)
 
-    def _release_first(self, wide: _WideJob) -> None:
-        if wide.request and self._by_rank.get(wide.first) is wide:
-            del self._by_rank[wide.first]
-            self._engine.pool.send(wide.first, m.Reply(wide.request, None, None))
-        wide.request = 0
+    def _release(self, wide: _WideJob) -> None:
+        while wide.waiting:
+            rank, (ticket, request) = wide.waiting.popitem()
+            if self._by_rank.get(rank) is not wide:
+                continue  # it has timed out, and has its next job
+            del self._by_rank[rank]
+            if wide.grace_left == math.inf:
+                self._engine.pool.send(rank, m.Reply(request, None, None))
+            else:
+                self._engine.pool.send(rank, m.Recall([range(ticket, ticket + 1)], True))
 
     def _recall(self, wide: _WideJob, interrupt: bool) -> None:
         for rank, ticket in wide.inside.items():

@@ -87,8 +87,8 @@ def _start_in_a_job(comm: MPI.Intracomm | None) -> Iterator[bool]:
     job = this_thread.worker._membership()
     if job is None or comm is not None:
         raise RuntimeError(
-            "a job cannot start a run of its own, unless it has the option `ranks`, and then that "
-            "run is on the job's ranks. Add jobs with worker.submit."
+            "a job cannot start a run of its own, unless it has the option `ranks` and passes no "
+            "`comm`: that run is on the job's ranks. Add jobs with worker.submit."
         )
     with job.supervising(), ExitStack() as stack:
         session = Session(above=job)

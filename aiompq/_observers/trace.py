@@ -110,6 +110,8 @@ class Trace(Observer):
         self._file.close()
 
     def _add_jobs(self, rank: int, chunk: Chunk, times: list[float], outcome: str) -> None:
+        if not times:  # it failed with no worker to run on
+            return
         place, began = self._clocks[rank].place, self._began
         head = f'{{"name":{json.dumps(chunk.function)},"ph":"X","pid":0,"tid":{rank},"ts":'
         first, parents, submitted = chunk.origin or (0, None, 0)

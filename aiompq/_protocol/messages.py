@@ -303,7 +303,7 @@ class Keeping(Message):
 
 
 class MemberEnded(Message):
-    """This rank has left the function of a wide job. The first rank then waits for a `Reply`."""
+    """This rank has left the function of a wide job. If it returned, it waits for a `Reply`."""
 
     returned: bool
     error: PackedError | None  # None if it has returned, or has only been stopped

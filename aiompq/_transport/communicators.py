@@ -9,12 +9,29 @@ from mpi4py import MPI
 
 from .base import Communicators
 
+Intracomm = MPI.Intracomm
+
 # Open MPI makes a communicator with ordinary messages, so this differs from the transport's tags.
 _TAG = 3
 
 
 def communicator_of_one() -> MPI.Intracomm:
     return MPI.COMM_SELF.Dup()
+
+
+def communicator_for_reductions(comm: MPI.Intracomm) -> MPI.Intracomm:
+    """mpi4py's `allreduce` and its kin wait on a hidden copy, which revoking `comm` does not reach.
+
+    This is a collective. The copy is freed with `comm`.
+    """
+    return cast(MPI.Intracomm, vars(MPI)["_commctx_intra"](comm)[0])
+
+
+def discard_unreceived(comm: MPI.Intracomm) -> None:
+    """MPICH would deliver these messages to the next communicator that takes this one's place."""
+    status = MPI.Status()
+    while message := comm.Improbe(status=status) or comm.Improbe(status=status):
+        message.Recv(bytearray(status.Get_count()))
 
 
 class MpiCommunicators(Communicators):

@@ -33,7 +33,7 @@ from .shares import Shares
 from .wide import Membership
 
 if TYPE_CHECKING:
-    from mpi4py import MPI
+    from .._transport.communicators import Intracomm
 
 R = TypeVar("R")
 T = TypeVar("T")
@@ -64,13 +64,13 @@ class Worker:
         self.state: dict[Any, Any] = {}
 
     @property
-    def comm(self) -> MPI.Intracomm:
+    def comm(self) -> Intracomm:
         """A communicator of this job's ranks, which is freed when the job ends."""
         state = self._runner.enter(self._runner.current)
         if not isinstance(state.extension, Membership):
             parts = self._runner, self._effects, self._shares
             state.extension = Membership(*parts, None)
-        comm: MPI.Intracomm = state.extension.comm
+        comm: Intracomm = state.extension.comm
         return comm
 
     @property

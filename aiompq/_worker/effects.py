@@ -80,16 +80,16 @@ class Effects:
         return self._request(InfoQuery(next(self._requests)))
 
     def leave(
-        self, returned: bool, error: PackedError | None, stuck: list[int], began: bool, wait: bool
-    ) -> None:
-        """This rank has left the function of a wide job."""
+        self, returned: bool, error: PackedError | None, stuck: list[int], began: bool
+    ) -> bool:
+        """This rank has left the function of a wide job. Returns whether all have returned."""
         runner, self._awaited = self._runner, next(self._requests)
         self._report.messages.append(MemberEnded(returned, error, self._awaited, stuck, began))
-        if wait or not returned:
-            runner.flush()
-        if wait:
+        runner.flush()
+        if returned:
             runner.link.wait_until(lambda: self._reply or runner.current().interrupted)
-        self._reply, self._awaited = None, 0
+        reply, self._reply, self._awaited = self._reply, None, 0
+        return reply is not None
 
     def _keep(self, item: Bulk) -> KeptKey | None:
         work = self._runner.work

@@ -45,6 +45,9 @@ class Extension:
     def interrupted(self) -> None:
         """On any thread, with the lock held."""
 
+    def aborted(self) -> None:
+        """The boss has interrupted the job, and may run it again. As for `interrupted`."""
+
     def end(self, raised: BaseException | None, failure: PackedError | None) -> None:
         """On the job's thread, with the lock held, before the job is accounted for."""
 
@@ -96,7 +99,7 @@ class Runner:
         self._waiting: deque[Work] = deque()
         self._end = 0
         self._seen = 0, 0.0  # a job, and about when it began
-        self._shared_thread = None if owns_process else get_native_id()
+        self.shared_thread = None if owns_process else get_native_id()
         self._overdue_at = math.inf
 
     # With the lock held
@@ -110,19 +113,21 @@ class Runner:
         else:  # the boss has to hear of each one's start, in case it then holds the GIL for good
             for ticket, item in enumerate(work.items, work.first):
                 patience = work.patience if ticket == work.first else 0
-                job = ticket, work.function, work.code, [item]
-                self._waiting.append(
-                    Work(*job, patience, work.timeout, work.history, work.atomic, work.may_keep)
-                )
+                job = ticket, work.function, work.code, [item], patience
+                rest = work.timeout, work.history, work.atomic, work.may_keep, work.lane
+                self._waiting.append(Work(*job, *rest))
         if self.work is None:
             self._advance()
 
     def recall(self, message: Recall) -> None:
         self.give_back()
         if self.work is not None and any(self.job in jobs for jobs in message.withdrawn):
-            self.current().stopped = True
+            state = self.current()
+            state.stopped = True
             if message.interrupt:
                 self.interrupt(KeyboardInterrupt)
+                if state.extension is not None:
+                    state.extension.aborted()
         self.flush()
 
     def interrupt(self, exception: type[BaseException]) -> None:
@@ -173,7 +178,7 @@ class Runner:
         if (state := self.state) is not None and now > state.deadline:
             # The job's threads may start further programs while it unwinds, so this repeats.
             state.deadline, state.timed_out = now + _SECONDS_BETWEEN_KILLS, True
-            with ending_programs(state.began, self._shared_thread):
+            with ending_programs(state.began, self.shared_thread):
                 self.interrupt(JobCancelled)
 
     def doing(self) -> Doing | None:

@@ -15,6 +15,7 @@ from .._protocol.exceptions import PackedError
 from .._protocol.payload import Payload
 from .._shared import worker_cells
 from .effects import Effects
+from .programs import ending_programs, present_moment
 from .runner import Extension, Runner
 from .shares import Shares
 
@@ -44,7 +45,10 @@ class Membership(Extension):
         self.stuck: list[int] = []
         self._give_up_at = math.inf
         self._comm: Any = None
+        self._reductions: Any = None
         self._is_revocable = self.transport.fault_tolerant and len(ranks) > 1
+        self._began = present_moment()
+        self._is_aborted = self._is_in_a_run = False
 
     @property
     def comm(self) -> Any:
@@ -58,13 +62,26 @@ class Membership(Extension):
         """Even a job that has been stopped does this, because its other ranks wait for it here."""
         if len(self.ranks) > 1:
             self._comm = self.transport.communicators.make(self.ranks)
+        if self._is_revocable:
+            from .._transport.communicators import communicator_for_reductions
+
+            self._reductions = communicator_for_reductions(self._comm)
 
     def interrupted(self) -> None:
         if self._is_revocable and self._comm is None:
             self.transport.communicators.break_off()
         elif self._is_revocable:
-            with suppress(Exception):
-                self._comm.Revoke()  # which ends the collectives of every rank
+            for comm in (self._comm, self._reductions):
+                with suppress(Exception):
+                    if self._comm:  # or the job has freed it, and the other with it
+                        comm.Revoke()  # which ends the collectives of every rank
+
+    def aborted(self) -> None:
+        self._is_aborted = True
+        # Under a sub-supervisor this waits, or a job could return a result that the kill cut short.
+        if not self._is_in_a_run:
+            with ending_programs(self._began, self._runner.shared_thread):
+                pass
 
     def end(self, raised: BaseException | None, failure: PackedError | None) -> None:
         runner, state = self._runner, self._runner.current()
@@ -76,13 +93,19 @@ class Membership(Extension):
         returned = raised is None and not state.timed_out
         if self.wide:
             error = None if state.stopped else failure
-            self._effects.leave(returned, error, self.stuck, began, self.is_first and returned)
+            returned = self._effects.leave(returned, error, self.stuck, began)
+        if self._is_aborted:
+            self.aborted()
         if not returned:
             self.interrupted()
         comm, self._comm = self._comm, None
         self._is_revocable, revoked = False, self._is_revocable
         if comm is not None and (returned or revoked or len(self.ranks) == 1):
+            from .._transport.communicators import discard_unreceived
+
             with suppress(Exception):  # the job may have freed it
+                if not revoked:
+                    discard_unreceived(comm)
                 comm.Free()
         elif comm is not None:
             _spoilt.append(comm)
@@ -94,10 +117,11 @@ class Membership(Extension):
         """A run stops by its own protocol, and not by an exception in the middle of the library."""
         interrupter = self._runner.interrupter
         armed, interrupter.armed, worker_cells.supervising = interrupter.armed, False, self.is_first
+        self._is_in_a_run = True
         try:
             yield
         finally:
-            interrupter.armed, worker_cells.supervising = armed, False
+            interrupter.armed, worker_cells.supervising, self._is_in_a_run = armed, False, False
 
     def is_stopped(self) -> bool:
         return self._runner.current().stopped

@@ -167,3 +167,11 @@ async def test_best_first_stays_within_twice_the_serial_nodes(slow):
             for hope, child in children:
                 queue.submit(Job(expand, *child).options(priority=hope))
     assert (queue.floor, nodes <= 2 * serial) == (best, True), (nodes, serial)
+
+
+@scenario
+async def test_jobs_with_a_time_out_see_the_floor(boss):
+    job = Job(lambda: current_worker().floor).options(timeout=30)
+    async with boss.queue([job] * 500) as queue:
+        queue.floor = 3
+        assert await collect(queue) == [3] * 500

@@ -1,10 +1,12 @@
 """Jobs with several ranks, and sub-supervisors. With no launcher each runs on one worker."""
 
+import subprocess
 import sys
 import time
 
 import anyio
 import numpy as np
+import psutil
 import pytest
 
 import aiompq
@@ -199,3 +201,55 @@ async def test_large_arguments_pass_the_boss_by(boss):
             await anext(queue)
     while any(await boss.broadcast(Job(kept_bytes))):
         await anyio.sleep(0.02)
+
+
+def leave_a_message_unreceived(name):
+    comm = current_worker().comm
+    if comm.rank == 1:
+        comm.send(name, 0)
+        comm.send(f"the rest of {name}", 0)
+    return comm.rank or comm.recv(source=1)
+
+
+@scenario
+async def test_no_message_reaches_a_later_job(boss):
+    if on_ranks():
+        for name in "abcdef":
+            assert await boss.call(Job(leave_a_message_unreceived, name).options(ranks=2)) == name
+
+
+@scenario
+async def test_a_deadlock_is_found_when_a_wide_job_holds_every_worker(boss):
+    @boss.on(Note)
+    async def call(note):
+        return await boss.call(Job(abs, 1))
+
+    if on_ranks():
+        with pytest.raises(aiompq.AiompqError, match="deadlock"):
+            await boss.call(Job(lambda: is_first() and ask(0)).options(ranks=WORKERS))
+
+
+def run_a_program(path):
+    subprocess.run(["sh", "-c", f"echo $$ > {path}; exec sleep 20"], check=False)
+
+
+async def has_a_program_run(boss, path):
+    await boss.call(Job(run_a_program, path))
+
+
+def has_ended(path):
+    try:
+        return psutil.Process(int(path.read_text())).status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+@scenario
+async def test_a_time_out_ends_the_programs_of_every_rank(boss, tmp_path):
+    path = tmp_path / "pid"
+    jobs = [Job(lambda: is_last() and run_a_program(path))]
+    for job in jobs + [Job(aiompq.run, has_a_program_run, path)] * on_ranks():
+        with pytest.raises(JobTimeout):
+            await boss.call(job.options(ranks=2, timeout=1))
+        await until(lambda: has_ended(path) and not boss.info().busy)
+        assert boss.info().workers == WORKERS

@@ -25,6 +25,17 @@ def test_under_ulfm_they_are_freed(how, tmp_path):
     assert (outcome.status, outcome.out) == (0, expected), outcome.err
 
 
+@needs_ulfm
+def test_under_ulfm_a_time_out_costs_no_rank():
+    outcome = run(4, "times_out", flags=ULFM)
+    assert (outcome.status, outcome.out, outcome.err) == (0, "3\n", "")
+
+
+def test_a_job_that_never_ran_does_not_break_the_trace(tmp_path):
+    outcome = run(3, "too_wide", env={"AIOMPQ_TRACE": str(tmp_path / "trace.json")})
+    assert "needs 9 ranks" in outcome.err
+
+
 def test_no_communicator_leaks():
     """MPICH has room for about 2,000."""
     outcome = run(3, "many", 5000, limit=170)

@@ -36,6 +36,22 @@ async def one_rank_fails(boss, how, marker):
     say(boss.info().workers)
 
 
+def reduce_for_ever():
+    while True:
+        current_worker().comm.allreduce(np.sin(np.ones(10_000)).sum())
+
+
+async def times_out(boss):
+    try:
+        await boss.call(Job(reduce_for_ever).options(ranks=3, timeout=0.2, retries=4))
+    except aiompq.JobTimeout:
+        say(await boss.call(Job(lambda: current_worker().comm.allreduce(1)).options(ranks=3)))
+
+
+async def too_wide(boss):
+    await boss.call(Job(abs, 1).options(ranks=9))
+
+
 async def many(boss, count):
     jobs = [Job(lambda: current_worker().comm.size).options(ranks=2)] * int(count)
     say(

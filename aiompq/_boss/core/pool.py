@@ -195,7 +195,8 @@ class WorkerPool:
             time.sleep(_LOOKOUT_PATIENCE)
         if cause is not None and not isinstance(cause, SystemExit | KeyboardInterrupt):
             traceback.print_exception(cause)
-        complain(f"{text}. Aborting the run. With processes=True, only that job would be ended.")
+        advice = "With processes=True, only that job would be ended, unless it has several ranks."
+        complain(f"{text}. Aborting the run. {advice}")
         code = cause.code if isinstance(cause, SystemExit) else None
         self.transport.abort(code if isinstance(code, int) and code % 256 else 1)
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 from ..._errors import AiompqError
 from ..core.engine import Engine
 from ..core.feature import Feature
@@ -43,7 +45,7 @@ class DeadlockWatch(Feature):
         for group in nested:
             waiting = (chunk for chunk in group.lane.chunks.values() if not chunk.rank)
             widest = max(map(scheduler.width, waiting), default=0)
-            if widest > len(scheduler.workers) - len(blocked):
+            if widest > len(scheduler.workers) - self._held_up_by(blocked):
                 needed = set(blocked)
             else:
                 needed = {rank for rank in waiting_for_jobs if self._is_pinned_to(group, rank)}
@@ -51,7 +53,7 @@ class DeadlockWatch(Feature):
                 continue
             # Any other handler may be slow, or may be waiting for a lock that this one holds.
             owner = rank_of[group.opened_by]
-            certain = needed == {owner} or len(stuck) == len(scheduler.workers)
+            certain = needed == {owner} or self._held_up_by(stuck) >= len(scheduler.workers)
             patience = _CERTAIN_AFTER if certain else self._engine.options.grace
             if group not in awaited:
                 patience = max(_PRESUMED_AFTER, self._engine.options.grace)
@@ -69,6 +71,11 @@ class DeadlockWatch(Feature):
                 same = rank in before and before[rank][0] is box.current
                 self._since[rank] = before[rank] if same else (box.current, now)
         return self._since
+
+    def _held_up_by(self, ranks: Iterable[int]) -> int:
+        """The first rank of a wide job holds up all the others."""
+        scheduler = self._engine.scheduler
+        return sum(scheduler.width(scheduler.workers[rank].held[0]) for rank in ranks)
 
     def _is_pinned_to(self, group: JobGroup, rank: int) -> bool:
         pinned = self._engine.scheduler.workers[rank].pinned.get(group.lane.backlog)
