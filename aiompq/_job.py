@@ -9,6 +9,7 @@ import reprlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
+from numbers import Integral
 from types import EllipsisType, FunctionType, MappingProxyType
 from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar
 
@@ -88,7 +89,7 @@ class Job(Generic[R_co]):
         """
         old = self._options
         fields = (
-            old.priority if priority is ... else _number("priority", priority),
+            old.priority if priority is ... else as_number("priority", priority),
             old.worker if worker is ... else None if worker is None else operator.index(worker),
             old.retries if retries is ... else operator.index(retries),
             old.timeout if timeout is ... else _seconds(timeout),
@@ -218,13 +219,16 @@ def check_key(key: str | None) -> str | None:
     return None if key is None else str(key)
 
 
-def _number(name: str, value: float) -> float:
+def as_number(name: str, value: float) -> float:
+    """Whole numbers stay exact, numpy's too: as floats, two large ones could become equal."""
+    if type(value) is int or (type(value) is not float and isinstance(value, Integral)):
+        return int(value)
     if math.isnan(value):
         raise ValueError(f"{name} must be a number, not nan")
-    return value if type(value) is int else float(value)
+    return float(value)
 
 
 def _seconds(timeout: float | None) -> float | None:
-    if timeout is not None and _number("timeout", timeout) <= 0:
+    if timeout is not None and as_number("timeout", timeout) <= 0:
         raise ValueError(f"timeout must be positive or None, not {timeout}")
     return None if timeout is None else float(timeout)

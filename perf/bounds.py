@@ -71,7 +71,7 @@ class Salesman:
 
 
 PROBLEMS: dict[str, Callable[[], Problem]] = {
-    "knapsack": lambda: Knapsack(36, 1),
+    "knapsack": lambda: Knapsack(56, 1),
     "tsp": lambda: Salesman(50, 1),
 }
 

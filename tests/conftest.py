@@ -10,6 +10,16 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """A case that starts no ranks is the same on every MPI, so it runs with only one of them."""
+    for item in items:
+        params = getattr(getattr(item, "callspec", None), "params", {})
+        words = {word for word in params.values() if isinstance(word, str)}
+        if params.get("ranks") == 0 or words & {"alone", "memory"}:
+            item.add_marker("alone")
+
+
 @pytest.fixture(autouse=True)
 def no_options_from_the_environment(monkeypatch):
     for name in list(os.environ):

@@ -10,7 +10,7 @@ from collections.abc import AsyncIterable, Callable, Iterable
 from typing import Any, Generic, Literal, Self, TypeVar
 
 from .._errors import AiompqError
-from .._job import Failure, Job, Task
+from .._job import Failure, Job, Task, as_number
 from .._scheduler.pruning import ceiling
 from .core.group import JobGroup, handling
 from .core.loop import in_own_context
@@ -151,10 +151,8 @@ class Queue(Generic[R]):
 
     @floor.setter
     def floor(self, value: float) -> None:
-        if math.isnan(value):
-            raise ValueError("the floor must be a number, not nan")
-        if value > self._floor:
-            self._floor = value if type(value) is int else float(value)
+        if (value := as_number("the floor", value)) > self._floor:
+            self._floor = value
             if self._group is not None and not self._group.closed:
                 self._floors.raise_to(self._open_group().lane, self._floor)
 

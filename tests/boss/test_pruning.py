@@ -4,6 +4,7 @@ import random
 import time
 
 import anyio
+import numpy as np
 import pytest
 
 import aiompq
@@ -175,3 +176,10 @@ async def test_jobs_with_a_time_out_see_the_floor(boss):
     async with boss.queue([job] * 500) as queue:
         queue.floor = 3
         assert await collect(queue) == [3] * 500
+
+
+@scenario
+async def test_large_whole_numbers_are_compared_exactly(boss):
+    async with boss.queue([ranked(np.int64(2**60 + n)) for n in (0, 1)]) as queue:
+        queue.floor = np.int64(2**60)
+        assert await collect(queue) == [2**60 + 1]

@@ -162,7 +162,6 @@ def mover_wins(free, step):
     return any(not mover_wins(free - d, step[::-1]) for d in dominoes if d <= free)
 
 
-@pytest.mark.mpi
 @pytest.mark.parametrize(("rows", "columns"), [(1, 5), (2, 4), (4, 2), (3, 4), (4, 3), (3, 5)])
 def test_domineering_against_brute_force(rows, columns):
     won = mover_wins(frozenset(itertools.product(range(rows), range(columns))), (1, 0))

@@ -20,9 +20,10 @@ def test_the_path_that_mpich_takes_between_hosts():
     assert outcome.out.startswith("20 programs, 0 launches failed"), outcome.out + outcome.err
 
 
-@pytest.mark.parametrize("where", [[], ["--alone"]], ids=["ranks", "alone"])
+@pytest.mark.parametrize("where", ["ranks", "alone"])
 def test_a_slice_in_worker_processes(where):
-    command = "-m", "perf.soak", "--seed", 60, "--programs", 12, "--per-launch", 6, *where
+    command = "-m", "perf.soak", "--seed", 60, "--programs", 12, "--per-launch", 6
+    command += ("--alone",) * (where == "alone")
     outcome = launch(0, *command, env={"AIOMPQ_PROCESSES": "1"}, limit=170)
     assert outcome.out.startswith("12 programs, 0 launches failed"), outcome.out + outcome.err
 
