@@ -258,7 +258,8 @@ class Runner:
                 if self.state is not None and self.state.extension is not None:
                     self.state.extension.begin()
                 interrupter.armed = True
-                if self.state is not None:
+                # A wide job starts even if it is withdrawn: its other ranks may not have heard.
+                if self.state is not None and (not self.state.extension or self.state.interrupted):
                     self.raise_if_stopped()
                 if type(item) is Kept:
                     item = self.enter(self.kept.take, item.key)

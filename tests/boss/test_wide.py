@@ -253,3 +253,12 @@ async def test_a_time_out_ends_the_programs_of_every_rank(boss, tmp_path):
             await boss.call(job.options(ranks=2, timeout=1))
         await until(lambda: has_ended(path) and not boss.info().busy)
         assert boss.info().workers == WORKERS
+
+
+@scenario
+async def test_a_job_withdrawn_as_it_starts_leaves_no_rank_waiting(boss):
+    for turn in range(100):
+        with anyio.move_on_after(turn * 2e-5):
+            await boss.call(Job(everyone, 1).options(ranks=WORKERS))
+        await until(lambda: not boss.info().busy)
+    assert boss.info().workers == WORKERS
