@@ -139,6 +139,8 @@ def balance(args: Namespace) -> None:
     figures = one(args.repeats, "3 perf.cases balance")
     row("all others done, after a 2 s job starts", f"{1e3 * figures['behind_slow']:.0f} ms")
     row("start of a busy parent's child", f"{1e3 * figures['child_start']:.0f} ms")
+    slowest = one(args.repeats, "3 perf.cases floor_delay")["slowest"]
+    row("a floor reaches a busy job, slowest of 40", f"{1e3 * slowest:.0f} ms")
     seconds = one(args.repeats, "9 perf.cases long_after_tiny")["seconds"]
     row("8 jobs of 1 s after 10^6 tiny ones", f"{seconds:.3f} s")
 

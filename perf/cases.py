@@ -262,6 +262,24 @@ async def balance(boss: Boss) -> None:
     report(child_start=started - submitted)
 
 
+def await_floor() -> float:
+    worker = current_worker()
+    while worker.floor < 0:
+        spin(1000)
+    return monotonic() - worker.floor
+
+
+async def floor_delay(boss: Boss) -> None:
+    """The floor is set to the time, which all ranks of one host agree on."""
+    delays = []
+    for _ in range(20):
+        async with boss.queue([Job(await_floor)] * 2) as queue:
+            await anyio.sleep(0.1)
+            queue.floor = monotonic()
+            delays += [delay async for delay in queue]
+    report(slowest=max(delays))
+
+
 async def journal_cost(boss: Boss) -> None:
     inputs, ratios = [int(1e4 * 1e-3 / serial_seconds(10_000))] * 1000, []
     with tempfile.TemporaryDirectory() as folder:

@@ -13,6 +13,25 @@ from perf.launching import launch, mpiexec_version
 Figures = dict[str, Any]
 
 
+class Median(float):
+    """Prints with the least and the most of its runs, also after a change of unit."""
+
+    def __new__(cls, runs: list[float]) -> Median:
+        return super().__new__(cls, statistics.median(runs))
+
+    def __init__(self, runs: list[float]) -> None:
+        self._runs = runs
+
+    def __rmul__(self, unit: float) -> Median:
+        return Median([unit * run for run in self._runs])
+
+    def __format__(self, style: str) -> str:
+        middle, least, most = (
+            format(float(value), style) for value in (self, min(self._runs), max(self._runs))
+        )
+        return middle if least == most else f"{middle} ({least} to {most})"
+
+
 def measure(repeats: int, programs: Mapping[str, str]) -> dict[str, Figures]:
     """Each program is "RANKS MODULE ARGS". They take turns, so that noise hits all alike."""
     runs: dict[str, list[Figures]] = {name: [] for name in programs}
@@ -56,4 +75,4 @@ def run_sections(
 
 def _median(values: list[Any]) -> Any:
     """Curves are not merged: all of them are kept."""
-    return values if isinstance(values[0], list) else statistics.median(values)
+    return values if isinstance(values[0], list) else Median(values)

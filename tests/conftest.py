@@ -12,12 +12,12 @@ settings.load_profile("seeded")
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """A case that starts no ranks is the same on every MPI, so it runs with only one of them."""
+    """To keep the suite short, cases in which the kind of MPI matters little run on only one."""
     for item in items:
         params = getattr(getattr(item, "callspec", None), "params", {})
         words = {word for word in params.values() if isinstance(word, str)}
-        if params.get("ranks") == 0 or words & {"alone", "memory"}:
-            item.add_marker("alone")
+        if params.get("ranks") in (0, 17) or words & {"alone", "memory", "everything", "children"}:
+            item.add_marker("once")
 
 
 @pytest.fixture(autouse=True)

@@ -1,6 +1,7 @@
 """Programs whose workers die or get stuck: `python -m tests.mpi.mortal NAME`."""
 
 import ctypes
+import itertools
 import os
 import signal
 import sys
@@ -11,6 +12,7 @@ import numpy as np
 
 import aiompq
 from aiompq import Job
+from examples import supervisor
 from tests.boss.test_retries import attempt
 from tests.mpi.programs import Point, checksum, say, stuck_in_c
 
@@ -77,6 +79,16 @@ async def slow_map(boss):
             await anext(queue)
         os.kill(os.getpid(), signal.SIGTERM)
         await anext(queue)
+
+
+def die_in_mid_search():
+    bound, calls = supervisor.bound, itertools.count()
+    supervisor.bound = lambda *args: (die_if(next(calls) == 5000), bound(*args))[1]
+
+
+async def supervised(boss):
+    await boss.call(Job(die_in_mid_search).options(worker=2))
+    await supervisor.main(boss, *supervisor.make_problem(80, 1), 60)
 
 
 if __name__ == "__main__":

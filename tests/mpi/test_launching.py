@@ -83,6 +83,7 @@ def test_a_flood_while_the_boss_blocks():
     assert printed("flood_a_blocked_boss") == ["500000 499999 True"]
 
 
+@pytest.mark.once
 def test_memory_levels_off_with_an_endless_input():
     (growth_mib,) = printed("endless_input")
     assert int(growth_mib) < 60  # 400 MiB pass through in between

@@ -124,14 +124,5 @@ def test_a_job_whose_program_was_signalled_is_not_finished(handler, tmp_path):
 def test_the_supervisor_example_survives_a_death():
     command = "examples/supervisor.py", "--items", 80
     expected = launch(3, *command).out.splitlines()[-1]
-    with Launch(4, *command, flags=ULFM) as running:
-        while not (victims := [p for p in running.processes() if is_busy_rank_2(p)]):
-            running.pause()
-        victims[0].kill()
-        outcome = running.finish()
+    outcome = mortal(4, "supervised")
     assert (outcome.out.splitlines()[-1], "has died" in outcome.err) == (expected, True)
-
-
-def is_busy_rank_2(process):
-    is_rank = process.environ().get("OMPI_COMM_WORLD_RANK") == "2"
-    return is_rank and process.cpu_times().user > 0.7

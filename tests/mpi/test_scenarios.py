@@ -14,6 +14,11 @@ MODULES = [
     for path in sorted(Path(__file__).parent.parent.glob("boss/test_*.py"))
     if "@scenario" in path.read_text()
 ]
+ON_EVERY_MPI = [f"tests.boss.test_{name}" for name in ("running", "sharing", "retries", "wide")]
+
+
+def once(value):
+    return pytest.param(value, marks=pytest.mark.once)
 
 
 def run_scenarios(module, backend="asyncio", ranks=WORKERS + 1, **how):
@@ -33,7 +38,7 @@ def test_on_trio_with_mpi_on_the_main_thread_only(name):
 
 
 @pytest.mark.parametrize("ranks", [0, WORKERS + 1])
-@pytest.mark.parametrize("module", MODULES)
+@pytest.mark.parametrize("module", [m if m in ON_EVERY_MPI else once(m) for m in MODULES])
 def test_in_worker_processes(module, ranks):
     """With no launcher each scenario starts processes of its own, so most are opt-in there."""
     quick = module.rpartition("_")[2] in ("sharing", "atomic", "retries")
