@@ -21,6 +21,7 @@ from perf.launching import launch
 from perf.table import row
 
 SECONDS_PER_JOB = 0.01
+LIMIT_SECONDS = 8
 
 
 class Problem(Protocol):
@@ -149,10 +150,12 @@ def by_pybnb(problem: Problem, nesting: dict[str, float] | None) -> None:
     MPI.COMM_WORLD.barrier()
     began = time.perf_counter()
     # Values are whole numbers, so a node that cannot gain 1 is pruned, as it is by the floor.
-    results = solver.solve(solved, best_objective=problem.known, queue_tolerance=0.5, log=None)
+    how = {"best_objective": problem.known, "queue_tolerance": 0.5, "time_limit": LIMIT_SECONDS}
+    results = solver.solve(solved, log=None, **how)
     seconds, nodes = time.perf_counter() - began, MPI.COMM_WORLD.reduce(adapter.nodes)
     if MPI.COMM_WORLD.rank == 0:
-        print(json.dumps([seconds, nodes, results.objective]))
+        proved = results.termination_condition != "time_limit"
+        print(json.dumps([seconds, nodes, results.objective if proved else None]))
 
 
 SOLVERS: dict[str, Callable[[Problem], None]] = {
@@ -171,10 +174,11 @@ def compare(ranks: int, repeats: int) -> None:
             outcome = launch(ranks, "-m", "perf.bounds", "--here", problem, solver, limit=120)
             assert outcome.status == 0, outcome.err
             runs[solver].append(json.loads(outcome.out))
-        assert len({value for figures in runs.values() for *_, value in figures}) == 1, runs
+        assert len({run[2] for figures in runs.values() for run in figures} - {None}) == 1, runs
         for solver, figures in runs.items():
-            seconds, nodes, _ = zip(*figures, strict=True)
+            seconds, nodes, values = zip(*figures, strict=True)
             spread = f"{statistics.median(seconds):.2f} ({min(seconds):.2f} to {max(seconds):.2f})"
+            spread += f", {values.count(None)} not proved" * (None in values)
             row(problem, solver, spread, f"{statistics.median(nodes):,.0f}")
 
 
