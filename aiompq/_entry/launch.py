@@ -48,7 +48,10 @@ _OPTIONS_WITH_A_VALUE = "--rcfile", "--init-file", "-o", "-O", "-W", "-X"
 # For each of srun's plugins: the variable in which it names its step, and the variables that lead
 # an MPI library to it. Settings such as PMIX_MCA_* are the user's, and are not among them.
 _PLUGINS = {
-    "PMI_JOBID": re.compile(r"PMI_(FD|PORT|ID|RANK|SIZE|JOBID)|I_MPI_HYDRA_UUID|MPI_LOCAL\w+"),
+    "PMI_JOBID": re.compile(
+        r"PMI_(FD|PORT|ID|RANK|SIZE|JOBID)|MPI_LOCAL\w+|(I_MPI_)?HYDRA_\w+"
+        r"|I_MPI_(INFO_\w+|PIN_INFO|PIN_MAPPING)"
+    ),
     "PMIX_NAMESPACE": re.compile(r"PMIX_(NAMESPACE|RANK|SERVER_URI\d*)"),
 }
 _STEP_NAME = re.compile(r"(?:slurm\.pmix\.)?(\d+)\.(\d+)")
