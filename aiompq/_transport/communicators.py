@@ -24,7 +24,9 @@ def communicator_for_reductions(comm: MPI.Intracomm) -> MPI.Intracomm:
 
     This is a collective. The copy is freed with `comm`.
     """
-    return cast(MPI.Intracomm, vars(MPI)["_commctx_intra"](comm)[0])
+    copy: MPI.Intracomm = vars(MPI)["_commctx_intra"](comm)[0]
+    comm.Barrier()  # Open MPI crashes if it is revoked while another rank is still making it
+    return copy
 
 
 def discard_unreceived(comm: MPI.Intracomm) -> None:
