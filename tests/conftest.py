@@ -16,7 +16,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         params = getattr(getattr(item, "callspec", None), "params", {})
         words = {word for word in params.values() if isinstance(word, str)}
-        if params.get("ranks") in (0, 17) or words & {"alone", "memory", "everything", "children"}:
+        modes = {"alone", "memory", "ranks", "everything", "children"}
+        if params.get("ranks") in (0, 1, 17) or words & modes:
             item.add_marker("once")
 
 

@@ -14,7 +14,7 @@ from examples.bifurcation.continuation import Continuation, Window, negative_eig
 from examples.bifurcation.symmetry import Group
 from perf.launching import ROOT, launch
 
-pytestmark = pytest.mark.mpi
+pytestmark = [pytest.mark.mpi, pytest.mark.once]
 
 
 def compute(folder, ranks, arguments):
@@ -82,7 +82,6 @@ def test_the_papers_square(tmp_path, ranks):
     assert len(matched) == 7
 
 
-@pytest.mark.once
 def test_a_wider_window(tmp_path):
     summary = compute(tmp_path, 3, "square --s-max 14")
     assert [b["s"] for b in summary["bifurcations"] if b["branch"] == 1] == pytest.approx(

@@ -10,6 +10,8 @@ from examples.tours import onetree, tsplib
 from perf.launching import launch
 from tests.mpi.test_examples import last_line
 
+pytestmark = pytest.mark.once
+
 
 def cities(count, seed):
     rng = random.Random(seed)

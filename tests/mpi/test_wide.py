@@ -36,6 +36,7 @@ def test_a_job_that_never_ran_does_not_break_the_trace(tmp_path):
     assert "needs 9 ranks" in outcome.err
 
 
+@pytest.mark.once
 def test_no_communicator_leaks():
     """MPICH has room for about 2,000."""
     outcome = run(3, "many", 5000, limit=170)
