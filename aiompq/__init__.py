@@ -28,7 +28,6 @@ if _typing.TYPE_CHECKING:
     from ._boss.journal.reader import JournalEntry, read_journal
     from ._boss.queue import Queue
     from ._entry.session import open_boss, run, start
-    from ._executor.executor import Executor
     from ._observers.events import (
         EventsDropped,
         JobDropped,
@@ -77,7 +76,7 @@ __all__ = [
 # A worker process needs none of these, and starts in half the time without them.
 _BOSS_MODULES = (
     *("_boss.api", "_boss.journal.reader", "_boss.queue"),
-    *("_entry.session", "_executor.executor", "_observers.events"),
+    *("_entry.session", "_observers.events"),
 )
 
 

@@ -19,7 +19,7 @@ _log = logging.getLogger("aiompq")
 
 # The most of a worker's grace that one tick uses up. While the boss's loop is held up, a healthy
 # worker's answer may be waiting, or may be too large to arrive without the boss's help.
-_LONGEST_TICK = 0.15
+LONGEST_TICK = 0.15
 _MOST_FALSE_STARTS = 3
 
 
@@ -61,8 +61,8 @@ class Losses(Feature):
             elif engine.pool.transport.last_moved_with(rank) > before or self._shares.awaits(rank):
                 timed.grace_used = 0
             elif now > timed.due and rank not in self._killed:
-                timed.grace_used += min(now - before, now - timed.due, _LONGEST_TICK)
-                if timed.grace_used > max(engine.options.grace, 2 * _LONGEST_TICK):
+                timed.grace_used += min(now - before, now - timed.due, LONGEST_TICK)
+                if timed.grace_used > max(engine.options.grace, 2 * LONGEST_TICK):
                     if self._runs_in_a_process(rank):
                         self._killed[rank] = timed.ticket
                         engine.pool.send(rank, m.KillProcess())

@@ -22,9 +22,8 @@ from .._scheduler.sizing import ALONE
 from .._scheduler.work import Chunk
 from .core.engine import Engine
 from .core.feature import Feature, Handlers
+from .losses import LONGEST_TICK
 
-# As for time-outs, the time in which the boss itself is held up does not count.
-_LONGEST_TICK = 0.15
 _MOST_FALSE_STARTS = 20
 
 
@@ -52,7 +51,7 @@ class WideJobs(Feature):
         return {AssignWide: self._start}
 
     def tick(self, now: float) -> None:
-        passed, self._ticked = min(now - self._ticked, _LONGEST_TICK), now
+        passed, self._ticked = min(now - self._ticked, LONGEST_TICK), now
         self._refuse_if_too_wide()
         for wide in set(self._by_rank.values()):
             if wide.job.withdrawn and not wide.cancelled:
