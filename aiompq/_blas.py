@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
-from ._machine import usable_cores
+from ._system import system
 
 VARIABLES = (
     "OMP_NUM_THREADS",
@@ -22,10 +21,11 @@ _LARGEST_DEFAULT = 64
 
 @contextmanager
 def share_of_the_cores(cores: float) -> Iterator[None]:
-    usable = len(usable_cores())
+    environment = system.process.environment()
+    usable = len(system.machine.usable_cores())
     limit = max(1, int(cores + 1e-6))  # a sum of fractions may fall just short of a whole number
     with ExitStack() as stack:
-        if limit < usable and not any(map(os.environ.get, VARIABLES)):
+        if limit < usable and not any(map(environment.get, VARIABLES)):
             from threadpoolctl import ThreadpoolController
 
             for library in ThreadpoolController().lib_controllers:
@@ -37,6 +37,6 @@ def share_of_the_cores(cores: float) -> Iterator[None]:
                     library.set_num_threads(limit)
                     stack.callback(library.set_num_threads, threads)
             # For libraries that are loaded later. Each prefers its own variable to this one.
-            os.environ["OMP_NUM_THREADS"] = str(limit)
-            stack.callback(os.environ.pop, "OMP_NUM_THREADS", None)
+            environment["OMP_NUM_THREADS"] = str(limit)
+            stack.callback(environment.pop, "OMP_NUM_THREADS", None)
         yield

@@ -9,20 +9,17 @@ from __future__ import annotations
 
 import os
 import subprocess
-import threading
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from time import monotonic
 from typing import NoReturn, Self
 
-import psutil
-
-from ._output import complain
+from ._system import system
 
 Watched = tuple[int, str, int]  # a rank, its host's identity, and its pid
 
 _SECONDS_BETWEEN_LOOKS = 0.5
-# To tell a zombie takes fifty times as long, which would add up with many ranks on a host.
+# A launcher may leave a dead rank as a zombie for as long as the others run. To look for zombies
+# is slow, which would add up with many ranks on a host, so only the first few do.
 _THOROUGH_RANKS = 3
 # Short runs, and launchers that end the run by themselves, cost Slurm no extra step.
 _SECONDS_BEFORE_STEP = 15.0
@@ -62,16 +59,16 @@ class Lookout:
         self._hosts = {other: host.split()[0] for other, host, _ in watched}
         self._near = {other: pid for other, host, pid in watched if host == own_host}
         # Slurm's PMIx plugin ends a step that has lost a task. Its PMI-2 plugin does not.
-        under_pmi2 = "PMI_FD" in os.environ and "MPI_LOCALNRANKS" not in os.environ
+        environment = system.process.environment()
+        under_pmi2 = "PMI_FD" in environment and "MPI_LOCALNRANKS" not in environment
         far = [entry for entry in watched if entry[1] != own_host and len(entry[1].split()) > 2]
-        self._far = far if under_pmi2 and "SLURM_STEP_ID" in os.environ else []
+        self._far = far if under_pmi2 and "SLURM_STEP_ID" in environment else []
         self._step: subprocess.Popen[bytes] | None = None
-        self._step_due = monotonic() + _SECONDS_BEFORE_STEP
-        self._ended = threading.Event()
-        self._thread = threading.Thread(target=self._run, name="aiompq-lookout", daemon=True)
+        self._step_due = system.clock.now() + _SECONDS_BEFORE_STEP
+        self._ended = system.threads.event()
 
     def __enter__(self) -> Self:
-        self._thread.start()
+        self._thread = system.threads.start(self._run, "aiompq-lookout")
         return self
 
     def __exit__(self, *exception: object) -> None:
@@ -87,7 +84,8 @@ class Lookout:
 
     def dead_nearby(self) -> list[int]:
         thorough = self._rank in sorted(self._near)[:_THOROUGH_RANKS]
-        return [rank for rank, pid in self._near.items() if not _exists(pid, thorough)]
+        exists = system.process.exists
+        return [rank for rank, pid in self._near.items() if not exists(pid, thorough)]
 
     def _run(self) -> None:
         while not (dead := self.dead_nearby() or self._dead_far_away()):
@@ -99,14 +97,14 @@ class Lookout:
         if not self._ended.wait(1 + 2 * min(turn, 20)):
             names = ", ".join(f"rank {rank} ({self._hosts[rank]})" for rank in dead)
             if not (0 in dead and self._told_to_stop()):  # or the boss has had its say, and aborted
-                complain(
+                system.output.complain(
                     f"{names} has died, so the run ends. Look above for a crash, or for the "
                     "out-of-memory killer. With processes=True, a job that crashes fails alone."
                 )
             self._abort(1)
 
     def _dead_far_away(self) -> list[int]:
-        if self._far and monotonic() > self._step_due:
+        if self._far and system.clock.now() > self._step_due:
             with suppress(OSError):
                 self._step = _start_step(self._far)
             self._far = []
@@ -116,20 +114,10 @@ class Lookout:
         return [int(line.split()[1]) for line in lines if line.startswith(b"died ")]
 
 
-def _exists(pid: int, thorough: bool) -> bool:
-    """A launcher may leave a dead rank as a zombie for as long as the others run."""
-    try:
-        os.kill(pid, 0)
-        return not thorough or bool(psutil.Process(pid).status() != psutil.STATUS_ZOMBIE)
-    except (ProcessLookupError, psutil.NoSuchProcess):
-        return False
-    except (PermissionError, psutil.Error):
-        return True
-
-
 def _start_step(ranks: Sequence[Watched]) -> subprocess.Popen[bytes]:
     """One task on each node of this step. If it cannot start, nobody is taken for dead."""
-    env, nodes = os.environ, os.environ.get("SLURM_STEP_NUM_NODES", "1")
+    env = system.process.environment()
+    nodes = env.get("SLURM_STEP_NUM_NODES", "1")
     command = [
         *("srun", "--job-name=aiompq-lookout", "--overlap", "--mpi=none", "--cpu-bind=none"),
         *("--jobid", env.get("SLURM_JOB_ID", ""), "--nodelist", env.get("SLURM_STEP_NODELIST", "")),

@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypedDict
 
-from ._machine import count_usable_cores
+from ._system import system
 
 
 class OptionArguments(TypedDict, total=False):
@@ -58,7 +58,7 @@ def read_options(arguments: Mapping[str, Any], nested: bool = False) -> Options:
         variable = f"AIOMPQ_{name.upper()}"
         if name in arguments:
             origin, value = name, arguments[name]
-        elif text := os.environ.get(variable, "").strip():
+        elif text := system.process.environment().get(variable, "").strip():
             origin, value = variable, text
         else:
             continue
@@ -67,7 +67,7 @@ def read_options(arguments: Mapping[str, Any], nested: bool = False) -> Options:
         except (KeyError, TypeError, ValueError):
             raise ValueError(f"{origin} must be {expected}, not {value!r}") from None
     if values.get("processes"):
-        values.setdefault("local_workers", count_usable_cores())
+        values.setdefault("local_workers", system.machine.count_usable_cores())
     return Options(**values)
 
 

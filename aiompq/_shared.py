@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-import os
-import threading
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 from ._errors import AiompqError
 from ._protocol.digest import DIGEST_BYTES, KnowsItsDigest
 from ._protocol.messages import ShareKey
+from ._system import PerProcess, PerThread, system
 
 T_co = TypeVar("T_co", covariant=True)
 
@@ -27,23 +27,30 @@ class Cell:
         raise RuntimeError("only the boss that shared a value can release it")
 
 
+@dataclass
+class WorkerCells:
+    """Where a thread that runs jobs finds shared values."""
+
+    fetch: Callable[[ShareKey], Cell] | None = None
+    supervising: bool = False  # Its job is a sub-supervisor, which shares values of its own.
+
+
 # The values that the bosses of this process share.
-boss_cells: dict[ShareKey, Cell] = {}
+boss_cells = PerProcess(dict[ShareKey, Cell])
 # The present digests of values that a journal of format 1 knows by others.
-old_names: dict[bytes, bytes] = {}
-# `fetch(key) -> Cell`, in a thread that runs jobs.
-worker_cells = threading.local()
+old_names = PerProcess(dict[bytes, bytes])
+worker_cells = PerThread(WorkerCells)
 
 
 def new_key(digest: bytes) -> ShareKey:
-    return digest, int.from_bytes(os.urandom(8))
+    return digest, system.process.random_number()
 
 
 def live_key(key: ShareKey, live: Collection[ShareKey]) -> ShareKey:
     """The key itself or, for a handle from a journal, that of an equal value shared now."""
     if key in live:
         return key
-    content = old_names.get(key[0], key[0])[:DIGEST_BYTES]
+    content = old_names.get().get(key[0], key[0])[:DIGEST_BYTES]
     return next((other for other in reversed(list(live)) if other[0].startswith(content)), key)
 
 
@@ -54,12 +61,13 @@ class Shared(KnowsItsDigest, Generic[T_co]):
 
     def __init__(self, key: ShareKey, /) -> None:
         self._key = key
-        fetch = getattr(worker_cells, "fetch", None)
+        on_boss = boss_cells.get()
+        on_worker = worker_cells.get()
         # A sub-supervisor is a boss and a worker at once. Its own values go first.
-        if fetch is None or (key in boss_cells and getattr(worker_cells, "supervising", False)):
-            self._cell = boss_cells.get(live_key(key, boss_cells)) or Cell()
+        if on_worker.fetch is None or (key in on_boss and on_worker.supervising):
+            self._cell = on_boss.get(live_key(key, on_boss)) or Cell()
         else:
-            self._cell = fetch(key)
+            self._cell = on_worker.fetch(key)
 
     @property
     def value(self) -> T_co:

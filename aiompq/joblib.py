@@ -14,8 +14,8 @@ from joblib.parallel import AutoBatchingMixin, ParallelBackendBase
 
 from ._entry.session import on_ranks, sessions
 from ._executor.executor import Executor
-from ._machine import count_usable_cores
 from ._processes.hub import Hub
+from ._system import system
 from ._worker.api import this_thread
 
 __all__: list[str] = []
@@ -32,12 +32,12 @@ class _Backend(AutoBatchingMixin, ParallelBackendBase):  # type: ignore[misc]
     def effective_n_jobs(self, n_jobs: int | None) -> int:
         if n_jobs == 0:
             raise ValueError("n_jobs == 0 in Parallel has no meaning")
-        if n_jobs in (None, 1) or hasattr(this_thread, "worker"):
+        if n_jobs in (None, 1) or this_thread.get().worker is not None:
             return 1
-        if on_ranks() and (pool := sessions[-1].pool):
+        if on_ranks() and (pool := sessions.get()[-1].pool):
             return max(len(pool.alive), 2)  # for 1, joblib would compute on rank 0
         assert n_jobs is not None
-        return n_jobs if n_jobs > 0 else max(count_usable_cores() + 1 + n_jobs, 1)
+        return n_jobs if n_jobs > 0 else max(system.machine.count_usable_cores() + 1 + n_jobs, 1)
 
     def configure(self, n_jobs: int = 1, parallel: Any = None, **ignored: Any) -> int:
         self.parallel, workers = parallel, self.effective_n_jobs(n_jobs)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import weakref
 from collections import defaultdict, deque
 from collections.abc import Callable, Mapping
-from time import monotonic
 from typing import Any
 
 from .._job import DEFAULT_OPTIONS
@@ -13,6 +12,7 @@ from .._protocol import messages as m
 from .._protocol.payload import Kept, KeptKey
 from .._scheduler.planning import Move
 from .._scheduler.work import Chunk
+from .._system import system
 from .core.engine import Engine
 from .core.feature import Feature, Handlers
 
@@ -64,7 +64,7 @@ class DirectSends(Feature):
     def _move(self, move: Move) -> None:
         key = move.job.items[0].key
         self._moving[key] = move
-        self._asked_at.setdefault(move.source, monotonic())
+        self._asked_at.setdefault(move.source, system.clock.now())
         self._engine.pool.send(move.source, m.Pass(key, move.target))
 
     def _on_keeping(self, rank: int, message: m.Keeping) -> None:
@@ -79,5 +79,5 @@ class DirectSends(Feature):
         del self._asked_at[move.source]
         self._engine.scheduler.slow_keepers.discard(move.source)
         if any(other.source == move.source for other in self._moving.values()):
-            self._asked_at[move.source] = monotonic()
+            self._asked_at[move.source] = system.clock.now()
         return move.job

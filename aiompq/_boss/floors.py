@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from time import monotonic
 
 import anyio
 
 from .._protocol import messages as m
 from .._scheduler.pruning import raise_floor
-from .._scheduler.work import Lane
+from .._scheduler.work import Lane, lanes_of
+from .._system import system
 from .core.engine import Engine
 from .core.feature import Feature
 
@@ -28,7 +28,7 @@ class Floors(Feature):
         self._engine.report_dropped()
         waiting = bool(self._untold)
         self._untold.add(lane)
-        if monotonic() > self._told_at + _SECONDS_BETWEEN_NEWS:
+        if system.clock.now() > self._told_at + _SECONDS_BETWEEN_NEWS:
             self._tell()
         elif not waiting:
             self._engine.loop.spawn(self._tell_soon)
@@ -42,12 +42,10 @@ class Floors(Feature):
         self._tell()
 
     def _tell(self) -> None:
-        lanes, self._untold, self._told_at = self._untold, set(), monotonic()
+        lanes, self._untold, self._told_at = self._untold, set(), system.clock.now()
         for rank, worker in () if self._engine.stopping else self._engine.scheduler.workers.items():
             held = [chunk for chunk in worker.held if chunk.lane in lanes]
-            news: list[m.Message] = [
-                m.Floor(id(lane), lane.floor) for lane in {c.lane for c in held}
-            ]
+            news: list[m.Message] = [m.Floor(lane.number, lane.floor) for lane in lanes_of(held)]
             if worker.count > 1 and any(chunk.lane.is_pruned(chunk) for chunk in held):
                 news.append(m.Recall([]))
             if news:

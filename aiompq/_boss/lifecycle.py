@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
-from time import monotonic
 
 import anyio
 
@@ -13,6 +12,7 @@ from .._observers.progress import Progress
 from .._observers.trace import Trace
 from .._options import Options
 from .._protocol import messages as m
+from .._system import system
 from .api import Boss
 from .core.engine import Engine
 from .core.pool import WorkerPool
@@ -59,7 +59,7 @@ def _open(engine: Engine) -> None:
 
 async def _close(services: Services, cause: BaseException | None, interrupts: Interrupts) -> None:
     engine, pool, stopping = services.engine, services.engine.pool, services.stopping
-    deadline = monotonic() + pool.grace
+    deadline = system.clock.now() + pool.grace
     stopping.halt(describe=interrupts.received is not None or isinstance(cause, KeyboardInterrupt))
     engine.closed, why = True, f": {cause}" if isinstance(cause, AiompqError) else ""
     for group in list(engine.groups.values()):

@@ -7,10 +7,10 @@ import sys
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from time import monotonic
 
 from .._errors import JobTimeout, LaunchError, WorkerLostError
 from .._protocol import messages as m
+from .._system import system
 from .core.engine import Engine
 from .core.feature import Feature, Handlers
 from .shares import Shares
@@ -82,7 +82,9 @@ class Losses(Feature):
 
     def _on_started(self, rank: int, message: m.Started) -> None:
         chunk = self._engine.scheduler.workers[rank].held[0]
-        self._timed[rank] = _TimedJob(chunk.ticket, monotonic() + (chunk.options.timeout or 0))
+        self._timed[rank] = _TimedJob(
+            chunk.ticket, system.clock.now() + (chunk.options.timeout or 0)
+        )
 
     def _on_process_died(self, rank: int, message: m.ProcessDied) -> None:
         engine, place = self._engine, self._engine.pool.describe(rank)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from .._options import Options
-from .._signals import on_main_thread
+from .._system import system
 from .core.engine import Engine
 from .core.feature import Feature
 from .core.poller import Poller
@@ -24,7 +24,7 @@ from .wide import WideJobs
 class Services:
     def __init__(self, pool: WorkerPool, options: Options, interrupts: Interrupts) -> None:
         self.engine = engine = Engine(pool, options)
-        self.stopping = Stopping(engine, interrupts, on_main_thread())
+        self.stopping = Stopping(engine, interrupts, system.threads.is_main())
         self.calls = Calls(engine)
         self.tasks = Tasks(engine)
         self.shares = Shares(engine)

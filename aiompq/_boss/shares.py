@@ -6,7 +6,6 @@ from contextlib import suppress
 from typing import Any, TypeVar
 
 import anyio
-import anyio.to_thread
 
 from .._protocol import messages as m
 from .._protocol.digest import fingerprint
@@ -14,7 +13,8 @@ from .._protocol.old_digest import old_digest
 from .._protocol.payload import Bulk, Payload, dump
 from .._scheduler.relay import Attach, Copy, Relay
 from .._shared import Cell, Shared, boss_cells, live_key, new_key, old_names
-from .._transport.segment import MAPPED_BYTES, Segment
+from .._system import system
+from .._system.segments import MAPPED_BYTES
 from .core.engine import Engine
 from .core.feature import Feature, Handlers
 
@@ -43,7 +43,7 @@ class _Snapshot:
         mapped = len(payload) >= MAPPED_BYTES
         if mapped:
             with suppress(OSError):
-                self.segment = Segment(payload.parts)
+                self.segment = system.segments.create(payload.parts)
         self.payload = Bulk(self.segment.sendable_parts) if self.segment else payload.copy()
         address = m.SegmentAddress(*self.segment.address) if self.segment else None
         self.relay = Relay(hosts if mapped else {}, address)
@@ -70,13 +70,13 @@ class Shares(Feature):
             if not self._engine.stopping:
                 self._pool.send_all(m.ShareData(key, payload, publish=False))
         else:
-            key, snapshot = await anyio.to_thread.run_sync(
+            key, snapshot = await system.loops.in_thread(
                 lambda: (new_key(fingerprint(identity)), _Snapshot(payload, self._pool.hosts))
             )
             self._engine.check_usable()
             await self._spread(key, snapshot)
         self._engine.loop.wake_poller()
-        boss_cells[key] = _Original(self, key, value)
+        boss_cells.get()[key] = _Original(self, key, value)
         return Shared(key)
 
     def drop(self, key: m.ShareKey) -> None:
@@ -89,9 +89,10 @@ class Shares(Feature):
     def old_digests(self) -> dict[bytes, bytes]:
         """What journal format 1 calls each live value, by its present digest."""
         for key in self._live:
-            if key[0] not in self._old_digests and key in boss_cells:
-                self._old_digests[key[0]] = old_digest(boss_cells[key].read(), self._old_digests)
-                old_names[self._old_digests[key[0]]] = key[0]
+            if key[0] not in self._old_digests and key in boss_cells.get():
+                value = boss_cells.get()[key].read()
+                self._old_digests[key[0]] = old_digest(value, self._old_digests)
+                old_names.get()[self._old_digests[key[0]]] = key[0]
         return self._old_digests
 
     def awaits(self, rank: int) -> bool:
@@ -108,8 +109,10 @@ class Shares(Feature):
             self._forget(key)
 
     def _forget(self, key: m.ShareKey) -> None:
-        if (cell := boss_cells.get(key)) and isinstance(cell, _Original) and cell.shares is self:
-            del boss_cells[key]
+        cells = boss_cells.get()
+        cell = cells.get(key)
+        if isinstance(cell, _Original) and cell.shares is self:
+            del cells[key]
         self._small.pop(key, None)
         if (snapshot := self._live.pop(key)) and snapshot.settled:
             snapshot.settled.set()

@@ -11,7 +11,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from time import monotonic
 from typing import Any
 
 from .._protocol import messages as m
@@ -20,6 +19,7 @@ from .._scheduler.planning import Assign, AssignWide
 from .._scheduler.scheduler import MOST_DEATHS
 from .._scheduler.sizing import ALONE
 from .._scheduler.work import Chunk
+from .._system import system
 from .core.engine import Engine
 from .core.feature import Feature, Handlers
 from .losses import LONGEST_TICK
@@ -41,7 +41,7 @@ class WideJobs(Feature):
     def __init__(self, engine: Engine, write_off: Callable[[int, str], None]) -> None:
         self._engine, self._write_off = engine, write_off
         self._by_rank: dict[int, _WideJob] = {}
-        self._ticked = monotonic()
+        self._ticked = system.clock.now()
         self._false_starts = 0  # in a row
 
     def handlers(self) -> Handlers:
@@ -53,7 +53,7 @@ class WideJobs(Feature):
     def tick(self, now: float) -> None:
         passed, self._ticked = min(now - self._ticked, LONGEST_TICK), now
         self._refuse_if_too_wide()
-        for wide in set(self._by_rank.values()):
+        for wide in dict.fromkeys(self._by_rank.values()):
             if wide.job.withdrawn and not wide.cancelled:
                 wide.cancelled = True
                 self._recall(wide, interrupt=False)
@@ -87,7 +87,7 @@ class WideJobs(Feature):
             self._engine.loop.wake_poller()
 
     def _start(self, order: AssignWide) -> None:
-        engine, first, now = self._engine, order.ranks[0], monotonic()
+        engine, first, now = self._engine, order.ranks[0], system.clock.now()
         tickets = {rank: engine.scheduler.workers[rank].held[0].ticket for rank in order.ranks}
         self._by_rank |= dict.fromkeys(order.ranks, _WideJob(order.job, first, tickets))
         if engine.pool.needs_regrouping and len(order.ranks) > 1:

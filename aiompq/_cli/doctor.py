@@ -18,7 +18,7 @@ from .._entry import world
 from .._entry.launch import detect_launch, fault_tolerance_is_on, srun_option, srun_option_in_use
 from .._entry.session import run
 from .._job import Job
-from .._machine import usable_cores
+from .._system import system
 
 _SLOW_ROUND_TRIP = 5e-3
 _HEAD_START = 2
@@ -41,7 +41,7 @@ def doctor() -> int:
 
 
 def seat() -> Seat:
-    return socket.gethostname(), usable_cores()
+    return socket.gethostname(), system.machine.usable_cores()
 
 
 def seating_problems(seats: list[Seat]) -> list[str]:

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-import threading
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from functools import partial
 
 from .._boss.core.pool import Above, WorkerPool
 from .._processes.hub import Hub
+from .._system import system
 from .._transport.memory import MemoryTransport
 from .._worker.actor import Actor
 
@@ -26,13 +27,10 @@ def process_pool(workers: int, above: Above | None) -> Iterator[WorkerPool]:
 @contextmanager
 def thread_pool(workers: int, above: Above | None) -> Iterator[WorkerPool]:
     own, *others = MemoryTransport.connect(workers + 1)
-    threads: dict[int, threading.Thread] = {}
+    threads = {}
 
     def start(end: MemoryTransport) -> None:
-        # Daemons: one that is stuck in a job must not keep the program from ending.
-        name = f"aiompq-{end.rank}"
-        threads[end.rank] = threading.Thread(target=_serve, args=[end], name=name, daemon=True)
-        threads[end.rank].start()
+        threads[end.rank] = system.threads.start(partial(_serve, end), f"aiompq-{end.rank}")
 
     for end in others:
         start(end)

@@ -9,8 +9,6 @@ from contextlib import ExitStack, asynccontextmanager, closing, contextmanager, 
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal, TypeVar, Unpack
 
-import anyio
-
 from .._blas import share_of_the_cores
 from .._boss.api import Boss
 from .._boss.core.pool import Above, WorkerPool
@@ -18,13 +16,12 @@ from .._boss.lifecycle import supervise
 from .._boss.stopping.interrupts import Interrupts
 from .._errors import LaunchError
 from .._options import OptionArguments, read_options
-from .._output import complain, write_whole_lines
 from .._processes.host import Host
 from .._protocol.definitions import watching_definitions
-from .._signals import on_main_thread
+from .._system import PerProcess, PerThread, system
 from .._transport.base import Transport
 from .._worker.actor import Actor
-from .._worker.api import this_thread
+from .._worker.api import Worker, this_thread
 from . import world
 from .local import process_pool, thread_pool
 
@@ -46,24 +43,39 @@ class Session:
     leftovers: ExitStack = field(default_factory=ExitStack)
 
 
-sessions: list[Session] = []
+@dataclass
+class _InJob:
+    session: Session | None = None  # It is set while the thread's job is a sub-supervisor.
+
+
+# The sessions that every thread of this process can see, innermost last.
+sessions = PerProcess(list[Session])
+_in_job = PerThread(_InJob)
+
+
+def innermost_session() -> Session | None:
+    active = sessions.get()
+    return active[-1] if active else None
 
 
 def on_ranks() -> bool:
-    return bool(sessions and sessions[-1].pool)
+    session = innermost_session()
+    return session is not None and session.pool is not None
 
 
 @contextmanager
 def start(comm: MPI.Intracomm | None = None) -> Iterator[bool]:
     """Every rank enters. Rank 0 gets True at once; workers serve, and get False once released."""
-    if hasattr(this_thread, "worker") and not hasattr(this_thread, "session"):
-        with _start_in_a_job(comm) as is_boss:
+    worker = this_thread.get().worker
+    is_supervising = _in_job.get().session is not None
+    if worker is not None and not is_supervising:
+        with _start_in_a_job(worker, comm) as is_boss:
             yield is_boss
         return
-    if hasattr(this_thread, "session") or any(session.pool for session in sessions):
+    if is_supervising or any(session.pool for session in sessions.get()):
         raise RuntimeError("start() is already active. Inside it, use open_boss(), not run().")
     transport = world.connect(comm)
-    write_whole_lines()
+    system.output.write_whole_lines()
     if transport is not None and transport.rank != 0:
         status = Actor(transport, owns_process=True, make_host=Host).serve()
         transport.close()
@@ -75,16 +87,16 @@ def start(comm: MPI.Intracomm | None = None) -> Iterator[bool]:
     with session.interrupts.catching(), ExitStack() as stack:
         if transport is not None:
             session.pool = stack.enter_context(_mpi_pool(transport, session.interrupts))
-        sessions.append(session)
-        stack.callback(sessions.remove, session)
+        sessions.get().append(session)
+        stack.callback(sessions.get().remove, session)
         with session.leftovers:
             yield True
 
 
 @contextmanager
-def _start_in_a_job(comm: MPI.Intracomm | None) -> Iterator[bool]:
+def _start_in_a_job(worker: Worker, comm: MPI.Intracomm | None) -> Iterator[bool]:
     """The job's first rank becomes a sub-supervisor, and the others serve it."""
-    job = this_thread.worker._membership()
+    job = worker._membership()
     if job is None or comm is not None:
         raise RuntimeError(
             "a job cannot start a run of its own, unless it has the option `ranks` and passes no "
@@ -93,7 +105,7 @@ def _start_in_a_job(comm: MPI.Intracomm | None) -> Iterator[bool]:
     with job.supervising(), ExitStack() as stack:
         session = Session(above=job)
         if len(job.ranks) > 1:
-            transport = stack.enter_context(closing(world.connect_within(job)))
+            transport = stack.enter_context(closing(job.connect()))
             if not job.is_first:
                 Actor(transport, owns_process=True, make_host=Host, above=job).serve()
                 yield False
@@ -101,10 +113,10 @@ def _start_in_a_job(comm: MPI.Intracomm | None) -> Iterator[bool]:
             session.pool = pool = WorkerPool(transport, above=job)
             stack.callback(lambda: job.stuck.extend(job.ranks[r] for r in pool.release(None)))
             pool.greet()
-            sessions.append(session)  # for executors, whose boss is in another thread
-            stack.callback(sessions.remove, session)
-        this_thread.session = session
-        stack.callback(delattr, this_thread, "session")
+            sessions.get().append(session)  # for executors, whose boss is in another thread
+            stack.callback(sessions.get().remove, session)
+        _in_job.get().session = session
+        stack.callback(setattr, _in_job.get(), "session", None)
         with session.leftovers:
             yield True
 
@@ -112,11 +124,12 @@ def _start_in_a_job(comm: MPI.Intracomm | None) -> Iterator[bool]:
 @asynccontextmanager
 async def open_boss(**options: Unpack[OptionArguments]) -> AsyncIterator[Boss]:
     """A boss in the running event loop. Under a launcher, use it on rank 0 inside `start()`."""
-    session = getattr(this_thread, "session", None) or (sessions[-1] if sessions else Session())
+    of_this_job = _in_job.get().session
+    session = of_this_job or innermost_session() or Session()
     settings = read_options(options, nested=session.above is not None)
-    if hasattr(this_thread, "worker") and not hasattr(this_thread, "session"):
+    if this_thread.get().worker is not None and of_this_job is None:
         raise RuntimeError("a job cannot open a boss. Add jobs with worker.submit.")
-    if not (sessions or session.above) and world.has_peers():
+    if not (sessions.get() or session.above) and world.has_peers():
         raise LaunchError(
             "under a launcher, open_boss() and Executor() belong on rank 0 inside start(): write "
             "`with aiompq.start() as is_boss:` and open them `if is_boss:`."
@@ -125,7 +138,9 @@ async def open_boss(**options: Unpack[OptionArguments]) -> AsyncIterator[Boss]:
         raise RuntimeError(
             "a boss is already open. Share it: it runs any number of queues at once."
         )
-    if session.pool is not None and not (session.pool.transport.any_thread or on_main_thread()):
+    if session.pool is not None and not (
+        session.pool.transport.any_thread or system.threads.is_main()
+    ):
         raise LaunchError(
             "this MPI may be used from the main thread only, but an Executor or a boss in another "
             "thread needs more. Set MPI4PY_RC_THREAD_LEVEL=serialized."
@@ -168,9 +183,7 @@ def run(
             raise TypeError(f"expected an async function, not {main!r}. Write aiompq.run(main).")
         if backend not in ("asyncio", "uvloop", "trio"):
             raise ValueError(f"backend must be 'asyncio', 'uvloop' or 'trio', not {backend!r}")
-        if backend == "uvloop":
-            return anyio.run(lead, backend_options={"use_uvloop": True})
-        return anyio.run(lead, backend=backend)
+        return system.loops.run(lead, backend)
 
 
 @contextmanager
@@ -197,5 +210,7 @@ def _mpi_pool(transport: Transport, interrupts: Interrupts) -> Iterator[WorkerPo
         transport.close()
         if stuck and not transport.fault_tolerant:
             names = ", ".join(map(pool.describe, sorted(stuck)))
-            complain(f"still stuck in a job: {names}. The program will end by MPI_Abort.")
-            world.abort_at_exit()
+            system.output.complain(
+                f"still stuck in a job: {names}. The program will end by MPI_Abort."
+            )
+            world.abort_at_exit(transport)

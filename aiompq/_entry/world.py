@@ -9,11 +9,12 @@ import os
 import signal
 import sys
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from .._errors import LaunchError
+from .._system import PerProcess
 from .._transport.base import Transport
-from .._worker.wide import Membership
 from .launch import (
     Launch,
     detect_launch,
@@ -35,11 +36,15 @@ HOW_TO_GET_MPI = (
 _FINALIZE_SECONDS = 5
 
 
+@dataclass
 class _Exit:
     """What is known about how this process should end."""
 
-    failing = False  # `sys.exit` with an error has passed through `start()`
-    doomed = False  # a rank is stuck, so MPI cannot be finalised
+    failing: bool = False  # `sys.exit` with an error has passed through `start()`
+    doomed: bool = False  # a rank is stuck, so MPI cannot be finalised
+
+
+_exit = PerProcess(_Exit)
 
 
 def has_peers() -> bool:
@@ -54,14 +59,19 @@ def has_peers() -> bool:
     )
 
 
-def connect(comm: MPI.Intracomm | None) -> Transport | None:
-    """A transport between the ranks, or None if this process is on its own."""
+def connect(comm: MPI.Intracomm | Transport | None) -> Transport | None:
+    """A transport between the ranks, or None if this process is on its own.
+
+    A simulation brings its own network, by passing a transport in the communicator's place.
+    """
     if comm is None and not has_peers():
         return None
-    if _Exit.doomed:
+    if _exit.get().doomed:
         raise LaunchError(
             "a rank is still stuck in a job of an earlier run, so no new one can start"
         )
+    if isinstance(comm, Transport):
+        return comm
     launch = detect_launch()
     _initialise(launch)
     from mpi4py import MPI
@@ -84,18 +94,9 @@ def connect(comm: MPI.Intracomm | None) -> Transport | None:
     if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
         raise TypeError(f"comm must be an MPI intracommunicator that holds this rank, not {comm!r}")
     mark_as_rank()
-    _Exit.failing = False
+    _exit.get().failing = False
     _guard_exit()
     return MpiTransport(comm, fault_tolerance_is_on()) if comm.size > 1 else None
-
-
-def connect_within(job: Membership) -> Transport:
-    """A transport between the ranks of a wide job."""
-    from .._transport.mpi import MpiTransport
-
-    transport = MpiTransport(job.comm, job.transport.fault_tolerant, job.check_arrivals)
-    transport.set_cores(1 / job.transport.ranks_per_core)
-    return transport
 
 
 def library_name() -> str:
@@ -106,15 +107,13 @@ def library_name() -> str:
 
 
 def note_failing_exit() -> None:
-    _Exit.failing = True
+    _exit.get().failing = True
 
 
-def abort_at_exit() -> None:
+def abort_at_exit(transport: Transport) -> None:
     """Let the program use its results first, and then end the ranks that cannot finalise."""
-    from mpi4py.run import set_abort_status
-
-    _Exit.doomed = True
-    set_abort_status(1)
+    _exit.get().doomed = True
+    transport.abort_at_exit()
 
 
 def _initialise(launch: Launch | None) -> None:
@@ -145,6 +144,6 @@ def _guard_exit() -> None:
 
 def _limit_finalize() -> None:
     """A rank that fails outside a run waits in MPI_Finalize for ranks that wait for it."""
-    if (_Exit.failing or hasattr(sys, "last_value")) and not fault_tolerance_is_on():
+    if (_exit.get().failing or hasattr(sys, "last_value")) and not fault_tolerance_is_on():
         signal.signal(signal.SIGALRM, signal.SIG_DFL)
         signal.alarm(_FINALIZE_SECONDS)

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import asyncio
-import threading
 import warnings
 from collections.abc import Callable, Coroutine
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from functools import partial
+from threading import Lock
 from typing import Any, Protocol, TypeVar
 
 from .._boss.api import Boss
 from .._boss.core.engine import Engine
 from .._entry.session import on_ranks, open_boss
 from .._options import OptionArguments, read_options
+from .._system import PerProcess, system
 
 T = TypeVar("T")
 
@@ -29,38 +31,42 @@ class Guest(Protocol):
         """The last call. `error` is what the boss has failed with."""
 
 
+@dataclass
+class _OnRanks:
+    host: BossThread | None = None  # It is the one that the executors share.
+    joining: Lock = field(default_factory=lambda: system.threads.lock())
+
+
+_on_ranks = PerProcess(_OnRanks)
+
+
 class BossThread:
     """Runs until its last guest has left."""
 
-    _shared: BossThread | None = None
-    _joining = threading.Lock()
-
     def __init__(self, options: OptionArguments) -> None:
         self._options = replace(read_options(options), local_workers=1)
-        self._lock = threading.Lock()
+        self._lock = system.threads.lock()
         self._guests: list[Guest] = []
         self._ending = self._rung = False
         self._error: BaseException | None = None
-        self._ready = threading.Event()
-        self.thread = threading.Thread(
-            target=self._run, args=[options], name="aiompq-boss", daemon=True
-        )
-        self.thread.start()
+        self._ready = system.threads.event()
+        self.thread = system.threads.start(partial(self._run, options), "aiompq-boss")
         self._ready.wait()
         if self._error is not None:
             raise self._error
 
     @classmethod
     def take_in(cls, guest: Guest, options: OptionArguments) -> None:
-        with cls._joining:
-            if on_ranks() and (host := cls._shared) is not None:
+        shared = _on_ranks.get()
+        with shared.joining:
+            if on_ranks() and (host := shared.host) is not None:
                 if host._admit(guest, options):
                     return
                 host.thread.join()
             host = cls(options)
             host._admit(guest, {})
             if on_ranks():
-                cls._shared = host
+                shared.host = host
 
     def ring(self, again: bool = False) -> None:
         """From any thread. `again` is for when an interrupt may have cut the last ring short."""
@@ -70,11 +76,15 @@ class BossThread:
                 self._loop.call_soon_threadsafe(self._bell.set)
 
     def run(self, work: Callable[[Boss], Coroutine[Any, Any, T]]) -> T:
-        if threading.current_thread() is self.thread:
+        if self.is_calling():
             raise RuntimeError(
                 "a future's callback cannot wait for the boss, whose thread it is on"
             )
-        return asyncio.run_coroutine_threadsafe(work(self._boss), self._loop).result()
+        future = asyncio.run_coroutine_threadsafe(work(self._boss), self._loop)
+        return system.threads.result_of(future)
+
+    def is_calling(self) -> bool:
+        return system.threads.ident() == self._ident
 
     def wake(self) -> None:
         """As `ring`, from the boss's own thread."""
@@ -99,14 +109,16 @@ class BossThread:
             return not self._ending
 
     def _run(self, options: OptionArguments) -> None:
+        self._ident: int | None = system.threads.ident()
         try:
-            asyncio.run(self._serve(options))
+            system.loops.run_asyncio(self._serve(options))
         except BaseException as error:
             self._error = error
         with self._lock:
             self._ending = True
         while self._guests:
             self._guests.pop().leave(self._error)
+        self._ident = None  # A later thread may get the same one.
         self._ready.set()
 
     async def _serve(self, options: OptionArguments) -> None:

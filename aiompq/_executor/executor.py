@@ -2,19 +2,14 @@
 
 from __future__ import annotations
 
-import atexit
 import concurrent.futures
-import importlib
 import operator
-import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError, Future
-from contextlib import suppress
-from functools import cache, partial
+from functools import partial
 from heapq import heappop, heappush
 from itertools import count
-from time import monotonic, sleep, time_ns
 from types import TracebackType
 from typing import Any, ParamSpec, TypeVar, Unpack, cast, overload
 from weakref import WeakSet
@@ -23,13 +18,14 @@ from .._boss.core.engine import Engine
 from .._boss.core.group import JobGroup
 from .._boss.jobs.calls import Calls
 from .._boss.jobs.inputs import MapReader
-from .._entry.session import on_ranks, sessions
+from .._entry.session import innermost_session, on_ranks
 from .._errors import AiompqError
 from .._job import Job, check_function, function_name
 from .._options import OptionArguments
 from .._protocol import messages as m
 from .._protocol.payload import Payload, captured, dump
 from .._shared import Shared
+from .._system import PerProcess, system
 from .boss_thread import BossThread
 from .futures import FutureCall, log, settle
 from .maps import MapResults, read_in_a_window
@@ -38,8 +34,6 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 _LARGEST_BATCH = 256
-
-_open: set[Executor] = set()
 
 
 class Executor(concurrent.futures.Executor):
@@ -61,9 +55,9 @@ class Executor(concurrent.futures.Executor):
         self._initializer = None
         if initializer is not None:
             self._initializer = captured(dump(Job(initializer, *initargs), "the", "initializer"))
-        self._number = time_ns()
+        self._number = system.process.random_number()
         self._broken: BaseException | None = None
-        self._lock = threading.Lock()
+        self._lock = system.threads.lock()
         self._order = count()
         # A heap of the futures that can still be cancelled, and other work for the loop.
         self._pending: list[tuple[float, int, Future[Any], Job[Any]]] = []
@@ -72,13 +66,12 @@ class Executor(concurrent.futures.Executor):
         self._running = 0
         self._closing = self._cancelling = self._aborting = False
         self._error: BaseException | None = None
-        self._left = threading.Event()
+        self._left = system.threads.event()
         BossThread.take_in(_Guest(self), options)
-        if sessions:
-            sessions[-1].leftovers.push(self)
-        _open.add(self)
-        _finish_before_exit()
-        atexit.register(self.shutdown)
+        if (session := innermost_session()) is not None:
+            session.leftovers.push(self)
+        _open.get().add(self)
+        system.process.at_exit(self.shutdown)
 
     @property
     def num_workers(self) -> int:
@@ -125,7 +118,7 @@ class Executor(concurrent.futures.Executor):
     ) -> Iterator[R]:
         """With `buffersize`, the input is read lazily, and that far ahead of the results."""
         check_function(fn)
-        deadline = None if timeout is None else monotonic() + timeout
+        deadline = None if timeout is None else system.clock.now() + timeout
         if buffersize is not None:
             futures = (self.submit(fn, *row) for row in iterable)
             return read_in_a_window(futures, buffersize, unordered, deadline)
@@ -150,13 +143,13 @@ class Executor(concurrent.futures.Executor):
             unwanted = list(self._maps) if cancel_futures else []
         for results in unwanted:
             self._abandon(results)
-        wait = wait and threading.current_thread() is not self._host.thread
+        wait = wait and not self._host.is_calling()
         if cancel_futures and (self._aborting or not wait):
             self._cancel_pending()
         self._host.ring(again=True)
         if wait:
             self._left.wait()
-            atexit.unregister(self.shutdown)
+            system.process.not_at_exit(self.shutdown)
 
     def __exit__(
         self,
@@ -229,7 +222,7 @@ class Executor(concurrent.futures.Executor):
         self._cancel_pending()
         for results in list(self._maps):
             results.ended(error)
-        _open.discard(self)
+        _open.get().discard(self)
         self._left.set()
 
     def _announce(self, initializer: Payload | None) -> None:
@@ -310,18 +303,16 @@ class _Guest:
         self.arrive, self.step, self.leave = executor._arrive, executor._step, executor._leave
 
 
-@cache
-def _finish_before_exit() -> None:
-    """Python closes its own pools before it calls `atexit`, and jobs or callbacks may need them.
-
-    Hooks run in reverse order, so those pools have to register theirs first.
-    """
+def _watch_the_exit() -> set[Executor]:
+    """Jobs and callbacks may need Python's own pools, so they have to finish before those close."""
+    executors: set[Executor] = set()
 
     def wait_for_jobs() -> None:
-        while any(executor._busy for executor in list(_open)):
-            sleep(0.005)
+        while any(executor._busy for executor in list(executors)):
+            system.clock.sleep(0.005)
 
-    for pool in ("thread", "process"):
-        importlib.import_module(f"concurrent.futures.{pool}")
-    with suppress(RuntimeError):  # the program is exiting already
-        threading._register_atexit(wait_for_jobs)  # type: ignore[attr-defined]
+    system.process.before_pools_close(wait_for_jobs)
+    return executors
+
+
+_open = PerProcess(_watch_the_exit)

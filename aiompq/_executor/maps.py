@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-import threading
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Future
 from functools import partial
 from itertools import islice
 from queue import Empty, SimpleQueue
-from time import monotonic
 from typing import Any
 
 from .._boss.core.group import Collector
 from .._protocol.payload import Value
 from .._scheduler.work import FIRST_SUBMITTED_INDEX, Chunk
+from .._system import system
 
 
 class MapResults(Collector):
@@ -25,7 +24,7 @@ class MapResults(Collector):
     def __init__(self, count: int, on_end: Callable[[MapResults], None]) -> None:
         self._on_end = on_end
         self.count = count
-        self.changed = threading.Condition()
+        self.changed = system.threads.condition()
         self.values: OrderedDict[int, Any] = OrderedDict()
         self.errors: dict[int, BaseException] = {}
         self._over = False
@@ -77,7 +76,7 @@ class MapResults(Collector):
 
     def _wait(self, arrived: Callable[[], bool], deadline: float | None) -> None:
         with self.changed:
-            timeout = None if deadline is None else deadline - monotonic()
+            timeout = None if deadline is None else deadline - system.clock.now()
             if not self.changed.wait_for(lambda: self._over or arrived(), timeout):
                 raise TimeoutError
 
@@ -90,23 +89,23 @@ def read_in_a_window(
         raise TypeError("buffersize must be an integer or None")
     if size < 1:
         raise ValueError("buffersize must be None or > 0")
-    out: set[Future[Any]] = set()
-    turns = SimpleQueue[Future[Any]]()
+    out: dict[Future[Any], None] = {}
+    turns: SimpleQueue[Future[Any]] = system.threads.queue()
 
     def take(count: int) -> None:
         for future in islice(futures, count):
-            out.add(future)
+            out[future] = None
             future.add_done_callback(turns.put) if unordered else turns.put(future)
 
     def time_left() -> float | None:
-        return None if deadline is None else max(deadline - monotonic(), 0)
+        return None if deadline is None else max(deadline - system.clock.now(), 0)
 
     def results() -> Iterator[Any]:
         try:
             while out:
                 future = turns.get(timeout=time_left())
-                value = future.result(time_left())
-                out.remove(future)
+                value = system.threads.result_of(future, time_left())
+                del out[future]
                 take(1)
                 yield value
         except Empty:

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import sys
-from time import monotonic
 
 from .._job import Info
-from .._output import duration
 from .._protocol.payload import Value
 from .._scheduler.scheduler import Scheduler
 from .._scheduler.work import Chunk, Lane
+from .._system import system
+from .._system.output import duration
 from .base import Observer
 
 SECONDS_BETWEEN_LINES = 3.0
@@ -23,7 +23,7 @@ class Progress(Observer):
         # Of the queues that have ended early, unless the program has gone on to other jobs.
         self._left_running = self._left_queued = 0
         self._left_unread = False
-        self._began = self._shown = monotonic()
+        self._began = self._shown = system.clock.now()
         self._done_when_shown = 0
         self._bar = None
         if not launched and sys.stderr.isatty():
@@ -66,7 +66,7 @@ class Progress(Observer):
     def close(self) -> None:
         left, rate = (
             Info(self._left_queued, self._left_running, 0),
-            self._done / (monotonic() - self._began),
+            self._done / (system.clock.now() - self._began),
         )
         self._show(left, rate, "; more input was not read" * self._left_unread)
         if self._bar is not None:

@@ -5,14 +5,13 @@ from __future__ import annotations
 import json
 import logging
 import math
-import threading
 from collections.abc import Callable, Mapping
 from queue import SimpleQueue
-from time import monotonic
 
 from .._job import Info
 from .._protocol.payload import Value
 from .._scheduler.work import Chunk
+from .._system import system
 from .base import Observer
 
 TRACE_VERSION = 1
@@ -52,13 +51,12 @@ class WorkerClock:
 class Trace(Observer):
     def __init__(self, path: str, workers: Mapping[int, str], info: Callable[[], Info]) -> None:
         self._file = open(path, "wb", buffering=0)  # noqa: SIM115
-        self._unwritten: SimpleQueue[list[str] | None] = SimpleQueue()
+        self._unwritten: SimpleQueue[list[str] | None] = system.threads.queue()
         # Not a ThreadPoolExecutor, which takes no work once the main script has ended.
-        self._writer = threading.Thread(target=self._write_all, name="aiompq-trace", daemon=True)
-        self._writer.start()
+        self._writer = system.threads.start(self._write_all, "aiompq-trace")
         self._broken, self._dropped = False, 0
         self._info = info
-        self._began = self._written = monotonic()
+        self._began = self._written = system.clock.now()
         self._counted: tuple[float, Info | None] = -math.inf, None
         self._clocks = {rank: WorkerClock() for rank in workers}
         header = {"version": TRACE_VERSION, "workers": len(workers)}
@@ -67,7 +65,7 @@ class Trace(Observer):
 
     def submitted(self, chunk: Chunk, parents: list[int] | None) -> None:
         if parents is not None:
-            chunk.origin = chunk.first, parents, 1e6 * (monotonic() - self._began)
+            chunk.origin = chunk.first, parents, 1e6 * (system.clock.now() - self._began)
 
     def assigned(self, rank: int, sent: float, was_idle: bool) -> None:
         if was_idle:
@@ -75,7 +73,7 @@ class Trace(Observer):
         self._count()
 
     def clock(self, rank: int, now: float) -> None:
-        self._clocks[rank].frame_arrived(now, monotonic())
+        self._clocks[rank].frame_arrived(now, system.clock.now())
 
     def finished(self, rank: int, chunk: Chunk, values: list[Value], times: list[float]) -> None:
         self._add_jobs(rank, chunk, times, "")
@@ -128,13 +126,13 @@ class Trace(Observer):
 
     def _note_dropped(self) -> None:
         if self._dropped:
-            when = round(1e6 * (monotonic() - self._began))
+            when = round(1e6 * (system.clock.now() - self._began))
             event = {"name": "dropped", "ph": "i", "s": "p", "pid": 0, "ts": when}
             self._lines.append(json.dumps(event | {"args": {"jobs": self._dropped}}))
             self._dropped = 0
 
     def _count(self) -> None:
-        now = monotonic()
+        now = system.clock.now()
         if (
             now - self._counted[0] > _SECONDS_BETWEEN_COUNTS
             and (info := self._info()) != self._counted[1]

@@ -6,8 +6,6 @@ so it goes on watching for signals and for the boss's death.
 
 from __future__ import annotations
 
-import os
-import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -16,6 +14,7 @@ from typing import Any, NoReturn
 
 from .._protocol import messages as m
 from .._protocol.codec import decode, encode, first_kind
+from .._system import system
 from .._transport.base import Frame, Transport
 from .child import wait_on
 from .process import WorkerProcess
@@ -46,7 +45,7 @@ class Host(Transport):
 
     def receive(self) -> Frame | None:
         while frame := self._child.receive():
-            self._passed_at, kind = time.monotonic(), first_kind(frame[1])
+            self._passed_at, kind = system.clock.now(), first_kind(frame[1])
             if kind is m.Closed or kind is m.Bye:
                 self._release(list(self._segments))
                 return self._closing.pop(0)
@@ -55,7 +54,7 @@ class Host(Transport):
             body = self._keep_segment(frame) if kind is m.ShareHeld else bytes(frame[1])
             self._outer.send(frame[0], body, [PickleBuffer(buffer) for buffer in frame[2]])
         while frame := self._outer.receive():
-            self._passed_at, kind = time.monotonic(), first_kind(frame[1])
+            self._passed_at, kind = system.clock.now(), first_kind(frame[1])
             if kind is m.ShareDrop:
                 self._release([_message(frame).key])
             if kind is m.Close or kind is m.Stop:
@@ -109,14 +108,14 @@ class Host(Transport):
         held = _message(frame)
         if held.address is not None and held.key not in self._segments:
             with suppress(OSError):
-                path = f"/proc/{held.address.pid}/fd/{held.address.fd}"
-                fd = self._segments[held.key] = os.open(path, os.O_RDONLY)
-                held = replace(held, address=replace(held.address, pid=os.getpid(), fd=fd))
+                fd = system.segments.hold(held.address.pid, held.address.fd)
+                self._segments[held.key] = fd
+                held = replace(held, address=replace(held.address, pid=system.process.pid(), fd=fd))
         return encode([held])[0]
 
     def _release(self, keys: list[m.ShareKey]) -> None:
         for key in self._segments.keys() & keys:
-            os.close(self._segments.pop(key))
+            system.segments.let_go(self._segments.pop(key))
 
 
 def _message(frame: Frame) -> Any:

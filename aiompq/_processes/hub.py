@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import os
 import select
 from collections import deque
 from collections.abc import Sequence
 from pickle import PickleBuffer
-from time import monotonic
 from typing import NoReturn
 
 from .._protocol import messages as m
 from .._protocol.codec import encode, first_kind
+from .._system import system
 from .._transport.base import Frame, Transport
 from .process import WorkerProcess
 from .script import Definitions
@@ -58,17 +57,19 @@ class Hub(Transport):
         return pipe.moved if pipe and (pipe.unsent or pipe.mid_frame) else 0
 
     def abort(self, status: int) -> NoReturn:
-        os._exit(status)
+        system.process.exit_at_once(status)
 
     def close(self) -> None:
         for worker in self._workers.values():
             worker.close()
 
     def _find_due(self, seconds: float) -> None:
-        if monotonic() > self._last_round + _SECONDS_BETWEEN_ROUNDS:  # for deaths and deadlines
-            self._last_round = monotonic()
+        if (
+            system.clock.now() > self._last_round + _SECONDS_BETWEEN_ROUNDS
+        ):  # for deaths and deadlines
+            self._last_round = system.clock.now()
             return self._due.extend(self._workers)
-        poll, ranks = select.poll(), {}
+        poll, ranks = system.children.poll(), {}
         for rank, worker in self._workers.items():
             if worker.news or (worker.pipe and worker.pipe.unread):
                 self._due.append(rank)

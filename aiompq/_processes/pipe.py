@@ -7,9 +7,9 @@ import struct
 from collections import deque
 from collections.abc import Generator, Sequence
 from itertools import islice
-from time import monotonic
 from typing import Any
 
+from .._system import system
 from .._transport.base import Frame
 from .._transport.buffers import BufferPool
 
@@ -50,7 +50,7 @@ class Pipe:
         while self.unsent and sent >= len(self.unsent[0]):
             sent -= len(self.unsent.popleft())
         if self.unsent:
-            self.unsent[0], self.moved = self.unsent[0][sent:], monotonic()
+            self.unsent[0], self.moved = self.unsent[0][sent:], system.clock.now()
 
     def receive(self) -> Frame | None:
         if self.unsent:
@@ -91,7 +91,7 @@ class Pipe:
                     self.ended = not self.unread
                 else:
                     count = self.socket.recv_into(target[filled:])
-                    filled, self.ended, self.moved = filled + count, not count, monotonic()
+                    filled, self.ended, self.moved = filled + count, not count, system.clock.now()
             except BlockingIOError:
                 yield
             except OSError:

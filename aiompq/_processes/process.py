@@ -2,39 +2,23 @@
 
 from __future__ import annotations
 
-import json
 import math
 import os
-import re
 import signal
-import socket
-import subprocess
-import sys
-import tempfile
-import threading
 from collections import deque
 from collections.abc import Sequence
-from contextlib import suppress
-from multiprocessing.connection import Connection
-from time import monotonic
+from functools import partial
 from typing import Any
 
 from .._protocol import messages as m
 from .._protocol.codec import decode, encode, first_kind
+from .._system import system
+from .._system.children import Child
 from .._transport.base import Frame
-from .._worker.programs import end_programs_of
-from .child import FRAMES_SIGNAL
+from . import child
 from .pipe import Pipe
 from .script import Definitions
 
-# It leaves no name in `__main__`, which is to be filled with the script's.
-_PROGRAM = (
-    "(lambda sys, json: (lambda path, *rest: (sys.path.__setitem__(slice(None), path), __import__("
-    "'aiompq._processes.child', fromlist=['']).main(*rest)))(*json.loads(sys.argv[1])))"
-    "(__import__('sys'), __import__('json'))"
-)
-# With these, a child that loads MPI would take itself for its parent's rank.
-_OF_LAUNCHERS = re.compile(r"PMIX?_|OMPI_(?!MCA|ALLOW)|PRTE_|HYDRA_|HYDI_|MPI_LOCAL|SLURM_STEP")
 _SECONDS_BETWEEN_LOOKS = 0.05
 _SECONDS_TO_WRITE_FRAMES = 0.05
 _SECONDS_TO_EXIT = 2.0
@@ -44,7 +28,7 @@ _MOST_FRAMES = 12
 class WorkerProcess:
     """Frames from the process are returned with the rank that they are for."""
 
-    _process: subprocess.Popen[bytes]
+    _process: Child
     _exited: bool
 
     def __init__(self, rank: int, size: int, definitions: Definitions) -> None:
@@ -69,11 +53,12 @@ class WorkerProcess:
             self._answer = m.Closed() if kind is m.Close else m.Bye()
             if self.pipe is None:
                 return self._say(self._answer)
-            self._kill_at = monotonic() + 0.8 * self._grace  # before the boss gives up on the rank
+            # The process has to be gone before the boss gives up on its rank.
+            self._kill_at = system.clock.now() + 0.8 * self._grace
         elif kind is m.KillProcess:
             if self.pipe is not None:
-                self._process.send_signal(FRAMES_SIGNAL)
-                self._kill_at = monotonic() + _SECONDS_TO_WRITE_FRAMES
+                self._process.ask_for_frames()
+                self._kill_at = system.clock.now() + _SECONDS_TO_WRITE_FRAMES
             return
         if self.pipe is not None:
             self.pipe.send(sender, body, buffers)
@@ -94,9 +79,9 @@ class WorkerProcess:
         if self.pipe.ended or self._exited:
             self._bury()
             return self.receive()
-        if (now := monotonic()) > self._looked + _SECONDS_BETWEEN_LOOKS:
+        if (now := system.clock.now()) > self._looked + _SECONDS_BETWEEN_LOOKS:
             # A process that the job has forked may keep the pipe open.
-            self._looked, self._exited = now, self._process.poll() is not None
+            self._looked, self._exited = now, self._process.has_exited()
             if now > self._kill_at:
                 self._process.kill()
         return None
@@ -106,43 +91,22 @@ class WorkerProcess:
             self._bury()
 
     def _start(self) -> None:
-        frames, line = socket.socketpair(), socket.socketpair()
-        self._last_words = tempfile.TemporaryFile()  # noqa: SIM115
         self._had_started = self._exited = self._released = False
-        fds = frames[1].fileno(), line[1].fileno(), self._last_words.fileno()
-        main = vars(sys.modules["__main__"])
-        script = {n: main[n] for n in ("__file__", "__package__") if n in main} | {"argv": sys.argv}
-        details = sys.path, os.getpid(), self._rank, self._size, fds, script
-        flags = subprocess._args_from_interpreter_flags()  # type: ignore[attr-defined]
-        command = [sys.executable, *flags, "-c", _PROGRAM, json.dumps(details, default=str)]
-        env = {name: value for name, value in os.environ.items() if not _OF_LAUNCHERS.match(name)}
-        with frames[0], line[0], frames[1], line[1]:
-            try:
-                # With no `preexec_fn`, this is a vfork and an exec: nothing runs in a copy of MPI.
-                self._process = subprocess.Popen(
-                    command, stdin=subprocess.DEVNULL, pass_fds=fds, env=env
-                )
-            except (OSError, TypeError) as error:
-                self._last_words.close()
-                return self._say(m.ProcessDied(f"could not be run: {error}", False, False))
-            self.pipe = Pipe(frames[0].dup())
-            serving = self._definitions.serve, "aiompq-script", [Connection(line[0].detach())]
-        threading.Thread(None, *serving, daemon=True).start()
+        try:
+            self._process = system.children.start(child.main, self._rank, self._size)
+        except (OSError, TypeError) as error:
+            return self._say(m.ProcessDied(f"could not be run: {error}", False, False))
+        self.pipe = Pipe(self._process.socket)
+        system.threads.start(partial(self._definitions.serve, self._process.line), "aiompq-script")
 
     def _bury(self) -> None:
         assert self.pipe is not None
         self.pipe.close()
         self.pipe, self._kill_at = None, math.inf
-        with suppress(subprocess.TimeoutExpired):
-            self._process.wait(_SECONDS_TO_EXIT)
-        self._process.kill()
-        status = self._process.wait()
-        with self._last_words as file:
-            file.seek(0)
-            lines = file.read().decode(errors="replace").splitlines()
+        status, lines = self._process.reap(_SECONDS_TO_EXIT)
         if self._released:
             return
-        end_programs_of(self._process.pid)
+        system.programs.end_those_of(self._process.pid)
         self._say(
             self._answer or m.ProcessDied(_cause(status, lines), self._had_started, status < 0)
         )

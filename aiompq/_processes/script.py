@@ -11,7 +11,6 @@ from __future__ import annotations
 import functools
 import io
 import pickle
-import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -23,20 +22,21 @@ from typing import Any
 from .._errors import SerializationError
 from .._protocol.functions import global_names
 from .._protocol.payload import CodePickler
+from .._system import system
 
 _CachedFunction = type(functools.cache(abs))
 _UNBOUND = object()
 
 
 def _script() -> dict[str, Any]:
-    return vars(sys.modules["__main__"])
+    return vars(system.process.script())
 
 
 class Definitions:
     """In the parent. Each is pickled once, so that all the children get the same."""
 
     def __init__(self) -> None:
-        self._lock = threading.Lock()
+        self._lock = system.threads.lock()
         self._pickles: dict[tuple[str, frozenset[str]], bytes] = {}
         self._served: dict[str, object] = {}
 
@@ -145,7 +145,7 @@ def _dispatching(registry: dict[type, Any]) -> Any:
 
 class _Unpickler(pickle.Unpickler):
     def persistent_load(self, name: str) -> Any:
-        return getattr(sys.modules["__main__"], name)
+        return getattr(system.process.script(), name)
 
 
 class BorrowedScript:
@@ -166,7 +166,7 @@ class BorrowedScript:
             self._unbound.discard(name)
         for name in wanted:
             with suppress(Exception):  # the job that needs it will say so
-                getattr(sys.modules["__main__"], name)
+                getattr(system.process.script(), name)
 
     def fetch(self, name: str) -> Any:
         script = _script()
@@ -190,7 +190,7 @@ class BorrowedScript:
             script[name] = value
             try:
                 for used in sorted(pickle.load(file) - self._unbound - self._loading):
-                    getattr(sys.modules["__main__"], used, None)
+                    getattr(system.process.script(), used, None)
             except BaseException:
                 del script[name]  # or the next job would find it without its globals
                 raise

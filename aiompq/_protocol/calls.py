@@ -9,6 +9,7 @@ from typing import Any, TypeAlias, cast
 
 from .._errors import SerializationError
 from .._job import Job, JobOptions, function_name, rebuild_job
+from .._system import PerProcess
 from .definitions import check_not_redefined
 from .payload import (
     OUT_OF_BAND_BYTES,
@@ -32,7 +33,7 @@ Item: TypeAlias = Value
 _importable: dict[int, tuple[dict[str, Any], str, str]] = {}
 # The functions whose last arguments made a long pickle. Such arguments are pickled one by one, so
 # that a large one which many jobs have in common is recognised beside small ones that differ.
-_with_long_pickles: set[str] = set()
+_with_long_pickles = PerProcess(set[str])
 _MOST_APART = 32
 
 
@@ -70,7 +71,8 @@ def load_function(name: str, code: Payload | None) -> Callable[..., Any]:
 def dump_arguments(name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Item:
     if len(args) == 1 and not kwargs and type(args[0]) is not tuple:
         return dump_value(args[0], "the arguments of", name)
-    members = (*args, *kwargs.values()) if name in _with_long_pickles else ()
+    with_long_pickles = _with_long_pickles.get()
+    members = (*args, *kwargs.values()) if name in with_long_pickles else ()
     item = dump((args, kwargs), "the arguments of", name, members)
     if type(item) is bytes:
         return item
@@ -79,7 +81,7 @@ def dump_arguments(name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> 
     apart = long and 1 < len(args) + len(kwargs) <= _MOST_APART
     if apart == bool(members):
         return item
-    (_with_long_pickles.add if apart else _with_long_pickles.discard)(name)
+    (with_long_pickles.add if apart else with_long_pickles.discard)(name)
     return dump((args, kwargs), "the arguments of", name, (*args, *kwargs.values()) * apart)
 
 

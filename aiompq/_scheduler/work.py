@@ -6,6 +6,7 @@ import heapq
 import math
 from bisect import bisect_right
 from collections import deque
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from operator import attrgetter
 from typing import Any
@@ -150,13 +151,15 @@ class Lane:
         "found",
         "lowest",
         "next_index",
+        "number",
         "unfinished",
         "waiting",
         "weight",
     )
 
-    def __init__(self, backlog: Backlog) -> None:
+    def __init__(self, backlog: Backlog, number: int = 0) -> None:
         self.backlog = backlog
+        self.number = number  # It is what the workers know the lane by.
         self.found = 0  # the key of the chunk found last: jobs are often withdrawn in order
         self.chunks: dict[int, Chunk] = {}  # waiting or held, by their last id
         self.floor = -math.inf
@@ -182,6 +185,11 @@ class Lane:
             if (chunk := self.chunks.get(self.found)) is not None:
                 return chunk if chunk.first <= job else None
         return None
+
+
+def lanes_of(chunks: Iterable[Chunk]) -> Iterable[Lane]:
+    """Each once. A set would put them in the order of their addresses, which no run repeats."""
+    return {chunk.lane: None for chunk in chunks}
 
 
 @dataclass(slots=True, eq=False)

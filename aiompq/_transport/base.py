@@ -5,8 +5,9 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from pickle import PickleBuffer
-from time import monotonic
 from typing import Any, NoReturn, TypeAlias
+
+from .._system import system
 
 # The sender, the body, and the out-of-band buffers.
 Frame: TypeAlias = tuple[int, bytes | memoryview, Sequence[Any]]
@@ -18,11 +19,34 @@ _STALLED_TRANSFER = 20e-3
 
 
 class Communicators(ABC):
-    """Makes those of wide jobs."""
+    """Makes and frees those of jobs, which nothing else in the library looks into."""
 
     @abstractmethod
     def make(self, ranks: Sequence[int]) -> Any:
         """A new MPI communicator of these ranks, which must all call this."""
+
+    @abstractmethod
+    def make_revocable(self, comm: Any) -> None:
+        """Under ULFM, all its ranks call this next, so that `revoke` reaches every collective."""
+
+    @abstractmethod
+    def connect(self, comm: Any, check: Callable[[], None]) -> Transport:
+        """A transport between its ranks, which must all call this.
+
+        They may never all arrive, so `check` is called meanwhile, and may raise.
+        """
+
+    @abstractmethod
+    def revoke(self, comm: Any) -> None:
+        """Under ULFM: end the collectives of all its ranks, now and later, with an error."""
+
+    @abstractmethod
+    def free(self, comm: Any) -> None:
+        """Without ULFM, no message may be on its way there any more."""
+
+    @abstractmethod
+    def follows_from_a_failure(self, error: BaseException) -> bool:
+        """Whether MPI has raised this because another rank has died, or has revoked."""
 
     @abstractmethod
     def regroup(self) -> None:
@@ -69,6 +93,10 @@ class Transport(ABC):
     def abort(self, status: int) -> NoReturn:
         """End every rank at once."""
 
+    def abort_at_exit(self) -> None:
+        """Have this process end every rank when it exits, and not wait for them."""
+        raise NotImplementedError
+
     @abstractmethod
     def close(self) -> None:
         """Cancel what is pending and free what is held."""
@@ -83,7 +111,7 @@ class Transport(ABC):
         return False
 
     def last_moved(self) -> float | None:
-        """When a large transfer last advanced, by `time.monotonic`. None if there is none."""
+        """When a large transfer last advanced, by the clock. None if there is none."""
         return None
 
     def last_moved_with(self, rank: int) -> float:
@@ -99,12 +127,12 @@ class Transport(ABC):
         self, done: Callable[[], object], read: Callable[[], bool], rest: Callable[[float], None]
     ) -> None:
         """`read` handles a frame, if there is one. `rest` is told the time before each sleep."""
-        last_traffic = monotonic()
+        last_traffic = system.clock.now()
         while not done():
             if read():
-                last_traffic = monotonic()
+                last_traffic = system.clock.now()
                 continue
-            now = monotonic()
+            now = system.clock.now()
             if pause := self.pause(now, last_traffic):
                 # The first poll after a sleep may only have moved a message along.
                 if read():

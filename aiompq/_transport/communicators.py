@@ -1,25 +1,27 @@
 """The communicators of jobs. Importing this module initialises MPI."""
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import cast
 
 from mpi4py import MPI
 
-from .base import Communicators
+from .._system import system
+from .base import Communicators, Transport
 
 Intracomm = MPI.Intracomm
 
 # Open MPI makes a communicator with ordinary messages, so this differs from the transport's tags.
 _TAG = 3
+_SECONDARY_ERRORS = MPI.ERR_REVOKED, MPI.ERR_PROC_FAILED, MPI.ERR_PROC_FAILED_PENDING
 
 
 def communicator_of_one() -> MPI.Intracomm:
     return MPI.COMM_SELF.Dup()
 
 
-def communicator_for_reductions(comm: MPI.Intracomm) -> MPI.Intracomm:
+def _communicator_for_reductions(comm: MPI.Intracomm) -> MPI.Intracomm:
     """mpi4py's `allreduce` and its kin wait on a hidden copy, which revoking `comm` does not reach.
 
     This is a collective. The copy is freed with `comm`.
@@ -29,29 +31,63 @@ def communicator_for_reductions(comm: MPI.Intracomm) -> MPI.Intracomm:
     return copy
 
 
-def discard_unreceived(comm: MPI.Intracomm) -> None:
-    """MPICH would deliver these messages to the next communicator that takes this one's place."""
+def free_communicator(comm: MPI.Intracomm) -> None:
+    """MPICH would deliver unreceived messages to the next communicator that takes its place."""
     status = MPI.Status()
-    while message := comm.Improbe(status=status) or comm.Improbe(status=status):
-        message.Recv(bytearray(status.Get_count()))
+    with suppress(Exception):  # The job may have freed it.
+        while message := comm.Improbe(status=status) or comm.Improbe(status=status):
+            message.Recv(bytearray(status.Get_count()))
+        comm.Free()
 
 
 class MpiCommunicators(Communicators):
-    def __init__(self, everyone: MPI.Intracomm, fault_tolerant: bool) -> None:
+    def __init__(
+        self,
+        everyone: MPI.Intracomm,
+        fault_tolerant: bool,
+        make_transport: Callable[[MPI.Intracomm, bool, Callable[[], None]], Transport],
+    ) -> None:
         self._everyone = everyone
+        self._fault_tolerant = fault_tolerant
+        self._make_transport = make_transport
         self._parent = everyone.Dup() if fault_tolerant else everyone
         self._shrinking: threading.Thread | None = None
+        # Under ULFM, this is the hidden copy of the running job's communicator.
+        self._reductions: MPI.Intracomm | None = None
 
     def make(self, ranks: Sequence[int]) -> MPI.Intracomm:
         if self._shrinking is not None:
             self._shrinking.join()
         everyone = self._everyone.group
         group = everyone.Incl(ranks)
+        self._reductions = None
         try:
             return self._parent.Create_group(group, _TAG)
         finally:
             group.Free()
             everyone.Free()
+
+    def make_revocable(self, comm: MPI.Intracomm) -> None:
+        self._reductions = _communicator_for_reductions(comm)
+
+    def connect(self, comm: MPI.Intracomm, check: Callable[[], None]) -> Transport:
+        return self._make_transport(comm, self._fault_tolerant, check)
+
+    def revoke(self, comm: MPI.Intracomm) -> None:
+        for each in (comm, self._reductions):
+            with suppress(Exception):
+                # If the job has freed its communicator, the copy has gone with it.
+                if comm and each is not None:
+                    each.Revoke()
+
+    def free(self, comm: MPI.Intracomm) -> None:
+        if not self._fault_tolerant:
+            return free_communicator(comm)
+        with suppress(Exception):  # The job may have freed it.
+            comm.Free()
+
+    def follows_from_a_failure(self, error: BaseException) -> bool:
+        return isinstance(error, MPI.Exception) and error.error_class in _SECONDARY_ERRORS
 
     def break_off(self) -> None:
         with suppress(MPI.Exception):
@@ -67,8 +103,7 @@ class MpiCommunicators(Communicators):
             with suppress(MPI.Exception):  # `make` then fails, and the boss tries again
                 self._parent = cast(MPI.Intracomm, self._parent.Shrink())
 
-        self._shrinking = threading.Thread(target=shrink, name="aiompq-regroup", daemon=True)
-        self._shrinking.start()
+        self._shrinking = system.threads.start(shrink, "aiompq-regroup")
 
     def close(self) -> None:
         if self._shrinking is not None:

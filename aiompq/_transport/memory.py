@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import os
-import threading
 from collections import deque
 from collections.abc import Sequence
 from pickle import PickleBuffer
 from typing import NoReturn
 
+from .._system import system
 from .base import Frame, Transport
 
 # Spinning would keep the GIL from the thread that is being waited for.
@@ -22,7 +21,7 @@ class MemoryTransport(Transport):
         self.newly_lost = []
         self._peers = peers
         self._inbox: deque[tuple[MemoryTransport, bytes, list[bytearray]]] = deque()
-        self._arrival = threading.Event()
+        self._arrival = system.threads.event()
 
     @classmethod
     def connect(cls, size: int) -> list[MemoryTransport]:
@@ -56,7 +55,7 @@ class MemoryTransport(Transport):
         pass  # a thread waits on an event, which costs the others nothing
 
     def abort(self, status: int) -> NoReturn:
-        os._exit(status)
+        system.process.exit_at_once(status)
 
     def close(self) -> None:
         self._inbox.clear()

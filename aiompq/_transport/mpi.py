@@ -7,8 +7,6 @@ the transfers under way, advances one inbound and a few outbound, in turn.
 from __future__ import annotations
 
 import os
-import signal
-import time
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -16,8 +14,10 @@ from pickle import PickleBuffer
 from typing import NoReturn, cast
 
 from mpi4py import MPI
+from mpi4py.run import set_abort_status
 
 from .._errors import DamagedFrame
+from .._system import system
 from .base import Frame, Transport
 from .buffers import BufferPool
 from .communicators import MpiCommunicators
@@ -45,7 +45,7 @@ class MpiTransport(Transport):
         self._comm = self._duplicate(parent, check)
         self._comm.Set_errhandler(MPI.ERRORS_RETURN)
         self.rank, self.size = self._comm.rank, self._comm.size
-        self.communicators = MpiCommunicators(self._comm, fault_tolerant)
+        self.communicators = MpiCommunicators(self._comm, fault_tolerant, MpiTransport)
         self._dead: set[int] = set()
         self._outbound: OrderedDict[int, Outbound] = OrderedDict()
         self._inbound: OrderedDict[int, Inbound] = OrderedDict()
@@ -62,7 +62,7 @@ class MpiTransport(Transport):
             if buffers or len(body) > INLINE_BYTES:
                 self._queue_for(rank).add(*pack_parts(body, buffers))
                 self._large_outbound.add(rank)
-                self._moved = time.monotonic()
+                self._moved = system.clock.now()
                 self._advance_outbound(rank)
                 return
             for head in pack_inline(body):
@@ -91,7 +91,7 @@ class MpiTransport(Transport):
             if not isinstance(head, Piece):
                 break
             self._pieces.setdefault(sender, []).append(head.data)
-            self._moved = time.monotonic()
+            self._moved = system.clock.now()
         if sender in self._pieces and isinstance(head, bytes):
             head = b"".join([*self._pieces.pop(sender), head])
         if sender in self._dead:
@@ -101,12 +101,12 @@ class MpiTransport(Transport):
                 return sender, head, ()
             self._inbound[sender] = Inbound(self._comm, sender, self._pool)
         self._inbound[sender].heads.append(head)
-        self._moved = time.monotonic()
+        self._moved = system.clock.now()
         return None
 
     def wait(self, seconds: float) -> None:
         if seconds:
-            time.sleep(seconds)
+            system.clock.sleep(seconds)
         elif self._crowded and self.last_moved() is not None:
             # Only for the other end of a transfer: Linux makes a process that yields wait long.
             os.sched_yield()
@@ -132,13 +132,16 @@ class MpiTransport(Transport):
         return min(pause, 1e-3) if self._outbound else pause
 
     def abort(self, status: int) -> NoReturn:
-        time.sleep(0.3)  # the launcher drops the output that it has not passed on yet
+        system.clock.sleep(0.3)  # the launcher drops the output that it has not passed on yet
         if self.fault_tolerant:
             # Under ULFM, MPI_Abort ends this rank alone and leaves mpiexec hanging. A kill is
             # reported to the other ranks, which then end by themselves.
-            os.kill(os.getpid(), signal.SIGKILL)
+            system.process.kill(system.process.pid())
         MPI.COMM_WORLD.Abort(status)
-        os._exit(status)  # MPICH's abort returns before the launcher acts
+        system.process.exit_at_once(status)  # MPICH's abort returns before the launcher acts
+
+    def abort_at_exit(self) -> None:
+        set_abort_status(1)
 
     def close(self) -> None:
         for rank in {*self._outbound, *self._inbound}:
@@ -157,11 +160,11 @@ class MpiTransport(Transport):
             return cast(MPI.Intracomm, parent.Shrink())  # leaves out the dead of earlier runs
         # Dup would spin until the last rank arrives, and take its processor from it.
         comm, request = parent.Idup()
-        began = time.monotonic()
+        began = system.clock.now()
         while not any(request.Test() for _ in range(8)):
             if check is not None:
                 check()
-            time.sleep(min((time.monotonic() - began) / 16, 5e-3))
+            system.clock.sleep(min((system.clock.now() - began) / 16, 5e-3))
         return comm
 
     def _queue_for(self, rank: int) -> Outbound:
@@ -185,7 +188,7 @@ class MpiTransport(Transport):
     def _advance_outbound(self, rank: int) -> None:
         queue = self._outbound[rank]
         if queue.advance():
-            self._moved = queue.moved = time.monotonic()
+            self._moved = queue.moved = system.clock.now()
         if queue:
             self._outbound.move_to_end(rank)
         else:
@@ -196,7 +199,7 @@ class MpiTransport(Transport):
         queue = self._inbound[rank]
         step = queue.advance()
         if step:
-            self._moved = queue.moved = time.monotonic()
+            self._moved = queue.moved = system.clock.now()
         if queue.heads:
             self._inbound.move_to_end(rank)
         else:

@@ -2,16 +2,12 @@
 
 from __future__ import annotations
 
-import ctypes
 import math
-import os
-import signal
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import NoReturn
 
-from .._output import complain
+from .._system import system
 from .._transport.base import Transport
 
 
@@ -31,28 +27,8 @@ class Aborter:
 
     def check(self, now: float) -> None:
         if now > self._abort_at:
-            complain(f"{self._place} {self.reason}, and aborts the run")
+            system.output.complain(f"{self._place} {self.reason}, and aborts the run")
             self._transport.abort(self.status)
-
-    @contextmanager
-    def exits_as_deaths(self) -> Iterator[None]:
-        """Under ULFM, Open MPI reports a rank that a signal has ended, but not one that exits with
-        an error, as Fortran's STOP does. The run would wait for that rank for ever."""
-        fatal, plain_exit, pid, libc = signal.SIGRTMAX, os._exit, os.getpid(), ctypes.CDLL(None)
-
-        def exit_by_signal(status: int) -> NoReturn:
-            if os.getpid() == pid:
-                signal.raise_signal(fatal)
-            plain_exit(status)
-
-        signal.signal(fatal, signal.SIG_DFL)
-        libc["__cxa_atexit"](libc["raise"], ctypes.c_void_p(fatal), None)
-        os._exit = exit_by_signal
-        try:
-            yield
-        finally:
-            os._exit = plain_exit
-            signal.signal(fatal, signal.SIG_IGN)  # the C hook cannot be removed
 
     @contextmanager
     def on_crash(self) -> Iterator[None]:
@@ -60,5 +36,5 @@ class Aborter:
         try:
             yield
         except BaseException:
-            complain(f"{self._place} cannot go on:\n{traceback.format_exc()}")
+            system.output.complain(f"{self._place} cannot go on:\n{traceback.format_exc()}")
             self._transport.abort(1)

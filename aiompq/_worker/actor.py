@@ -2,24 +2,18 @@
 
 from __future__ import annotations
 
-import os
 import signal
-import socket
-import sys
 from collections.abc import Callable
 from contextlib import ExitStack
-from threading import get_ident
 
 from .._blas import share_of_the_cores
 from .._lookout import Lookout
-from .._machine import core_quota, usable_cores
 from .._options import Options
-from .._output import complain
 from .._protocol import messages as m
 from .._shared import worker_cells
-from .._signals import handling, kill, on_main_thread
+from .._system import system
+from .._system.handlers import handling
 from .._transport.base import Transport
-from .._transport.segment import host_identity
 from .aborter import Aborter
 from .api import Worker, this_thread
 from .effects import Effects
@@ -27,7 +21,6 @@ from .helper import Helper
 from .interrupter import INTERRUPT_SIGNAL, SignalInterrupter, ThreadInterrupter
 from .link import Link
 from .logs import Forwarder, marking_this_thread
-from .programs import marking_programs
 from .repeats import Repeats
 from .runner import Runner
 from .shares import Shares
@@ -57,9 +50,11 @@ class Actor:
         self._transport = transport
         self._owns_process = owns_process
         number = numbers[transport.rank] if numbers else transport.rank
-        self._place = f"rank {number} ({socket.gethostname()})"
+        self._place = f"rank {number} ({system.machine.host_name()})"
         self._interrupter = (
-            SignalInterrupter() if owns_process and on_main_thread() else ThreadInterrupter()
+            SignalInterrupter()
+            if owns_process and system.threads.is_main()
+            else ThreadInterrupter()
         )
         self.link = Link(transport, self._watch)
         self._runner = Runner(
@@ -86,36 +81,37 @@ class Actor:
             m.Initializers: self._runner.initializers.update,
             m.Recall: self._runner.recall,
             m.Shed: self._on_shed,
-            m.Kill: lambda message: kill(message.pid),
+            m.Kill: lambda message: system.process.kill(message.pid),
             m.Close: self._on_close,
             m.Stop: self._on_stop,
         }
 
     def serve(self) -> int:
         """Returns 0 if the boss has released this worker, and an exit status otherwise."""
-        outer = getattr(this_thread, "worker", None), getattr(worker_cells, "fetch", None)
-        this_thread.worker = Worker(self._runner, self._effects, self._shares)
-        worker_cells.fetch = self._shares.fetch
+        role = this_thread.get()
+        cells = worker_cells.get()
+        # Under a sub-supervisor, this thread is a worker of the boss above as well.
+        outer_worker = role.worker
+        outer_fetch = cells.fetch
+        role.worker = Worker(self._runner, self._effects, self._shares)
+        cells.fetch = self._shares.fetch
         try:
             with self._while_serving as stack:
                 stack.enter_context(self._aborter.on_crash())
                 if self._owns_process and self._above is None:
-                    stack.enter_context(marking_programs())
+                    stack.enter_context(system.programs.marking())
                 if isinstance(self._interrupter, SignalInterrupter):
                     stack.enter_context(handling([INTERRUPT_SIGNAL], self._interrupter.on_signal))
                     stack.enter_context(self._signals.catching())
-                    if (
-                        self._transport.fault_tolerant
-                        and sys.platform == "linux"
-                        and not self._above
-                    ):
-                        stack.enter_context(self._aborter.exits_as_deaths())
+                    if self._transport.fault_tolerant and not self._above:
+                        # Open MPI reports a rank that a signal has ended, but not one that exits
+                        # with an error, as by Fortran's STOP. The run would wait for it for ever.
+                        stack.enter_context(system.process.exits_as_deaths())
                 helper = Helper(self._runner, self._aborter, self._owns_process)
                 self._serve(stack.enter_context(helper))
         finally:
-            this_thread.worker, worker_cells.fetch = outer
-            if self._above is None:
-                del this_thread.worker, worker_cells.fetch
+            role.worker = outer_worker
+            cells.fetch = outer_fetch
             if self._host is not None:
                 self._host.close()
         return self._aborter.status or (128 + self._signals.number if self._signals.number else 0)
@@ -127,9 +123,13 @@ class Actor:
             return (runner.work is not None and not (holds or runner.on_hold)) or self._closing
 
         attentive = self._transport.any_thread
-        cores = usable_cores(), core_quota()
+        cores = system.machine.usable_cores(), system.machine.core_quota()
         hello = m.Hello(
-            host_identity(), os.getpid(), attentive, *cores, self._transport.multithreaded
+            system.machine.host_identity(),
+            system.process.pid(),
+            attentive,
+            *cores,
+            self._transport.multithreaded,
         )
         link.send(m.BOSS, [hello])
         while True:
@@ -217,7 +217,7 @@ class Actor:
     def _watch(self, now: float) -> None:
         """Act on the time, on signals and on deaths, with the lock held."""
         runner, transport = self._runner, self._transport
-        may_send = transport.any_thread or get_ident() == self._interrupter.thread
+        may_send = transport.any_thread or system.threads.ident() == self._interrupter.thread
         runner.watch(now)
         if self._above is not None and not self._welcomed and self._above.waits_in_vain():
             self._on_stop(m.Stop())
@@ -226,7 +226,7 @@ class Actor:
                 self._on_stop(m.Stop())
                 self._aborter.set("has lost its boss", 1, now + self._grace + _EXTRA_GRACE)
                 if transport.rank == 1 and self._above is None:
-                    complain("the boss has died, so the workers end")
+                    system.output.complain("the boss has died, so the workers end")
         signals = self._signals
         signals.check()
         if signals.number and runner.on_hold:

@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 import operator
 import reprlib
-import threading
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from .._job import (
@@ -25,6 +25,7 @@ from .._protocol.calls import dump_arguments, dump_function
 from .._protocol.exceptions import unpack_error
 from .._protocol.messages import Reply
 from .._protocol.payload import Payload, dump, load_value
+from .._system import PerThread, system
 from .effect_log import effect_digest
 from .effects import Effects
 from .local_queue import LocalQueue
@@ -38,18 +39,23 @@ if TYPE_CHECKING:
 R = TypeVar("R")
 T = TypeVar("T")
 
-this_thread = threading.local()
+
+@dataclass
+class Role:
+    worker: Worker | None = None  # It is set while the thread serves a boss.
+
+
+this_thread = PerThread(Role)
 
 
 def current_worker() -> Worker:
     """The worker that runs the calling job."""
-    try:
-        worker: Worker = this_thread.worker
-    except AttributeError:
+    worker = this_thread.get().worker
+    if worker is None:
         raise RuntimeError(
             "current_worker() works only inside a job, on the job's own thread. On the boss, run "
             "the function with `await boss.call(Job(fn, ...))`, or add jobs with `queue.submit`."
-        ) from None
+        )
     return worker
 
 
@@ -77,7 +83,7 @@ class Worker:
     def floor(self) -> float:
         """The latest floor of this job's queue that has reached this worker."""
         runner = self._runner
-        if runner.due and threading.get_ident() == runner.interrupter.thread:
+        if runner.due and system.threads.ident() == runner.interrupter.thread:
             runner.enter(runner.link.poll)
         return runner.floors[runner.work.lane] if runner.work else -math.inf
 

@@ -10,13 +10,13 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import partial
 from itertools import count
-from time import time_ns
 
 from .._job import JobOptions
 from .._protocol.calls import Item
 from .._protocol.exceptions import PackedError
 from .._protocol.messages import Ask, InfoQuery, MemberEnded, Reply, SubmitKept, Sync
 from .._protocol.payload import Bulk, KeptKey, Payload, captured, size_of
+from .._system import system
 from .report import FULL_BYTES
 from .runner import Runner
 
@@ -31,7 +31,8 @@ class Effects:
     def __init__(self, runner: Runner) -> None:
         self._runner = runner
         self._report = runner.report
-        self._requests = count(time_ns())  # so that no reply to a predecessor on this rank fits
+        # They start anywhere but at 0, so that no reply to a predecessor on this rank fits.
+        self._requests = count(1 + system.process.random_number())
         self._awaited = 0
         self._reply: Reply | None = None
         self._open_sync = 0

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import sys
-import threading
-import time
+from contextlib import nullcontext
 
+from .._system import system
 from .aborter import Aborter
 from .runner import Runner
 
@@ -16,9 +15,6 @@ _CALM_TICK_SECONDS = 20e-3
 _MANY_RANKS_PER_CORE = 10
 _LONGEST_SERVICE = 0.1
 
-# Under a sub-supervisor a rank has two helpers, and only one may change the switch interval.
-_switching = threading.Lock()
-
 
 class Helper:
     """Each tick it sends what is ready and reads what has come. It sleeps while no job runs."""
@@ -28,11 +24,10 @@ class Helper:
         self._aborter = aborter
         self._owns_process = owns_process
         self._stopping = False
-        self.needed = threading.Event()
-        self._thread = threading.Thread(target=self._run, name="aiompq-helper", daemon=True)
+        self.needed = system.threads.event()
 
     def __enter__(self) -> Helper:
-        self._thread.start()
+        self._thread = system.threads.start(self._run, "aiompq-helper")
         return self
 
     def __exit__(self, *exception: object) -> None:
@@ -52,40 +47,33 @@ class Helper:
                     job, age = runner.job, age + 1 if runner.job == job else 0
                     calm = age > 2 or runner.patience > _CALM_TICK_SECONDS * 4
                     crowding = max(runner.link.transport.ranks_per_core / _MANY_RANKS_PER_CORE, 1)
-                    time.sleep(_CALM_TICK_SECONDS * crowding if calm else _TICK_SECONDS)
+                    system.clock.sleep(_CALM_TICK_SECONDS * crowding if calm else _TICK_SECONDS)
                     self._tick()
 
     def _tick(self) -> None:
         runner = self._runner
         runner.due = True
         # Each MPI call lets go of the GIL, and a busy job would keep it for 5 ms every time.
-        if hurried := self._owns_process and _switching.acquire(blocking=False):
-            interval = sys.getswitchinterval()
-            sys.setswitchinterval(50e-6)
-        try:
-            self._aborter.check(time.monotonic())
+        with system.threads.switching_often() if self._owns_process else nullcontext():
+            self._aborter.check(system.clock.now())
             if runner.link.lock.acquire(blocking=False):
                 try:
                     self._serve()
                 finally:
                     runner.link.lock.release()
             runner.interrupter.deliver()
-        finally:
-            if hurried:
-                sys.setswitchinterval(interval)
-                _switching.release()
 
     def _serve(self) -> None:
         runner, link = self._runner, self._runner.link
-        link.watch(time.monotonic())
+        link.watch(system.clock.now())
         if link.transport.any_thread:
             runner.flush_if_due()
             link.poll()
             link.poll()  # the first may only move the message along
             # MPI moves a large message between workers only while both ends poll.
-            until = time.monotonic() + _LONGEST_SERVICE
-            while (moved := link.transport.last_moved()) and time.monotonic() < min(
-                moved + _TICK_SECONDS, until
-            ):
+            until = system.clock.now() + _LONGEST_SERVICE
+            while moved := link.transport.last_moved():
+                if system.clock.now() >= min(moved + _TICK_SECONDS, until):
+                    break
                 link.poll()
                 link.transport.wait(0)

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import ctypes
 import signal
-import threading
 from types import FrameType
+
+from .._system import system
 
 # Ignored by default, so one that arrives late is harmless. Batch systems use SIGUSR1 and SIGUSR2.
 INTERRUPT_SIGNAL = signal.SIGURG
@@ -18,7 +18,7 @@ class Interrupter:
     """
 
     def __init__(self) -> None:
-        self.thread = threading.get_ident()
+        self.thread = system.threads.ident()
         self.armed = False
         self.pending: type[BaseException] | None = None
         self.in_flight = False  # an exception has been set off, and may not have landed yet
@@ -39,7 +39,7 @@ class SignalInterrupter(Interrupter):
 
     def deliver(self) -> None:
         if self.pending is not None:
-            signal.pthread_kill(self.thread, INTERRUPT_SIGNAL)
+            system.signals.send_to_thread(self.thread, INTERRUPT_SIGNAL)
 
     def on_signal(self, number: int, frame: FrameType | None) -> None:
         if self.armed and (exception := self.pending) is not None:
@@ -54,9 +54,8 @@ class ThreadInterrupter(Interrupter):
         exception = self.pending
         if exception is None:
             return
-        raise_in, thread = ctypes.pythonapi.PyThreadState_SetAsyncExc, ctypes.c_ulong(self.thread)
-        argument = ctypes.py_object(exception)
+        raise_it = system.threads.prepare_raise(self.thread, exception)
         # No call lies between the test and the raise, so no other thread runs between them.
         if self.armed and self.pending is exception:
             self.pending, self.in_flight = None, True
-            raise_in(thread, argument)
+            raise_it()

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 from itertools import count
-from time import time_ns
 
-from .._machine import usable_memory
 from .._protocol import messages as m
 from .._protocol.payload import Bulk, KeptKey, Payload
+from .._system import system
 from .._transport.buffers import BufferPool
 from .link import Link
 
@@ -20,7 +19,7 @@ class KeptArguments:
     def __init__(self, link: Link) -> None:
         self._link = link
         self._payloads: dict[KeptKey, Payload] = {}
-        self._numbers = count(time_ns())
+        self._numbers = count(system.process.random_number())
         self._pool = BufferPool()
         self._bytes = self._limit = 0
         self.open = False
@@ -31,7 +30,7 @@ class KeptArguments:
         }
 
     def set_limit(self, ranks_on_host: int) -> None:
-        self._limit = usable_memory() // ranks_on_host // _PART_OF_MEMORY
+        self._limit = system.machine.usable_memory() // ranks_on_host // _PART_OF_MEMORY
 
     def keep(self, payload: Bulk) -> KeptKey | None:
         """None if it has to go through the boss."""

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import threading
 from collections.abc import Callable, Iterable
 from typing import Any
 
 from .._protocol.codec import decode, encode
 from .._protocol.messages import Message
+from .._system import system
 from .._transport.base import Transport
 
 
@@ -16,7 +16,7 @@ class Link:
         """`watch` is called with the time before each sleep."""
         self.transport = transport
         # Guards all of a worker's state. The job's thread holds it except while the job runs.
-        self.lock = threading.Lock()
+        self.lock = system.threads.lock()
         self.handlers: dict[type, Callable[[Any], None]] = {}
         self.watch = watch
 

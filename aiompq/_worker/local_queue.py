@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from time import monotonic
 from typing import Generic, TypeVar
 
 from .._protocol.messages import Sheddable
+from .._system import system
 from .runner import JobState, Runner
 
 T = TypeVar("T")
@@ -53,7 +53,7 @@ class LocalQueue(Generic[T]):
         items, pop, runner = self._items, self._items.pop, self._runner
         walk = runner.enter(self._begin_walk)
         step, stride = 0, 1
-        began = looked = monotonic()
+        began = looked = system.clock.now()
         while items:
             count, limit = runner.enter(self._look, walk, step, looked - began)
             if count:
@@ -67,7 +67,7 @@ class LocalQueue(Generic[T]):
                 if not items or runner.due:
                     break
             # Look about once a millisecond, without reading the clock for each item.
-            before, looked = looked, monotonic()
+            before, looked = looked, system.clock.now()
             quick = looked - before < _SECONDS_BETWEEN_LOOKS
             stride = min(2 * stride, 4096) if quick else max(stride // 2, 1)
         runner.enter(self._advertise, False)

@@ -4,18 +4,17 @@ from __future__ import annotations
 
 import functools
 import logging
-import os
 import sys
-import threading
 import warnings
 import weakref
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from time import monotonic
+from dataclasses import dataclass
 from typing import Any
 
 from .._protocol.messages import Log, Logged, LogLevels, Warned
 from .._protocol.payload import dump
+from .._system import PerThread, system
 from .runner import Runner
 
 _PLAIN = str, int, float, bool, type(None)
@@ -24,7 +23,13 @@ _PLAIN = str, int, float, bool, type(None)
 _LONGEST_WAIT = 0.5
 _WAITING_SHARE = 0.05
 
-_marking = threading.local()
+
+@dataclass
+class _Marking:
+    rank: int | None = None  # It is set while the thread is a worker.
+
+
+_marking = PerThread(_Marking)
 _jobs_handlers = weakref.WeakSet[logging.Handler]()  # set up during earlier runs
 
 
@@ -46,13 +51,13 @@ class Forwarder:
     def __init__(self, runner: Runner) -> None:
         self._runner = runner
         self._mark = f"[rank {runner.link.transport.rank}] "
-        self._pid = os.getpid()
+        self._pid = system.process.pid()
         self._undo = ExitStack()
         self._resting: set[logging.Handler] = set()
         self._closed_off: set[logging.Logger] = set()
         self._boss_has_handlers = False
         self._posted = self._written = 0
-        self._allowance, self._allowed_at = _LONGEST_WAIT, monotonic()
+        self._allowance, self._allowed_at = _LONGEST_WAIT, system.clock.now()
         runner.link.handlers |= {LogLevels: self._set_levels, Logged: self._on_logged}
 
     def turn_on(self) -> None:
@@ -66,10 +71,10 @@ class Forwarder:
 
         # A forked child has no way to the boss, so there everything is as it was.
         def call(logger: logging.Logger, record: logging.LogRecord) -> None:
-            (self._call_handlers if os.getpid() == self._pid else call_handlers)(logger, record)
+            (call_handlers if self._is_forked() else self._call_handlers)(logger, record)
 
         def show(*details: Any) -> None:
-            (self._show_warning if os.getpid() == self._pid else show_warning)(*details)
+            (show_warning if self._is_forked() else self._show_warning)(*details)
 
         for owner, name, ours in (
             (logging.Logger, "callHandlers", call),
@@ -81,6 +86,9 @@ class Forwarder:
     def turn_off(self) -> None:
         _jobs_handlers.update(_handlers() - self._resting)
         self._undo.close()
+
+    def _is_forked(self) -> bool:
+        return system.process.pid() != self._pid
 
     def _set_levels(self, message: LogLevels) -> None:
         self._boss_has_handlers = message.root_has_handlers
@@ -129,7 +137,7 @@ class Forwarder:
         """What cannot be sent from here and now leaves with the next frame."""
         runner, link = self._runner, self._runner.link
         runner.report.notes.append(note)
-        if threading.get_ident() == runner.interrupter.thread:
+        if system.threads.ident() == runner.interrupter.thread:
             if runner.interrupter.armed:
                 runner.enter(self._deliver)
         elif link.transport.any_thread and link.lock.acquire(blocking=False):
@@ -139,7 +147,7 @@ class Forwarder:
                 link.lock.release()
 
     def _deliver(self) -> None:
-        runner, began = self._runner, monotonic()
+        runner, began = self._runner, system.clock.now()
         earned = _WAITING_SHARE * (began - self._allowed_at)
         self._allowance, self._allowed_at = min(self._allowance + earned, _LONGEST_WAIT), began
         if self._allowance > 0:
@@ -148,8 +156,10 @@ class Forwarder:
         runner.flush()
         if self._allowance > 0:
             late = began + _LONGEST_WAIT
-            runner.link.wait_until(lambda: self._written == self._posted or monotonic() > late)
-            self._allowance -= monotonic() - began
+            runner.link.wait_until(
+                lambda: self._written == self._posted or system.clock.now() > late
+            )
+            self._allowance -= system.clock.now() - began
 
     def _on_logged(self, message: Logged) -> None:
         self._written = message.count
@@ -166,11 +176,11 @@ def _plain_fields(record: logging.LogRecord) -> dict[str, object]:
 def marking_this_thread(rank: int) -> Iterator[None]:
     """A thread's records reach the boss's handlers by themselves."""
     _install_marking()
-    _marking.rank = rank
+    _marking.get().rank = rank
     try:
         yield
     finally:
-        del _marking.rank
+        _marking.get().rank = None
 
 
 @functools.cache
@@ -179,8 +189,10 @@ def _install_marking() -> None:
 
     def make_marked(*args: Any, **kwargs: Any) -> logging.LogRecord:
         record = make(*args, **kwargs)
-        if hasattr(_marking, "rank"):
-            record.msg, record.rank = f"[rank {_marking.rank}] {record.msg}", _marking.rank
+        rank = _marking.get().rank
+        if rank is not None:
+            record.msg = f"[rank {rank}] {record.msg}"
+            record.rank = rank
         return record
 
     logging.setLogRecordFactory(make_marked)

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from collections import deque
-from time import monotonic
 
 from .._job import JobOptions
-from .._output import flush_output
 from .._protocol.calls import Item
 from .._protocol.exceptions import PackedError
 from .._protocol.messages import BOSS, LARGEST_CHUNK, Clock, Done, Failed, Message, Submit, Tell
 from .._protocol.payload import Payload, Value
+from .._system import system
 from .effect_log import EffectLog
 from .link import Link
 
@@ -78,12 +77,12 @@ class Report:
         if self.notes:
             self.messages[:0] = [self.notes.popleft() for _ in range(len(self.notes))]
         if self.messages:
-            flush_output()
+            system.output.flush()
             messages, self.messages, self.weight = self.messages, [], 0
             if self.timed:
-                messages.insert(0, Clock(monotonic()))
+                messages.insert(0, Clock(system.clock.now()))
             self._link.send(BOSS, messages)
 
     def _lap(self) -> float:
-        before, self.since = self.since, monotonic()
+        before, self.since = self.since, system.clock.now()
         return self.since - before

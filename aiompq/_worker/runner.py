@@ -7,12 +7,9 @@ The current job is never returned to the boss. That keeps both sides agreed on w
 from __future__ import annotations
 
 import math
-import sys
 from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from threading import get_ident, get_native_id
-from time import monotonic
 from types import FunctionType
 from typing import Any, TypeVar
 
@@ -21,12 +18,13 @@ from .._protocol.calls import call, load_function
 from .._protocol.exceptions import PackedError, innermost_frames, pack_error, release_frames
 from .._protocol.messages import Doing, History, Recall, Returned, Started, Work
 from .._protocol.payload import Bulk, Kept, Value
+from .._system import system
+from .._system.programs import Moment
 from .effect_log import Diverged, EffectLog
 from .initializers import PendingInitializers
 from .interrupter import Interrupter
 from .kept import KeptArguments
 from .link import Link
-from .programs import Moment, ending_programs, present_moment
 from .report import FULL_BYTES, Report
 
 T = TypeVar("T")
@@ -99,7 +97,7 @@ class Runner:
         self._waiting: deque[Work] = deque()
         self._end = 0
         self._seen = 0, 0.0  # a job, and about when it began
-        self.shared_thread = None if owns_process else get_native_id()
+        self.shared_thread = None if owns_process else system.threads.native_id()
         self._overdue_at = math.inf
 
     # With the lock held
@@ -166,7 +164,7 @@ class Runner:
         """
         report = self.report
         urgent = report.messages or report.notes or report.weight > FULL_BYTES
-        if urgent or not monotonic() < self._overdue_at < math.inf:
+        if urgent or not system.clock.now() < self._overdue_at < math.inf:
             self.flush()
 
     def watch(self, now: float) -> None:
@@ -178,21 +176,22 @@ class Runner:
         if (state := self.state) is not None and now > state.deadline:
             # The job's threads may start further programs while it unwinds, so this repeats.
             state.deadline, state.timed_out = now + _SECONDS_BETWEEN_KILLS, True
-            with ending_programs(state.began, self.shared_thread):
+            with system.programs.ending(state.began, self.shared_thread):
                 self.interrupt(JobCancelled)
 
     def doing(self) -> Doing | None:
         """Needs no lock."""
         if (work := self.work) is None:
             return None
-        frames = innermost_frames(sys._current_frames().get(self.interrupter.thread))
+        frames = innermost_frames(system.threads.frame_of(self.interrupter.thread))
         job, began = self._seen
-        return Doing(work.function, monotonic() - began if job == self.job else 0, frames)
+        return Doing(work.function, system.clock.now() - began if job == self.job else 0, frames)
 
     def tend(self) -> None:
         self.due = False
         self.eager_sends = self._eager_allowance
-        self.link.watch(monotonic())  # first, so that news of a signal goes before the results
+        # This comes first, so that the news of a signal goes before the results.
+        self.link.watch(system.clock.now())
         self.flush_if_due()
         self.link.poll()
         self.link.hand_off()
@@ -200,7 +199,7 @@ class Runner:
             self.link.wait_until(lambda: not self.on_hold)
 
     def start_clock(self, work: Work) -> None:
-        self.report.since = now = monotonic()
+        self.report.since = now = system.clock.now()
         self._seen = self.job, now
         if work.patience:
             self.patience, self._overdue_at = work.patience, now + work.patience
@@ -216,7 +215,7 @@ class Runner:
         self.flush()
         self.link.hand_off()
         state = self.current()
-        state.deadline, state.began = monotonic() + timeout, present_moment()
+        state.deadline, state.began = system.clock.now() + timeout, system.programs.present_moment()
 
     def raise_if_stopped(self) -> None:
         if self.state is not None and self.state.stopped:
@@ -228,7 +227,7 @@ class Runner:
     def enter(self, action: Callable[..., T], *args: Any) -> T:
         """Run library code for a job, safe from interruption."""
         interrupter = self.interrupter
-        if get_ident() != interrupter.thread:
+        if system.threads.ident() != interrupter.thread:
             raise RuntimeError(
                 "a worker can only be used from the thread that runs its job. Have other threads "
                 "return their findings to that one."
@@ -253,7 +252,7 @@ class Runner:
         for item in work.items:  # `give_back` shortens this list
             raised = None
             if timed:
-                began = monotonic()
+                began = system.clock.now()
             try:
                 if self.state is not None and self.state.extension is not None:
                     self.state.extension.begin()
@@ -298,9 +297,11 @@ class Runner:
                         if report.weight > FULL_BYTES:
                             self.due = True
                     if timed:
-                        report.times += began, monotonic()
+                        report.times += began, system.clock.now()
                 else:
-                    self._conclude(work, value, failure, [began, monotonic()] if timed else [])
+                    self._conclude(
+                        work, value, failure, [began, system.clock.now()] if timed else []
+                    )
                 self.job += 1
                 if self.job == self._end:
                     self._end_work()

@@ -8,7 +8,8 @@ from typing import Any
 from .._protocol import messages as m
 from .._protocol.payload import Bulk, Payload, load
 from .._shared import Cell
-from .._transport.segment import MAPPED_BYTES, Segment, attach
+from .._system import system
+from .._system.segments import MAPPED_BYTES, Segment
 from .runner import Runner
 
 
@@ -81,7 +82,7 @@ class Shares:
             segment = None
             if message.publish and key not in self._copies:
                 with suppress(OSError):
-                    segment = Segment(payload.parts)
+                    segment = system.segments.create(payload.parts)
                     payload = Bulk(segment.parts)
             segment = self._copies.setdefault(key, _Copy(payload, segment)).segment
             address = m.SegmentAddress(*segment.address) if segment else None
@@ -90,10 +91,11 @@ class Shares:
     def _on_address(self, message: m.ShareAt) -> None:
         at = message.address
         try:
-            self._copies[message.key] = _Copy(Bulk(attach(at.pid, at.fd, at.inode, at.sizes)))
+            parts = system.segments.attach(at.pid, at.fd, at.inode, at.sizes)
         except OSError:
             self._want(message.key, private=True)
         else:
+            self._copies[message.key] = _Copy(Bulk(parts))
             self.holds.discard(message.key)
 
     def _on_forward(self, message: m.ShareForward) -> None:

@@ -7,16 +7,15 @@ finish. Until the worker knows, its job goes on, but it starts no other.
 from __future__ import annotations
 
 import math
-import os
 import signal
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from time import monotonic
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from types import FrameType
 from typing import Any
 
 from .._protocol.messages import SignalHeard, Signalled, SignalsHandled
-from .._signals import STOP_SIGNALS, handling, unhandled_stop_signals
+from .._system import system
+from .._system.handlers import STOP_SIGNALS, handling, unhandled_stop_signals
 from .runner import Runner
 
 
@@ -27,36 +26,32 @@ class StopSignals:
         self.since = math.inf  # when it came, until the boss has answered
         self._handled_on_boss: frozenset[int] = frozenset()
         self._own_handlers: dict[int, Any] = {}
-        self._wakeup_fd: int | None = None
+        self._arrivals: Callable[[], bytes] = _no_arrivals
         runner.link.handlers[SignalsHandled] = self._on_handled
         runner.link.handlers[SignalHeard] = lambda message: self.answered()
 
     @contextmanager
     def catching(self) -> Iterator[None]:
         caught: list[int] = [
-            n for n in STOP_SIGNALS if signal.getsignal(n) not in (signal.SIG_IGN, None)
+            n for n in STOP_SIGNALS if system.signals.handler(n) not in (signal.SIG_IGN, None)
         ]
         self._own_handlers = {
-            n: signal.getsignal(n) for n in caught if n not in unhandled_stop_signals()
+            n: system.signals.handler(n) for n in caught if n not in unhandled_stop_signals()
         }
-        with handling(caught, self._on_signal), ExitStack() as stack:
-            self._wakeup_fd, write_end = os.pipe()
-            for fd in (self._wakeup_fd, write_end):
-                os.set_blocking(fd, False)
-                stack.callback(os.close, fd)
-            previous = signal.set_wakeup_fd(write_end, warn_on_full_buffer=False)
-            stack.callback(signal.set_wakeup_fd, previous)
-            yield
+        with handling(caught, self._on_signal), system.signals.arrivals() as arrivals:
+            self._arrivals = arrivals
+            try:
+                yield
+            finally:
+                self._arrivals = _no_arrivals
 
     def check(self) -> None:
-        """Python's handler has to wait for a job that is in C code, but this pipe hears at once."""
-        if self._wakeup_fd is not None:
-            with suppress(BlockingIOError):
-                for number in set(os.read(self._wakeup_fd, 512)).intersection(STOP_SIGNALS):
-                    if signal.getsignal(number) == self._on_signal:
-                        self._report(number)
-                    else:  # a job has set a handler of its own, and may return early
-                        self._runner.report.notes.append(Signalled(number, None, handled=True))
+        """Python's handler has to wait for a job that is in C code, but this hears at once."""
+        for number in set(self._arrivals()).intersection(STOP_SIGNALS):
+            if system.signals.handler(number) == self._on_signal:
+                self._report(number)
+            else:  # a job has set a handler of its own, and may return early
+                self._runner.report.notes.append(Signalled(number, None, handled=True))
 
     @property
     def heard(self) -> bool:
@@ -71,9 +66,7 @@ class StopSignals:
         self.answered()
 
     def _on_signal(self, number: int, frame: FrameType | None) -> None:
-        if self._wakeup_fd is not None:
-            with suppress(OSError):
-                os.read(self._wakeup_fd, 512)  # so that `check` does not report it again
+        self._arrivals()  # so that `check` does not report it again
         self._report(number)
         if number in self._own_handlers:
             self._own_handlers[number](number, frame)
@@ -83,7 +76,7 @@ class StopSignals:
         runner = self._runner
         handled = number in self._own_handlers or number in self._handled_on_boss
         if not handled and self.number is None:
-            self.number, self.since, runner.on_hold = number, monotonic(), True
+            self.number, self.since, runner.on_hold = number, system.clock.now(), True
         runner.report.notes.append(Signalled(number, runner.doing(), handled))
         runner.due = True
 
@@ -91,3 +84,7 @@ class StopSignals:
         self._handled_on_boss = message.numbers
         if self.number in message.numbers:
             self.forget()
+
+
+def _no_arrivals() -> bytes:
+    return b""

@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import math
-import sys
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
-from time import monotonic
+from contextlib import contextmanager
 from typing import Any
 
 from .._errors import JobCancelled
@@ -14,8 +12,9 @@ from .._protocol import messages as m
 from .._protocol.exceptions import PackedError
 from .._protocol.payload import Payload
 from .._shared import worker_cells
+from .._system import PerProcess, system
+from .._transport.base import Transport
 from .effects import Effects
-from .programs import ending_programs, present_moment
 from .runner import Extension, Runner
 from .shares import Shares
 
@@ -25,7 +24,7 @@ _SECONDS_FOR_A_LATE_ARRIVAL = 0.5
 
 # Messages may still be under way on the communicator of a job that has failed. MPI would deliver
 # them to the next communicator that it makes in its place, so these are never freed.
-_spoilt: list[Any] = []
+_spoilt = PerProcess(list[Any])
 
 
 class Membership(Extension):
@@ -45,9 +44,8 @@ class Membership(Extension):
         self.stuck: list[int] = []
         self._give_up_at = math.inf
         self._comm: Any = None
-        self._reductions: Any = None
         self._is_revocable = self.transport.fault_tolerant and len(ranks) > 1
-        self._began = present_moment()
+        self._began = system.programs.present_moment()
         self._is_aborted = self._is_in_a_run = False
 
     @property
@@ -63,33 +61,28 @@ class Membership(Extension):
         if len(self.ranks) > 1:
             self._comm = self.transport.communicators.make(self.ranks)
         if self._is_revocable:
-            from .._transport.communicators import communicator_for_reductions
-
-            self._reductions = communicator_for_reductions(self._comm)
+            self.transport.communicators.make_revocable(self._comm)
 
     def interrupted(self) -> None:
         if self._is_revocable and self._comm is None:
             self.transport.communicators.break_off()
         elif self._is_revocable:
-            for comm in (self._comm, self._reductions):
-                with suppress(Exception):
-                    if self._comm:  # or the job has freed it, and the other with it
-                        comm.Revoke()  # which ends the collectives of every rank
+            self.transport.communicators.revoke(self._comm)
 
     def aborted(self) -> None:
         self._is_aborted = True
         # Under a sub-supervisor this waits, or a job could return a result that the kill cut short.
         if not self._is_in_a_run:
-            with ending_programs(self._began, self._runner.shared_thread):
+            with system.programs.ending(self._began, self._runner.shared_thread):
                 pass
 
     def end(self, raised: BaseException | None, failure: PackedError | None) -> None:
         runner, state = self._runner, self._runner.current()
         began = self._comm is not None or not self._is_revocable
-        if began and self._is_revocable and _follows_from_another_failure(raised):
+        if began and self._is_revocable and self._follows_from_another_failure(raised):
             self.interrupted()
-            late = monotonic() + _SECONDS_FOR_THE_CAUSE
-            runner.link.wait_until(lambda: state.stopped or monotonic() > late)
+            late = system.clock.now() + _SECONDS_FOR_THE_CAUSE
+            runner.link.wait_until(lambda: state.stopped or system.clock.now() > late)
         returned = raised is None and not state.timed_out
         if self.wide:
             error = None if state.stopped else failure
@@ -100,15 +93,21 @@ class Membership(Extension):
             self.interrupted()
         comm, self._comm = self._comm, None
         self._is_revocable, revoked = False, self._is_revocable
-        if comm is not None and (returned or revoked or len(self.ranks) == 1):
-            from .._transport.communicators import discard_unreceived
+        if comm is not None and len(self.ranks) == 1:
+            from .._transport.communicators import free_communicator
 
-            with suppress(Exception):  # the job may have freed it
-                if not revoked:
-                    discard_unreceived(comm)
-                comm.Free()
+            free_communicator(comm)
+        elif comm is not None and (returned or revoked):
+            self.transport.communicators.free(comm)
         elif comm is not None:
-            _spoilt.append(comm)
+            _spoilt.get().append(comm)
+
+    def _follows_from_another_failure(self, error: BaseException | None) -> bool:
+        while error is not None:
+            if self.transport.communicators.follows_from_a_failure(error):
+                return True
+            error = error.__cause__ or error.__context__
+        return False
 
     # For a sub-supervisor and its workers
 
@@ -116,12 +115,23 @@ class Membership(Extension):
     def supervising(self) -> Iterator[None]:
         """A run stops by its own protocol, and not by an exception in the middle of the library."""
         interrupter = self._runner.interrupter
-        armed, interrupter.armed, worker_cells.supervising = interrupter.armed, False, self.is_first
+        cells = worker_cells.get()
+        armed = interrupter.armed
+        interrupter.armed = False
+        cells.supervising = self.is_first
         self._is_in_a_run = True
         try:
             yield
         finally:
-            interrupter.armed, worker_cells.supervising, self._is_in_a_run = armed, False, False
+            interrupter.armed = armed
+            cells.supervising = False
+            self._is_in_a_run = False
+
+    def connect(self) -> Transport:
+        """A transport between the job's ranks."""
+        transport = self.transport.communicators.connect(self.comm, self._check_arrivals)
+        transport.set_cores(1 / self.transport.ranks_per_core)
+        return transport
 
     def is_stopped(self) -> bool:
         return self._runner.current().stopped
@@ -129,20 +139,14 @@ class Membership(Extension):
     def waits_in_vain(self) -> bool:
         """For a wait on ranks that may have been stopped before they got there."""
         if self._runner.current().interrupted:
-            self._give_up_at = min(self._give_up_at, monotonic() + _SECONDS_FOR_A_LATE_ARRIVAL)
-        return monotonic() > self._give_up_at
+            self._give_up_at = min(
+                self._give_up_at, system.clock.now() + _SECONDS_FOR_A_LATE_ARRIVAL
+            )
+        return system.clock.now() > self._give_up_at
 
-    def check_arrivals(self) -> None:
+    def _check_arrivals(self) -> None:
         if self.waits_in_vain():
             raise JobCancelled
 
     def shared_payload(self, key: m.ShareKey) -> Payload | None:
         return getattr(self._shares.fetch(key), "payload", None)
-
-
-def _follows_from_another_failure(error: BaseException | None) -> bool:
-    mpi = sys.modules["mpi4py.MPI"]
-    while error is not None and not isinstance(error, mpi.Exception):
-        error = error.__cause__ or error.__context__
-    secondary = mpi.ERR_REVOKED, mpi.ERR_PROC_FAILED, mpi.ERR_PROC_FAILED_PENDING
-    return error is not None and getattr(error, "error_class", None) in secondary

@@ -1,8 +1,8 @@
 import math
 
-from aiompq import _machine
 from aiompq._lookout import whom_to_watch
-from aiompq._machine import core_quota, divide_cores
+from aiompq._system import machine
+from aiompq._system.machine import Machine, divide_cores
 
 
 def test_ranks_count_only_the_cores_that_they_have():
@@ -12,13 +12,13 @@ def test_ranks_count_only_the_cores_that_they_have():
 
 
 def test_a_containers_quota(tmp_path, monkeypatch):
-    monkeypatch.setattr(_machine, "_control_groups", lambda controller: [tmp_path])
+    monkeypatch.setattr(machine, "_control_groups", lambda controller: [tmp_path])
     (tmp_path / "cpu.max").write_text("max 100000\n")
     (tmp_path / "cpu.cfs_quota_us").write_text("-1\n")
     (tmp_path / "cpu.cfs_period_us").write_text("100000\n")
-    assert core_quota() == math.inf
+    assert Machine().core_quota() == math.inf
     (tmp_path / "cpu.max").write_text("250000 100000\n")
-    assert core_quota() == 2.5
+    assert Machine().core_quota() == 2.5
 
 
 def test_every_host_is_watched_from_another():

@@ -62,6 +62,7 @@ def test_every_public_name_is_in_the_reference():
 @pytest.mark.parametrize(
     ("layer", "may_import"),
     [
+        ("_system", ""),
         ("_protocol", ""),
         ("_scheduler", "_protocol"),
         ("_transport", ""),
@@ -73,9 +74,10 @@ def test_every_public_name_is_in_the_reference():
 )
 def test_imports_point_one_way(layer, may_import):
     layers = {path.name for path in ROOT.glob("aiompq/_*") if path.is_dir()}
+    allowed = {"_system", *may_import.split()}
     for path in ROOT.glob(f"aiompq/{layer}/**/*.py"):
         text = path.read_text()
-        assert layers & set(re.findall(r"from \.\.+(_\w+)", text)) <= set(may_import.split())
+        assert layers & set(re.findall(r"from \.\.+(_\w+)", text)) <= allowed
         assert layer == "_transport" or not re.search(r"(from|import) (mpi4py|\S+\.mpi )", text)
 
 

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import threading
 from bisect import bisect_left
 from collections.abc import Callable, Iterator, Mapping
-from itertools import groupby
-from time import monotonic
+from itertools import count, groupby
 from typing import Any
 
 from ..._errors import QueueFull, WorkerLostError
@@ -20,7 +18,6 @@ from ..._job import (
     check_thread_level,
     not_a_job,
 )
-from ..._machine import usable_memory
 from ..._observers.base import Observer
 from ..._options import Options
 from ..._protocol import messages as m
@@ -30,7 +27,8 @@ from ..._protocol.payload import captured, dump, size_of, weigh
 from ..._scheduler import planning
 from ..._scheduler.planning import AskToShed, Assign, TakeBack
 from ..._scheduler.scheduler import Scheduler
-from ..._scheduler.work import Backlog, Chunk, Lane
+from ..._scheduler.work import Backlog, Chunk, Lane, lanes_of
+from ..._system import system
 from .feature import Handlers
 from .group import Collector, JobGroup
 from .loop import BossLoop
@@ -58,8 +56,10 @@ class Engine:
         self.closed = False
         self._guarded = pool.transport.fault_tolerant or options.processes
         self._may_keep = attentive and options.batching and not pool.local
-        self._thread = threading.get_ident()
-        self._memory_limit = usable_memory() // 4  # so that `QueueFull` comes before the OOM killer
+        self._thread = system.threads.ident()
+        # It is a part of the memory, so that `QueueFull` comes before the out-of-memory killer.
+        self._memory_limit = system.machine.usable_memory() // 4
+        self._lane_numbers = count(1)
         self._info_queries: list[tuple[int, int]] = []
 
     def handlers(self) -> Handlers:
@@ -79,7 +79,7 @@ class Engine:
             raise RuntimeError(
                 "this boss is closed. Use it inside `main`, or inside `async with open_boss()`."
             )
-        if threading.get_ident() != self._thread:
+        if system.threads.ident() != self._thread:
             raise RuntimeError(
                 "the boss belongs to its event loop's thread. From another thread, use "
                 "anyio.from_thread.run or asyncio.run_coroutine_threadsafe, or aiompq.Executor."
@@ -94,7 +94,8 @@ class Engine:
         self.check_usable()
         if self.refusal is not None:
             raise self.refusal()
-        lane, parts = Lane(backlog or Backlog()), (self.scheduler, self.loop, self.observers)
+        lane = Lane(backlog or Backlog(), next(self._lane_numbers))
+        parts = self.scheduler, self.loop, self.observers
         self.groups[lane] = JobGroup(lane, collector, self._guarded, *parts, self.groups)
         return self.groups[lane]
 
@@ -146,9 +147,10 @@ class Engine:
             for observer in self.observers:
                 observer.dropped(chunk)
             chunk.items = [None] * len(chunk.items)  # the chunk itself may linger in its backlog
-        for lane in {chunk.lane for chunk in chunks} & self.groups.keys():
-            self.groups[lane].made_room()
-            self.groups[lane].notify()
+        for lane in lanes_of(chunks):
+            if (group := self.groups.get(lane)) is not None:
+                group.made_room()
+                group.notify()
 
     def group_of(self, rank: int, ticket: int) -> tuple[JobGroup | None, Chunk]:
         """For a job that is having an effect: its group, unless it was withdrawn, and its chunk."""
@@ -182,13 +184,13 @@ class Engine:
                 others[type(instruction)](instruction)
 
     def _assign(self, batch: Assign) -> None:
-        rank, now = batch.rank, monotonic()
+        rank, now = batch.rank, system.clock.now()
         works = (part for work in self.works(batch) for part in self.repeats.abridge(rank, work))
         self.pool.send(rank, *works)
         worker = self.scheduler.workers[rank]
         if was_idle := worker.held[0] is batch.chunks[0]:
             worker.since = now
-        for lane in {chunk.lane for chunk in batch.chunks}:
+        for lane in lanes_of(batch.chunks):
             if (reader := self.groups[lane].input) is not None:
                 reader.read_on()
         for observer in self.observers:
@@ -210,7 +212,7 @@ class Engine:
                 history,
                 options.atomic,
                 keep,
-                id(chunk.lane),
+                chunk.lane.number,
                 chunk.lane.floor,
             )
 
@@ -277,11 +279,12 @@ class Engine:
             start = end
 
     def _on_done(self, rank: int, message: m.Done) -> None:
-        start, self.scheduler.workers[rank].since = 0, monotonic()
+        start, self.scheduler.workers[rank].since = 0, system.clock.now()
         chunks = self.scheduler.finish(rank, len(message.values), message.seconds)
         groups = [self.groups.get(chunk.lane) for chunk in chunks]
         # A lane may be empty already, but its group must not end before its last delivery.
-        for group in (held := set(filter(None, groups))):
+        held = dict.fromkeys(filter(None, groups))
+        for group in held:
             group.holds += 1
         for chunk, owner in zip(chunks, groups, strict=True):
             end = start + len(chunk.items)
@@ -295,7 +298,7 @@ class Engine:
             group.release()
 
     def _on_failed(self, rank: int, message: m.Failed) -> None:
-        self.scheduler.workers[rank].since = monotonic()
+        self.scheduler.workers[rank].since = system.clock.now()
         (chunk,) = self.scheduler.finish(rank, 1, message.seconds)
         error = unpack_error(message.error) if message.error else None
         self.settle_failure(rank, chunk, error, message.may_retry, message.times)

@@ -9,11 +9,12 @@ import types
 from collections.abc import AsyncIterator, Awaitable, Callable, Generator
 from contextlib import asynccontextmanager, suppress
 from contextvars import copy_context
-from time import monotonic
 from typing import Any, Protocol
 
 import anyio
 from anyio.lowlevel import checkpoint
+
+from ..._system import system
 
 # The longest that the library keeps the event loop at a time.
 WORK_SLICE = 400e-6
@@ -44,7 +45,7 @@ class BossLoop:
         )
         self.planning_due = False  # the scheduler has changed since the poller last planned
         self.task_ready = False  # a coroutine has been woken, so the poller should let it run
-        self.polled = monotonic()
+        self.polled = system.clock.now()
         self._nap: anyio.CancelScope | None = None
 
     def spawn(self, task: Callable[[], Awaitable[Any]]) -> None:
@@ -85,11 +86,11 @@ class BossLoop:
     @property
     def starved(self) -> bool:
         """Whether a coroutine that need not wait should yield all the same."""
-        return monotonic() - self.polled > WORK_SLICE
+        return system.clock.now() - self.polled > WORK_SLICE
 
     async def breathe(self) -> None:
         await checkpoint()
-        self.polled = monotonic()
+        self.polled = system.clock.now()
 
 
 @types.coroutine

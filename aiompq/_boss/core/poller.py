@@ -5,7 +5,6 @@ from __future__ import annotations
 import asyncio
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
-from time import monotonic
 from typing import Any, Protocol
 
 import anyio
@@ -15,6 +14,7 @@ from anyio.lowlevel import checkpoint
 from ..._errors import DamagedFrame
 from ..._protocol.codec import decode
 from ..._protocol.messages import Message
+from ..._system import system
 from ..._transport.base import Frame
 from .engine import Engine
 from .feature import Feature
@@ -72,7 +72,7 @@ class Poller:
     async def finish(self, deadline: float) -> None:
         """Wait until the workers, which have been told to stop, have answered."""
         try:
-            with anyio.move_on_after(deadline - monotonic(), shield=True):
+            with anyio.move_on_after(deadline - system.clock.now(), shield=True):
                 await self._finished.wait()
         finally:
             # No shield stops asyncio's own cancellation, so the last resort is synchronous.
@@ -139,7 +139,7 @@ class Poller:
 
     async def _poll(self, tasks: anyio.abc.TaskGroup) -> None:
         engine, loop, transport = self._engine, self._loop, self._pool.transport
-        last_traffic = last_yield = next_tick = monotonic()
+        last_traffic = last_yield = next_tick = system.clock.now()
         while True:
             self._brake.check_signals()
             active = self.step()
@@ -147,7 +147,7 @@ class Poller:
                 tasks.start_soon(self._guard, loop.unstarted.pop(0))
             if engine.closed and not self._pool.silent:
                 return
-            loop.polled = now = monotonic()
+            loop.polled = now = system.clock.now()
             if now > next_tick:
                 next_tick = now + _TICK_SECONDS
                 self._tick(now)
@@ -162,7 +162,7 @@ class Poller:
                         last_traffic = now
                     elif not loop.planning_due:
                         await self._nap(pause, now - last_traffic)
-                        last_yield = monotonic()
+                        last_yield = system.clock.now()
                     continue
                 moving = transport.last_moved() is not None
                 transport.wait(0)
@@ -170,7 +170,7 @@ class Poller:
                     continue
             loop.task_ready = False
             await checkpoint()
-            last_yield = monotonic()
+            last_yield = system.clock.now()
 
     async def _nap(self, pause: float, quiet: float) -> None:
         engine = self._engine

@@ -2,25 +2,19 @@
 
 from __future__ import annotations
 
-import os
-import time
-import traceback
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
-from time import monotonic
 from typing import Protocol
 
 from ..._errors import DamagedFrame, JobCancelled
 from ..._lookout import Lookout, Watched, whom_to_watch
-from ..._machine import core_quota, divide_cores, usable_cores
 from ..._options import Options
-from ..._output import complain
 from ..._protocol import messages as m
 from ..._protocol.codec import decode, encode
 from ..._protocol.payload import Payload
-from ..._signals import kill
+from ..._system import system
+from ..._system.machine import divide_cores
 from ..._transport.base import Transport
-from ..._transport.segment import host_identity
 from .feature import Handlers
 
 # A written-off worker that has come back to life is idle, and answers well within this.
@@ -63,7 +57,7 @@ class WorkerPool:
         self.alive = set(range(1, transport.size))
         self.written_off: set[int] = set()
         self.hellos: dict[int, m.Hello] = {}
-        self.hosts = {m.BOSS: host_identity()}
+        self.hosts = {m.BOSS: system.machine.host_identity()}
         self.silent: set[int] = set()  # who has yet to answer the last roll call
         self._answer: type = m.Hello
 
@@ -81,7 +75,7 @@ class WorkerPool:
             self.hosts |= dict.fromkeys(self.alive, self.hosts[m.BOSS])
         self.silent = self.alive - self.hellos.keys()
         while self.silent:
-            self.wait_for_answers(monotonic() + 0.1)
+            self.wait_for_answers(system.clock.now() + 0.1)
             if self.silent and self.above is not None and self.above.is_stopped():
                 raise JobCancelled
         self.multithreaded = all(hello.multithreaded for hello in self.hellos.values())
@@ -176,7 +170,7 @@ class WorkerPool:
         if self.transport.fault_tolerant and self.above is None:  # or the boss above does this
             host, pid = self.hosts[rank], self.hellos[rank].pid
             if host == self.hosts[m.BOSS]:
-                kill(pid)
+                system.process.kill(pid)
             else:
                 self.send_all(m.Kill(pid), [r for r in self.hellos if self.hosts[r] == host])
 
@@ -187,16 +181,16 @@ class WorkerPool:
         more = f" and {len(names) - 8} more" if len(names) > 8 else ""
         text = f"not stopped after {self.grace:g} s (`grace`): {', '.join(names[:8])}{more}"
         if self.local or self.above or self.transport.fault_tolerant:
-            complain(text)
+            system.output.complain(text)
             for rank in stuck:
                 self.write_off(rank)
             return
         if self.someone_has_died():
-            time.sleep(_LOOKOUT_PATIENCE)
+            system.clock.sleep(_LOOKOUT_PATIENCE)
         if cause is not None and not isinstance(cause, SystemExit | KeyboardInterrupt):
-            traceback.print_exception(cause)
+            system.output.show_exception(cause)
         advice = "With processes=True, only that job would be ended, unless it has several ranks."
-        complain(f"{text}. Aborting the run. {advice}")
+        system.output.complain(f"{text}. Aborting the run. {advice}")
         code = cause.code if isinstance(cause, SystemExit) else None
         self.transport.abort(code if isinstance(code, int) and code % 256 else 1)
 
@@ -204,11 +198,11 @@ class WorkerPool:
         """Let the workers go. Returns those that are still stuck in a job."""
         self.call_roll(m.Stop(), m.Bye)
         self.silent |= self.written_off
-        self.wait_for_answers(monotonic() + _WRITTEN_OFF_PATIENCE)
+        self.wait_for_answers(system.clock.now() + _WRITTEN_OFF_PATIENCE)
         stuck = self.silent & self.written_off
         self.silent -= stuck
         # Idle workers cannot be stuck, only slow to get a processor.
-        self.wait_for_answers(monotonic() + max(self.grace, Options().grace))
+        self.wait_for_answers(system.clock.now() + max(self.grace, Options().grace))
         if self.silent:
             stuck |= self.silent
             self.give_up({}, cause)
@@ -222,7 +216,13 @@ class WorkerPool:
         self.hellos[rank], self.hosts[rank] = hello, hello.host
 
     def _own_hello(self) -> m.Hello:
-        return m.Hello(self.hosts[m.BOSS], os.getpid(), True, usable_cores(), core_quota())
+        return m.Hello(
+            self.hosts[m.BOSS],
+            system.process.pid(),
+            True,
+            system.machine.usable_cores(),
+            system.machine.core_quota(),
+        )
 
     def _welcome(self) -> None:
         transport = self.transport

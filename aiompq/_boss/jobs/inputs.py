@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import AsyncGenerator, AsyncIterable, Callable, Iterable, Iterator
 from itertools import islice
 from operator import length_hint
-from time import monotonic
 from typing import Any, Protocol
 
 import anyio
@@ -17,6 +16,7 @@ from ..._protocol.messages import BOSS, LARGEST_CHUNK
 from ..._protocol.payload import captured, weigh
 from ..._scheduler.sizing import BATCH_BYTES
 from ..._scheduler.work import Chunk
+from ..._system import system
 from ..core.engine import Engine
 from ..core.group import JobGroup
 
@@ -78,9 +78,11 @@ class InputReader:
         lane, more, step = self._group.lane, True, 1
         while more:
             await self._wait_for_room()
-            began, weight = monotonic(), lane.weight
+            began, weight = system.clock.now(), lane.weight
             more = self._read(min(step, self._ahead()))
-            cheap = monotonic() - began < _STEP_SECONDS and lane.weight - weight < _STEP_BYTES
+            cheap = (
+                system.clock.now() - began < _STEP_SECONDS and lane.weight - weight < _STEP_BYTES
+            )
             step = min(2 * step, LARGEST_CHUNK) if cheap else max(step // 2, 1)
 
     async def _run(self) -> None:
@@ -172,7 +174,7 @@ class JobReader(InputReader):
     def _take(self, jobs: Iterable[Job[Any]]) -> int | None:
         """Returns how many there were, or None if it has left some for later."""
         joined: Chunk | None = None  # neighbours of one kind are queued together
-        taken, late, intake = 0, monotonic() + _STEP_SECONDS, self._intake
+        taken, late, intake = 0, system.clock.now() + _STEP_SECONDS, self._intake
         try:
             for job in jobs:
                 taken += 1
@@ -189,7 +191,7 @@ class JobReader(InputReader):
                     if joined is not None:
                         self._add(joined, [])
                     joined = chunk
-                if self.stopped or chunk.weight > BATCH_BYTES or monotonic() > late:
+                if self.stopped or chunk.weight > BATCH_BYTES or system.clock.now() > late:
                     return None
             return taken
         finally:

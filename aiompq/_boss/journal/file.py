@@ -9,8 +9,6 @@ import shutil
 import sqlite3
 import stat
 import tempfile
-import threading
-import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
@@ -18,6 +16,7 @@ from typing import Any, NamedTuple
 from zlib import crc32
 
 from ..._errors import JournalError
+from ..._system import system
 
 JOURNAL_VERSION = 2
 
@@ -57,7 +56,7 @@ class JournalFile:
     def __init__(self, path: str) -> None:
         self.path = path
         self._real_path = os.path.realpath(path)
-        self._lock = threading.Lock()
+        self._lock = system.threads.lock()
         self._stack = ExitStack()
         self._batch_rows: list[list[int]] = []
 
@@ -168,7 +167,7 @@ class ReadOnlyFile(JournalFile):
         for _ in range(_READ_TRIES):
             with suppress(JournalError):  # a write is under way
                 return super()._query(statement, *values)
-            time.sleep(_SECONDS_BETWEEN_TRIES)
+            system.clock.sleep(_SECONDS_BETWEEN_TRIES)
         # The writer has died in the middle of a write. Roll that back in a copy.
         with _explained(self.path), suppress(FileNotFoundError):
             folder = self._stack.enter_context(tempfile.TemporaryDirectory())

@@ -8,16 +8,15 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 from itertools import groupby
-from time import monotonic
 from typing import Any, TypeAlias
 
 import anyio
-import anyio.to_thread
 
 from ..._errors import QueueFull
 from ..._job import Job
 from ..._scheduler.work import Chunk
-from ..._signals import Overhearing
+from ..._system import system
+from ..._system.handlers import Overhearing
 from ..core.group import JobGroup
 from ..jobs.inputs import InputReader
 from ..services import Services
@@ -47,7 +46,7 @@ class Journal:
         self._roots: dict[int, int] = {}  # of submitted jobs that are replayed, by id
         self._confirmed = self._waiting_for_disk = self._warned = self._cancelled = False
         self._phase = 0  # how often the queue has been read to its end
-        self._given_at = monotonic()
+        self._given_at = system.clock.now()
         self._awaited = Counter[int]()  # submissions by phase; see `_pace`
         self._longest_gap = 0.0
         self._holding = self._diverged = False
@@ -56,7 +55,7 @@ class Journal:
         self._group, self._reader = group, reader
         self._writer = Writer(self._path, self._rerun_failed)
         try:
-            await anyio.to_thread.run_sync(self._writer.loaded.wait)
+            await system.loops.in_thread(self._writer.loaded.wait)
             if self._writer.error is not None:
                 raise self._writer.error
             self._services.engine.check_usable()
@@ -79,7 +78,7 @@ class Journal:
         for phase, gap in past.paces.values():
             self._awaited[phase] += 1
             self._longest_gap = max(self._longest_gap, gap)
-        self._given_at = monotonic()
+        self._given_at = system.clock.now()
         self._tick()
         self._confirm()
         if past.states:
@@ -106,7 +105,7 @@ class Journal:
             observers.remove(self._recorder)
         try:
             with anyio.CancelScope(shield=True):
-                await anyio.to_thread.run_sync(self._writer.close)
+                await system.loops.in_thread(self._writer.close)
         finally:
             self._writer.close()  # asyncio's own cancellation passes any shield
         if check and (error := self._writer.error or error) not in (None, self._group.error):
@@ -135,7 +134,7 @@ class Journal:
             except QueueFull:
                 raise refusal(self._matcher, is_input=True, gave_up=True) from None
         self._replay.gifts += len(matches)
-        self._given_at, job_id = monotonic(), 0
+        self._given_at, job_id = system.clock.now(), 0
         for is_new, group in groupby(enumerate(matches), lambda entry: entry[1].old is None):
             offsets, some = zip(*group, strict=True)
             if is_new:
@@ -179,7 +178,7 @@ class Journal:
     def drained(self) -> None:
         self._phase += 1
         self._roots.clear()
-        self._given_at = monotonic()
+        self._given_at = system.clock.now()
         self._hold_for_submissions()
 
     def _pace(self) -> tuple[int, float]:
@@ -188,11 +187,11 @@ class Journal:
         Old results come sooner than they did, so on a resume the queue could run dry and end
         before that job has come again. It waits, for about as long as such jobs took to come.
         """
-        return self._phase, round(monotonic() - self._given_at, 3)
+        return self._phase, round(system.clock.now() - self._given_at, 3)
 
     def _hold_for_submissions(self) -> None:
         patience = _SECONDS_FOR_A_LATE_SUBMISSION + 2 * self._longest_gap
-        wanted = self._awaited[self._phase] > 0 and monotonic() - self._given_at < patience
+        wanted = self._awaited[self._phase] > 0 and system.clock.now() - self._given_at < patience
         if wanted != self._holding:
             self._holding = wanted
             if wanted:

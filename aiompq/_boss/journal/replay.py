@@ -11,11 +11,9 @@ from __future__ import annotations
 import heapq
 from collections import deque
 from collections.abc import Callable
-from time import monotonic
 from typing import Any
 
 import anyio
-import anyio.to_thread
 
 from ..._errors import JournalError
 from ..._job import DEFAULT_OPTIONS, JobOptions
@@ -23,6 +21,7 @@ from ..._protocol.exceptions import PackedError, unpack_error
 from ..._protocol.messages import BOSS
 from ..._protocol.payload import weigh
 from ..._scheduler.work import FIRST_SUBMITTED_INDEX, Chunk
+from ..._system import system
 from ..core.group import JobGroup
 from ..services import Services
 from ..tasks.handlers import Delivery
@@ -143,11 +142,11 @@ class Replay:
         past = self._past
         batch, position = past.locate(event)
         if batch != self._batch[0]:
-            self._batch = batch, await anyio.to_thread.run_sync(past.log.events, batch)
+            self._batch = batch, await system.loops.in_thread(past.log.events, batch)
 
         async def thaw(stored: Any) -> Any:
             if type(stored) is list:
-                return await anyio.to_thread.run_sync(past.log.thaw, stored, past.python_of(batch))
+                return await system.loops.in_thread(past.log.thaw, stored, past.python_of(batch))
             return past.log.thaw(stored, past.python_of(batch))
 
         async def job(function: str, code: Any, options: Any, item: Any) -> Chunk:
@@ -206,7 +205,7 @@ class Replay:
         group, state, since = self._group, None, 0.0
         while condition() and not group.ended:
             if state != (state := (group.collector.unread, group.holds, self.gifts)):
-                since = monotonic()
-            if (waited := monotonic() - since) > _PATIENCE:
+                since = system.clock.now()
+            if (waited := system.clock.now() - since) > _PATIENCE:
                 return
             await anyio.sleep(0 if waited < 0.001 else 0.002)

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import threading
 from collections import deque
 from contextlib import closing
-from time import monotonic
 
 from ..._errors import JournalError
+from ..._system import system
 from .file import Counts, WritableFile
 from .past import Past
 from .records import Log, Record, pack
@@ -22,12 +21,11 @@ class Writer:
         self._rerun_failed = rerun_failed
         self._path = path
         self._entries: deque[tuple[list[Record], Counts, int]] = deque()
-        self._closing = threading.Event()
+        self._closing = system.threads.event()
         self._writing_since: float | None = None
-        self.loaded = threading.Event()
+        self.loaded = system.threads.event()
         self.error: JournalError | None = None
-        self._thread = threading.Thread(target=self._run, name="aiompq-journal", daemon=True)
-        self._thread.start()
+        self._thread = system.threads.start(self._run, "aiompq-journal")
 
     def add(self, records: list[Record], counts: Counts, dropped: int) -> None:
         """These records are written together or not at all."""
@@ -35,7 +33,7 @@ class Writer:
 
     def seconds_behind(self) -> float:
         since = self._writing_since
-        return 0 if since is None else monotonic() - since
+        return 0 if since is None else system.clock.now() - since
 
     def close(self) -> None:
         self._closing.set()
@@ -58,6 +56,6 @@ class Writer:
 
     def _write(self, file: WritableFile) -> None:
         if entries := [self._entries.popleft() for _ in range(len(self._entries))]:
-            self._writing_since = monotonic()
+            self._writing_since = system.clock.now()
             file.append(*pack(records for records, *_ in entries), *entries[-1][1:])
             self._writing_since = None

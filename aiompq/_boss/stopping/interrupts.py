@@ -2,20 +2,17 @@
 
 from __future__ import annotations
 
-import _thread
 import math
 import os
 import signal
-import threading
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from types import FrameType
 
 from ..._errors import AiompqError
 from ..._lookout import Lookout
-from ..._output import complain
-from ..._signals import STOP_SIGNALS, handling, on_main_thread, unhandled_stop_signals
+from ..._system import system
+from ..._system.handlers import STOP_SIGNALS, handling, unhandled_stop_signals
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 # `timeout` and some launchers send one signal twice: to the process, and to its group.
@@ -46,7 +43,9 @@ class Interrupts:
 
     @contextmanager
     def catching(self) -> Iterator[None]:
-        with handling(unhandled_stop_signals() if on_main_thread() else [], self._on_signal):
+        with handling(
+            unhandled_stop_signals() if system.threads.is_main() else [], self._on_signal
+        ):
             try:
                 yield
             except AiompqError:
@@ -77,11 +76,11 @@ class Interrupts:
         # After a death the signal is only the launcher's answer, and the lookout names the cause.
         if not (self._announced or (self.lookout and self.lookout.dead_nearby())):
             self._announced = True
-            complain(f"stopped by {signal.Signals(self.received).name}")
+            system.output.complain(f"stopped by {signal.Signals(self.received).name}")
         return SystemExit(128 + self.received)
 
     def handled_by_the_program(self) -> frozenset[int]:
-        now, unhandled = time.monotonic(), unhandled_stop_signals()
+        now, unhandled = system.clock.now(), unhandled_stop_signals()
         for number in self.not_caught():
             if number not in unhandled:
                 self._handled_at[number] = now
@@ -89,10 +88,12 @@ class Interrupts:
         return frozenset(int(number) for number, at in self._handled_at.items() if at > recent)
 
     def not_caught(self) -> list[signal.Signals]:
-        return [number for number in STOP_SIGNALS if signal.getsignal(number) != self._on_signal]
+        return [
+            number for number in STOP_SIGNALS if system.signals.handler(number) != self._on_signal
+        ]
 
     def _on_signal(self, number: int, frame: FrameType | None) -> None:
-        now, first = time.monotonic(), self.received is None
+        now, first = system.clock.now(), self.received is None
         if now - self._received_at < _ECHO_SECONDS:
             return
         self._received_at = now
@@ -105,7 +106,7 @@ class Interrupts:
         if (unheard or not self._listening) and not _in_library(frame):
             self._raise_pending()
         if not unheard:
-            _thread.start_new_thread(self._nudge, ())  # `threading` takes locks
+            system.threads.start_from_signal_handler(self._nudge)
 
     def _raise_pending(self) -> None:
         if self._pending:
@@ -115,12 +116,12 @@ class Interrupts:
 
     def _nudge(self) -> None:
         while True:
-            time.sleep(_SECONDS_BETWEEN_NUDGES)
+            system.clock.sleep(_SECONDS_BETWEEN_NUDGES)
             if not self._pending or (number := self.received) is None:
                 return
             patience = _BLOCKED_LOOP_SECONDS if self._listening and not self.stopping else 0
-            if time.monotonic() - self._received_at > patience:
-                signal.pthread_kill(threading.main_thread().ident or 0, number)
+            if system.clock.now() - self._received_at > patience:
+                system.signals.send_to_thread(system.threads.main_ident(), number)
 
 
 def _in_library(frame: FrameType | None) -> bool:

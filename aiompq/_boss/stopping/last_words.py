@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from itertools import groupby
-from time import monotonic
 
-from ..._output import complain, duration
 from ..._protocol import messages as m
+from ..._system import system
+from ..._system.output import duration
 from ..core.engine import Engine
 
 # Open MPI's launcher kills the ranks one second after it has signalled them.
@@ -25,7 +25,7 @@ class LastWords:
         self._due = math.inf
 
     def expect(self) -> None:
-        now = monotonic()
+        now = system.clock.now()
         self._due = now + _SECONDS_TO_ANSWER
         for rank, worker in self._engine.scheduler.workers.items():
             if worker.held and rank not in self._doing:
@@ -39,7 +39,7 @@ class LastWords:
             self._doing.setdefault(rank, doing)
 
     def print_when_due(self) -> None:
-        if monotonic() > self._due or not self._unanswered:
+        if system.clock.now() > self._due or not self._unanswered:
             self.print()
 
     def print(self) -> None:
@@ -50,7 +50,9 @@ class LastWords:
             }
             # If a rank has died, the signal was only the launcher's answer to that.
             if (self._doing or silent) and not (silent and pool.someone_has_died()):
-                complain(f"the busy workers were here:\n{describe(silent | self._doing)}")
+                system.output.complain(
+                    f"the busy workers were here:\n{describe(silent | self._doing)}"
+                )
 
 
 def describe(workers: dict[int, m.Doing]) -> str:

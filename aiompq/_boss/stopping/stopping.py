@@ -10,12 +10,12 @@ import asyncio
 import signal
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
-from time import monotonic
 
 import anyio
 
 from ..._errors import AiompqError, JobCancelled
 from ..._protocol import messages as m
+from ..._system import system
 from ..core.engine import Engine
 from ..core.feature import Feature, Handlers
 from .interrupts import Interrupts
@@ -105,7 +105,7 @@ class Stopping(Feature):
 
     def halt(self, describe: bool) -> None:
         if not self._engine.stopping:
-            self._engine.stopping, self._halted_at = True, monotonic()
+            self._engine.stopping, self._halted_at = True, system.clock.now()
             self._pool.call_roll(m.Close(describe), m.Closed)
             if describe:
                 self._last_words.expect()
@@ -113,7 +113,7 @@ class Stopping(Feature):
 
     def tick_while_stopping(self) -> None:
         self._last_words.print_when_due()
-        if monotonic() > self._halted_at + _SECONDS_TO_UNWIND:
+        if system.clock.now() > self._halted_at + _SECONDS_TO_UNWIND:
             self._fail_all()
 
     def finish(self) -> None:

@@ -8,10 +8,8 @@ from __future__ import annotations
 
 import mmap
 import os
-import socket
 import weakref
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from typing import Any
 
 # A smaller value is not worth a file descriptor on every rank.
@@ -20,7 +18,7 @@ _ALIGNMENT = 64
 
 
 class Segment:
-    """A copy of some buffers. Raises `OSError` if the system cannot provide the memory."""
+    """A copy of some buffers."""
 
     def __init__(self, parts: Sequence[Any]) -> None:
         if not hasattr(os, "memfd_create"):
@@ -40,21 +38,26 @@ class Segment:
         self.sendable_parts = _map(self.fd, self.sizes, mmap.ACCESS_WRITE)
 
 
-def attach(pid: int, fd: int, inode: int, sizes: Sequence[int]) -> tuple[memoryview, ...]:
-    """Map another rank's segment. Raises `OSError` if it is gone or out of reach."""
-    path = f"/proc/{pid}/fd/{fd}"
-    if os.stat(path).st_ino != inode:
-        raise OSError("the segment has been released")
-    with open(path, "rb") as file:
-        return _map(file.fileno(), sizes, mmap.ACCESS_READ)
+class Segments:
+    """Each call raises `OSError` if the memory cannot be had, or is gone or out of reach."""
 
+    def create(self, parts: Sequence[Any]) -> Segment:
+        return Segment(parts)
 
-def host_identity() -> str:
-    """The host's name, and what tells apart containers and machines that share the name."""
-    marks = [socket.gethostname()]
-    with suppress(OSError), open("/proc/sys/kernel/random/boot_id") as boot:
-        marks += [boot.read().strip(), *(os.readlink(f"/proc/self/ns/{n}") for n in ("pid", "net"))]
-    return " ".join(marks)
+    def attach(self, pid: int, fd: int, inode: int, sizes: Sequence[int]) -> tuple[memoryview, ...]:
+        """Map another process's segment."""
+        path = f"/proc/{pid}/fd/{fd}"
+        if os.stat(path).st_ino != inode:
+            raise OSError("the segment has been released")
+        with open(path, "rb") as file:
+            return _map(file.fileno(), sizes, mmap.ACCESS_READ)
+
+    def hold(self, pid: int, fd: int) -> int:
+        """Keep another process's segment in being, under the descriptor that is returned."""
+        return os.open(f"/proc/{pid}/fd/{fd}", os.O_RDONLY)
+
+    def let_go(self, fd: int) -> None:
+        os.close(fd)
 
 
 def _offsets(sizes: Sequence[int]) -> Iterator[int]:

@@ -6,41 +6,42 @@ import os
 import signal
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from types import FrameType
 from typing import Any
 
+from .state import PerProcess
+from .system import system
+
 STOP_SIGNALS = signal.SIGINT, signal.SIGTERM
 
-_replaced: dict[int, Any] = {}
+# The handlers that were there before any of ours.
+_replaced = PerProcess(dict[int, Any])
 _forking = threading.local()
-
-
-def on_main_thread() -> bool:
-    return threading.current_thread() is threading.main_thread()
 
 
 def unhandled_stop_signals() -> list[signal.Signals]:
     """SIGINT and SIGTERM, unless the program has its own plans for them."""
     defaults = signal.SIG_DFL, signal.default_int_handler
-    return [s for s in STOP_SIGNALS if signal.getsignal(s) in defaults]
+    return [s for s in STOP_SIGNALS if system.signals.handler(s) in defaults]
 
 
 @contextmanager
 def handling(
     signals: Iterable[int], handler: Callable[[int, FrameType | None], None]
 ) -> Iterator[None]:
-    mine = {number: signal.signal(number, handler) for number in signals}
-    outermost = mine.keys() - _replaced.keys()
-    _replaced.update({number: mine[number] for number in outermost})
+    mine = {number: system.signals.set_handler(number, handler) for number in signals}
+    replaced = _replaced.get()
+    outermost = mine.keys() - replaced.keys()
+    replaced.update({number: mine[number] for number in outermost})
     try:
         yield
     finally:
         for number, previous in mine.items():
             if number in outermost:
-                _replaced.pop(number, None)
-            if signal.getsignal(number) == handler:
-                signal.signal(number, previous or signal.SIG_DFL)
+                replaced.pop(number, None)
+            if system.signals.handler(number) == handler:
+                system.signals.set_handler(number, previous or signal.SIG_DFL)
 
 
 class Overhearing:
@@ -51,26 +52,26 @@ class Overhearing:
 
     def renew(self) -> None:
         """The program may set a handler at any time."""
-        for number in STOP_SIGNALS if on_main_thread() else ():
-            handler = signal.getsignal(number)
+        for number in STOP_SIGNALS if system.threads.is_main() else ():
+            handler = system.signals.handler(number)
             is_ours = getattr(handler, "__module__", "").startswith("aiompq.")
             if callable(handler) and not is_ours and handler is not signal.default_int_handler:
-                signal.signal(number, handler := _Relay(handler))
+                system.signals.set_handler(number, handler := _Relay(handler))
             if isinstance(handler, _Relay):
-                handler.listeners.add(self._listener)
+                handler.listeners[self._listener] = None
 
     def close(self) -> None:
-        for number in STOP_SIGNALS if on_main_thread() else ():
-            if isinstance(relay := signal.getsignal(number), _Relay):
-                relay.listeners.discard(self._listener)
+        for number in STOP_SIGNALS if system.threads.is_main() else ():
+            if isinstance(relay := system.signals.handler(number), _Relay):
+                relay.listeners.pop(self._listener, None)
                 if not relay.listeners:
-                    signal.signal(number, relay.handler)
+                    system.signals.set_handler(number, relay.handler)
 
 
 class _Relay:
     def __init__(self, handler: Callable[[int, FrameType | None], Any]) -> None:
         self.handler = handler
-        self.listeners: set[Callable[[], None]] = set()
+        self.listeners: dict[Callable[[], None], None] = {}
 
     def __call__(self, number: int, frame: FrameType | None) -> None:
         for listener in list(self.listeners):
@@ -78,15 +79,10 @@ class _Relay:
         self.handler(number, frame)
 
 
-def kill(pid: int) -> None:
-    with suppress(ProcessLookupError):
-        os.kill(pid, signal.SIGKILL)
-
-
 # A process pool ends its children with SIGTERM, perhaps before they have run at all. So the
 # signals stay blocked until the child has its old handlers back.
 def _before_fork() -> None:
-    _forking.mask = signal.pthread_sigmask(signal.SIG_BLOCK, list(_replaced))
+    _forking.mask = signal.pthread_sigmask(signal.SIG_BLOCK, list(_replaced.get()))
 
 
 def _after_fork() -> None:
@@ -94,11 +90,12 @@ def _after_fork() -> None:
 
 
 def _in_child() -> None:
-    if _replaced:
+    replaced = _replaced.get()
+    if replaced:
         signal.set_wakeup_fd(-1)
-    while _replaced:
-        number, previous = _replaced.popitem()
-        signal.signal(number, previous or signal.SIG_DFL)
+    while replaced:
+        number, previous = replaced.popitem()
+        system.signals.set_handler(number, previous or signal.SIG_DFL)
     _after_fork()
 
 

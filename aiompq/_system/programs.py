@@ -24,47 +24,45 @@ _MARK = "AIOMPQ_STARTED_BY"
 Moment = tuple[float, int]
 
 
-@contextmanager
-def marking_programs() -> Iterator[None]:
-    os.environ[_MARK] = str(os.getpid())
-    try:
-        yield
-    finally:
-        os.environ.pop(_MARK, None)
+class Programs:
+    @contextmanager
+    def marking(self) -> Iterator[None]:
+        os.environ[_MARK] = str(os.getpid())
+        try:
+            yield
+        finally:
+            os.environ.pop(_MARK, None)
 
+    def present_moment(self) -> Moment:
+        if sys.platform != "linux":
+            return time.time(), 0
+        newest_pid = int(os.pread(_load_average(), 128, 0).split()[-1])
+        return time.clock_gettime_ns(time.CLOCK_BOOTTIME) // _tick_nanoseconds(), newest_pid
 
-def present_moment() -> Moment:
-    if sys.platform != "linux":
-        return time.time(), 0
-    newest_pid = int(os.pread(_load_average(), 128, 0).split()[-1])
-    return time.clock_gettime_ns(time.CLOCK_BOOTTIME) // _tick_nanoseconds(), newest_pid
+    @contextmanager
+    def ending(self, since: Moment, thread: int | None) -> Iterator[None]:
+        """They are frozen during the block, so that none can start another or wake the job early.
 
+        `thread` is the job's native id, if other threads of this process belong to others.
+        """
+        frozen: set[Any] = set()
+        while found := _programs(since, thread) - frozen:
+            for process in found:
+                with suppress(psutil.Error):
+                    process.suspend()
+            frozen |= found
+        try:
+            yield
+        finally:
+            for process in frozen:
+                with suppress(psutil.Error):
+                    process.kill()
 
-@contextmanager
-def ending_programs(since: Moment, thread: int | None) -> Iterator[None]:
-    """They are frozen during the block, so that none can start another or wake the job early.
-
-    `thread` is the job's native id, if other threads of this process belong to others.
-    """
-    frozen: set[Any] = set()
-    while found := _programs(since, thread) - frozen:
-        for process in found:
-            with suppress(psutil.Error):
-                process.suspend()
-        frozen |= found
-    try:
-        yield
-    finally:
-        for process in frozen:
+    def end_those_of(self, pid: int) -> None:
+        """Those that a worker process has left behind at its death."""
+        for process in _marked_by(pid):
             with suppress(psutil.Error):
                 process.kill()
-
-
-def end_programs_of(pid: int) -> None:
-    """Those that a worker process has left behind at its death."""
-    for process in _marked_by(pid):
-        with suppress(psutil.Error):
-            process.kill()
 
 
 def _marked_by(pid: int) -> Iterator[Any]:

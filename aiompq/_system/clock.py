@@ -1,0 +1,13 @@
+"""The one clock. An event loop's timers run on the same time."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+
+
+class Clock:
+    def __init__(self) -> None:
+        # The seconds since some moment of this host. They never go back.
+        self.now: Callable[[], float] = time.monotonic
+        self.sleep: Callable[[float], None] = time.sleep

@@ -1,0 +1,91 @@
+"""This process, and what it can do to others by their pid."""
+
+from __future__ import annotations
+
+import atexit
+import ctypes
+import importlib
+import os
+import signal
+import sys
+import threading
+from collections.abc import Callable, Iterator, MutableMapping
+from contextlib import contextmanager, suppress
+from types import ModuleType
+from typing import Any, NoReturn
+
+import psutil
+
+
+class Process:
+    def __init__(self) -> None:
+        self.variables: dict[object, Any] = {}  # It holds the values of each `PerProcess`.
+
+    def pid(self) -> int:
+        return os.getpid()
+
+    def environment(self) -> MutableMapping[str, str]:
+        return os.environ
+
+    def script(self) -> ModuleType:
+        return sys.modules["__main__"]
+
+    def random_number(self) -> int:
+        """Sixty bits that no seed of the program's affects, to tell things apart across runs."""
+        return int.from_bytes(os.urandom(8)) >> 4
+
+    def kill(self, pid: int) -> None:
+        with suppress(ProcessLookupError):
+            os.kill(pid, signal.SIGKILL)
+
+    def exists(self, pid: int, thorough: bool) -> bool:
+        """Only a `thorough` look tells a zombie from the living, and takes fifty times as long."""
+        try:
+            os.kill(pid, 0)
+            return not thorough or bool(psutil.Process(pid).status() != psutil.STATUS_ZOMBIE)
+        except (ProcessLookupError, psutil.NoSuchProcess):
+            return False
+        except (PermissionError, psutil.Error):
+            return True
+
+    def exit_at_once(self, status: int) -> NoReturn:
+        os._exit(status)
+
+    def at_exit(self, hook: Callable[[], object]) -> None:
+        atexit.register(hook)
+
+    def not_at_exit(self, hook: Callable[[], object]) -> None:
+        atexit.unregister(hook)
+
+    def before_pools_close(self, hook: Callable[[], object]) -> None:
+        """At exit, Python closes its own thread and process pools before it calls `atexit`."""
+        # These hooks run in reverse order, so those pools have to register theirs first.
+        for pool in ("thread", "process"):
+            importlib.import_module(f"concurrent.futures.{pool}")
+        with suppress(RuntimeError):  # The program is exiting already.
+            threading._register_atexit(hook)  # type: ignore[attr-defined]
+
+    @contextmanager
+    def exits_as_deaths(self) -> Iterator[None]:
+        """During the block, `os._exit` and C's `exit` end this process by a signal, on Linux."""
+        if sys.platform != "linux":
+            yield
+            return
+        fatal = signal.SIGRTMAX
+        plain_exit = os._exit
+        pid = os.getpid()
+        libc = ctypes.CDLL(None)
+
+        def exit_by_signal(status: int) -> NoReturn:
+            if os.getpid() == pid:
+                signal.raise_signal(fatal)
+            plain_exit(status)
+
+        signal.signal(fatal, signal.SIG_DFL)
+        libc["__cxa_atexit"](libc["raise"], ctypes.c_void_p(fatal), None)
+        os._exit = exit_by_signal
+        try:
+            yield
+        finally:
+            os._exit = plain_exit
+            signal.signal(fatal, signal.SIG_IGN)  # The C hook cannot be removed.
