@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import weakref
-from collections import defaultdict, deque
+from collections import OrderedDict, defaultdict
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 from .._job import DEFAULT_OPTIONS
@@ -18,15 +18,22 @@ from .core.feature import Feature, Handlers
 
 # A keeper that has passed nothing on for this long is not asked for more.
 _SLOW_SECONDS = 0.1
+# The kept jobs are looked at in turn, so that a tick is short however many there are.
+_MOST_LOOKS_IN_A_TICK = 1000
+
+
+@dataclass(slots=True)
+class _KeptJob:
+    keeper: int
+    job: Chunk | None  # It is None if the boss has refused the job.
 
 
 class DirectSends(Feature):
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
-        self._keepers: dict[KeptKey, int] = {}
+        self._kept: OrderedDict[KeptKey, _KeptJob] = OrderedDict()
         self._moving: dict[KeptKey, Move] = {}
         self._asked_at: dict[int, float] = {}  # by keeper: since when it has owed an answer
-        self._unwanted: deque[KeptKey] = deque()
 
     def handlers(self) -> Handlers:
         return {m.SubmitKept: self._on_submit, m.Keeping: self._on_keeping}
@@ -39,12 +46,7 @@ class DirectSends(Feature):
         if slow != self._engine.scheduler.slow_keepers:
             self._engine.scheduler.slow_keepers = slow
             self._engine.loop.wake_poller()
-        by_keeper = defaultdict(list)
-        while self._unwanted:
-            key = self._unwanted.popleft()
-            by_keeper[self._keepers.pop(key)].append(key)
-        for rank in by_keeper.keys() & self._engine.pool.alive:
-            self._engine.pool.send(rank, m.Discard(by_keeper[rank]))
+        self._discard_unwanted()
 
     def worker_lost(self, rank: int) -> None:
         for key, move in list(self._moving.items()):
@@ -52,14 +54,31 @@ class DirectSends(Feature):
                 self._engine.scheduler.give_up(move.job)
                 self._engine.fail_stranded(move.job, rank)
 
+    def _discard_unwanted(self) -> None:
+        """A job can be dropped in many ways, but each of them takes it out of its lane."""
+        by_keeper = defaultdict(list)
+        for _ in range(min(len(self._kept), _MOST_LOOKS_IN_A_TICK)):
+            key, kept = self._kept.popitem(last=False)
+            if key in self._moving or self._is_unfinished(kept.job):
+                self._kept[key] = kept
+            else:
+                by_keeper[kept.keeper].append(key)
+        for rank in by_keeper.keys() & self._engine.pool.alive:
+            self._engine.pool.send(rank, m.Discard(by_keeper[rank]))
+
+    def _is_unfinished(self, job: Chunk | None) -> bool:
+        if job is None:
+            return False
+        # A withdrawn job may still start, until its worker has accounted for it.
+        worker = self._engine.scheduler.workers.get(job.rank)
+        return job.last in job.lane.chunks or (worker is not None and job in worker.held)
+
     def _on_submit(self, rank: int, message: m.SubmitKept) -> None:
         item: Any = Kept(message.key)
-        self._keepers[message.key] = rank
-        # A job can be dropped in many ways, but each of them lets go of its item.
-        weakref.finalize(item, self._unwanted.append, message.key).atexit = False
         pinned = DEFAULT_OPTIONS._replace(worker=rank)[1:]
         submit = m.Submit(message.function, message.code, pinned, [item], [message.parent], [0])
-        self._engine.submit(rank, submit, movable=True)
+        job = self._engine.submit(rank, submit, movable=True)
+        self._kept[message.key] = _KeptJob(rank, job)
 
     def _move(self, move: Move) -> None:
         key = move.job.items[0].key
@@ -70,7 +89,7 @@ class DirectSends(Feature):
     def _on_keeping(self, rank: int, message: m.Keeping) -> None:
         if message.key not in self._moving:  # it was on its way when an earlier boss closed
             return self._engine.pool.send(rank, m.Discard([message.key]))
-        self._keepers[message.key] = rank
+        self._kept[message.key].keeper = rank
         if (job := self._arrive(message.key)).parked:  # or it has been withdrawn
             self._engine.scheduler.unpark(job, rank)
 

@@ -81,6 +81,27 @@ def test_imports_point_one_way(layer, may_import):
         assert layer == "_transport" or not re.search(r"(from|import) (mpi4py|\S+\.mpi )", text)
 
 
+def test_only_the_system_layer_reaches_the_clock_and_the_operating_system():
+    """Any other way would escape the simulation, and make its runs differ from each other."""
+    direct = re.compile(
+        r"^\s*(from|import) (time|_thread|atexit|secrets|uuid)\b|to_thread\.|weakref\.finalize"
+        r"|threading\.(local|get_ident|current_thread|(Thread|R?Lock|Event|Condition)\()"
+        r"|signal\.(signal|getsignal|pthread_kill)\(|os\.(urandom|getpid|kill|_exit|environ)\b",
+        re.MULTILINE,
+    )
+    # These are about real launchers, real MPI and a real script, which a simulation has not.
+    edges = {"_entry/launch.py", "_entry/world.py", "_transport/mpi.py", "_processes/script.py"}
+    # Its finalizer only recycles memory, which no message depends on.
+    edges.add("_transport/buffers.py")
+    found = {}
+    for path in ROOT.glob("aiompq/**/*.py"):
+        name = str(path.relative_to(ROOT / "aiompq"))
+        if not (name.startswith(("_system/", "_cli/")) or name in edges):
+            found[name] = direct.search(path.read_text())
+    assert len(found) > 80
+    assert {name: match[0] for name, match in found.items() if match} == {}
+
+
 def test_the_core_knows_no_feature():
     for path in ROOT.glob("aiompq/_boss/core/*.py"):
         assert not re.search(r"from \.\.\w", path.read_text()), path

@@ -64,7 +64,7 @@ class Engine:
 
     def handlers(self) -> Handlers:
         return {
-            m.Submit: self.submit,
+            m.Submit: self._on_submit,
             m.Done: self._on_done,
             m.Failed: self._on_failed,
             m.Effects: self._on_effects,
@@ -257,7 +257,12 @@ class Engine:
 
     # Messages
 
-    def submit(self, rank: int, message: m.Submit, movable: bool = False) -> None:
+    def _on_submit(self, rank: int, message: m.Submit) -> None:
+        self.submit(rank, message)
+
+    def submit(self, rank: int, message: m.Submit, movable: bool = False) -> Chunk | None:
+        """Returns the last chunk that has been made for these jobs, if any has."""
+        chunk = None
         function, code, tickets, start = message.function, message.code, message.parents, 0
         while start < len(tickets):
             # The children of the jobs of one chunk are queued together, if their priority allows.
@@ -277,6 +282,7 @@ class Engine:
                 if parent.withdrawn:  # the child has failed its group at once
                     break
             start = end
+        return chunk
 
     def _on_done(self, rank: int, message: m.Done) -> None:
         start, self.scheduler.workers[rank].since = 0, system.clock.now()
