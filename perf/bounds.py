@@ -17,8 +17,8 @@ from typing import Any, Protocol
 import aiompq
 from aiompq import Job, Shared
 from examples.tours import onetree
-from perf.launching import launch
 from perf.table import row
+from tests.launching import launch
 
 SECONDS_PER_JOB = 0.01
 LIMIT_SECONDS = 8

@@ -8,7 +8,7 @@ import statistics
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from perf.launching import launch, mpiexec_version
+from tests.launching import launch, mpiexec_version
 
 Figures = dict[str, Any]
 

@@ -12,7 +12,7 @@ from examples.bifurcation.atlas import Atlas
 from examples.bifurcation.basis import Basis
 from examples.bifurcation.continuation import Continuation, Window, negative_eigenvalues
 from examples.bifurcation.symmetry import Group
-from perf.launching import ROOT, launch
+from tests.launching import ROOT, launch
 
 pytestmark = [pytest.mark.mpi, pytest.mark.once]
 

@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from perf.launching import ROOT, launch
+from tests.launching import ROOT, launch
 
 pytestmark = [pytest.mark.mpi, pytest.mark.once]
 

@@ -1,7 +1,7 @@
 import pytest
 
 from examples.supervisor import make_problem
-from perf.launching import ROOT, launch
+from tests.launching import ROOT, launch
 
 pytestmark = pytest.mark.mpi
 

@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from perf.launching import is_open_mpi, launch, mpi_vendor
+from tests.launching import is_open_mpi, launch, mpi_vendor
 from tests.mpi.test_stopping import PROGRAMS, run
 
 pytestmark = pytest.mark.mpi

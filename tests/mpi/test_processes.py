@@ -4,7 +4,7 @@ import signal
 
 import pytest
 
-from perf.launching import Launch, launch
+from tests.launching import Launch, launch
 
 pytestmark = pytest.mark.mpi
 

@@ -5,7 +5,7 @@ import signal
 import pytest
 
 from aiompq._boss.journal.file import read_counts
-from perf.launching import MPIEXEC, ULFM, Launch, has_ulfm, launch
+from tests.launching import MPIEXEC, ULFM, Launch, has_ulfm, launch
 from tests.mpi.test_examples import last_line
 from tests.mpi.test_stopping import PROGRAMS
 
@@ -96,13 +96,13 @@ def test_the_bifurcation_example_resumes_after_a_kill(tmp_path):
 )
 @pytest.mark.parametrize(("tree", "runs"), [("queens", 2), ("T3", 1)])
 def test_a_slice_of_the_chaos(mode, tree, runs):
-    outcome = launch(0, "-m", "perf.chaos", mode, tree, "--runs", runs, limit=170)
+    outcome = launch(0, "-m", "tests.chaos", mode, tree, "--runs", runs, limit=170)
     assert outcome.status == 0, outcome.out + outcome.err
 
 
 @pytest.mark.parametrize(("where", "programs"), [("memory", 20), ("ranks", 10)])
 def test_a_slice_of_the_differential_test(where, programs):
-    outcome = launch(0, "-m", "perf.resuming", where, "--programs", programs, limit=170)
+    outcome = launch(0, "-m", "tests.resuming", where, "--programs", programs, limit=170)
     assert outcome.out.startswith(f"{programs} programs, 0 failed"), outcome.out + outcome.err
 
 

@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from perf.launching import launch
+from tests.launching import launch
 
 pytestmark = pytest.mark.mpi
 

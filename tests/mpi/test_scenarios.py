@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from perf.launching import launch
+from tests.launching import launch
 from tests.scenarios import WORKERS
 
 pytestmark = pytest.mark.mpi

@@ -7,7 +7,7 @@ from functools import cache
 import pytest
 
 from examples.tours import onetree, tsplib
-from perf.launching import launch
+from tests.launching import launch
 from tests.mpi.test_examples import last_line
 
 pytestmark = pytest.mark.once

@@ -7,7 +7,7 @@ from contextlib import closing
 
 import pytest
 
-from perf.launching import Launch
+from tests.launching import Launch
 
 pytestmark = pytest.mark.mpi
 

@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from perf.launching import Launch, mpiexec_version
+from tests.launching import Launch, mpiexec_version
 
 pytestmark = pytest.mark.mpi
 

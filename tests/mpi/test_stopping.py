@@ -6,7 +6,7 @@ import signal
 
 import pytest
 
-from perf.launching import Launch, is_open_mpi, launch
+from tests.launching import Launch, is_open_mpi, launch
 
 pytestmark = pytest.mark.mpi
 

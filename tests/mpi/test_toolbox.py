@@ -4,7 +4,7 @@ import pytest
 
 from aiompq._blas import VARIABLES
 from aiompq._cli.doctor import seating_problems
-from perf.launching import Launch, is_open_mpi, launch
+from tests.launching import Launch, is_open_mpi, launch
 
 pytestmark = pytest.mark.mpi
 

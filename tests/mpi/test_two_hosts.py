@@ -7,7 +7,7 @@ import time
 
 import pytest
 
-from perf.launching import Launch, mpi_vendor
+from tests.launching import Launch, mpi_vendor
 
 pytestmark = [
     pytest.mark.mpi,

@@ -1,6 +1,6 @@
 import pytest
 
-from perf.launching import ULFM, launch
+from tests.launching import ULFM, launch
 from tests.mpi.test_recovery import needs_ulfm
 
 pytestmark = pytest.mark.mpi

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from perf.launching import Launch, Outcome
+from tests.launching import Launch, Outcome
 
 MPIS = os.environ.get("AIOMPQ_TEST_SLURM")
 collect_ignore_glob = [] if MPIS else ["test_*.py"]

@@ -9,7 +9,7 @@ import pytest
 
 from aiompq import AiompqError
 from aiompq._boss.journal.file import read_counts
-from perf.launching import ROOT
+from tests.launching import ROOT
 
 PAGE = (ROOT / "docs/cluster.md").read_text()
 SUBMIT = "cd && sbatch --wait --nodes=2 --time=5 --job-name=queens --ntasks={} script.sh"

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.stats
 
 from aiompq._protocol.digest import digest, fingerprint
-from perf.launching import ROOT
+from tests.launching import ROOT
 
 
 @dataclass(frozen=True)

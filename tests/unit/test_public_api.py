@@ -6,7 +6,7 @@ import pytest
 
 import aiompq
 from aiompq import Job
-from perf.launching import ROOT
+from tests.launching import ROOT
 
 EXPORTS = """
     AiompqError Boss Failure Info Job JobCancelled JobTimeout JournalError LaunchError LocalQueue

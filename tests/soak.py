@@ -28,7 +28,7 @@ import anyio
 
 import aiompq
 from aiompq import Job, Shared
-from perf.launching import ULFM, Outcome, has_ulfm, launch
+from tests.launching import ULFM, Outcome, has_ulfm, launch
 
 SIZES = [0] * 40 + [100, 9_000, 33_000, 70_000, 1_200_000, 5_000_000]
 HANG_SECONDS = 60
@@ -265,7 +265,7 @@ def run_programs(seeds: range) -> None:
 
 
 def launch_programs(seeds: range, ranks: int, deaths: bool) -> Outcome:
-    command = "-m", "perf.soak", "--here", "--seed", seeds[0], "--programs", len(seeds)
+    command = "-m", "tests.soak", "--here", "--seed", seeds[0], "--programs", len(seeds)
     env, flags = {"AIOMPQ_LOCAL_WORKERS": str(1 + seeds[0] // 5 % 4)}, list[str]()
     with tempfile.TemporaryDirectory() as folder:
         if deaths:

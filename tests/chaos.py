@@ -27,7 +27,7 @@ import aiompq
 from aiompq import Job
 from aiompq._boss.journal.file import read_counts
 from examples import queens, uts
-from perf.launching import ULFM, Launch
+from tests.launching import ULFM, Launch
 
 PUBLISHED = {"queens": 14_200, "T3": [4_112_897, 1_572, 3_599_034]}
 # About how long the search takes on six workers and two cores.
@@ -67,7 +67,7 @@ def finish(running: Launch, tree: str) -> int:
 
 
 def kill_workers(tree: str, rng: random.Random) -> bool:
-    with Launch(7, "-m", "perf.chaos", "here", tree, flags=ULFM, limit=90) as running:
+    with Launch(7, "-m", "tests.chaos", "here", tree, flags=ULFM, limit=90) as running:
         running.wait_for("searching")
         victims = rng.sample(json.loads(running.output().splitlines()[0]), rng.randint(1, 3))
         began = time.monotonic()
@@ -82,7 +82,7 @@ def kill_workers(tree: str, rng: random.Random) -> bool:
 def kill_processes(ranks: int, tree: str, rng: random.Random) -> bool:
     """Twice, some of three: a job that was running at three deaths would rightly fail."""
     env, kills = {"AIOMPQ_PROCESSES": "1", "AIOMPQ_LOCAL_WORKERS": "3"}, 0
-    with Launch(ranks, "-m", "perf.chaos", "here", tree, env=env, limit=90) as running:
+    with Launch(ranks, "-m", "tests.chaos", "here", tree, env=env, limit=90) as running:
         running.wait_for("searching")
         for _ in range(2):
             time.sleep(0.4 * rng.random() * SECONDS[tree])
@@ -102,7 +102,7 @@ def kill_everything(tree: str, rng: random.Random) -> bool:
     sizes, landed = rng.sample(range(3, 9), 4), 0
     with tempfile.TemporaryDirectory() as folder:
         journal = Path(folder, "journal")
-        command = "-m", "perf.chaos", "here", tree, journal
+        command = "-m", "tests.chaos", "here", tree, journal
         for ranks in sizes[: rng.randint(2, 3)]:
             with Launch(ranks, *command, limit=90) as running:
                 running.wait_for("searching")

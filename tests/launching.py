@@ -1,4 +1,4 @@
-"""Starts MPI programs with a time limit, on this host only. The tests use it too."""
+"""Starts MPI programs with a time limit, on this host only. The benchmarks use it too."""
 
 from __future__ import annotations
 

@@ -24,8 +24,8 @@ from typing import Any
 import anyio
 
 import aiompq
-from perf.launching import launch
-from perf.resuming.programs import Note, Outcome, Program
+from tests.launching import launch
+from tests.resuming.programs import Note, Outcome, Program
 
 PER_LAUNCH = 10
 
@@ -109,7 +109,7 @@ def in_memory(seeds: range, folder: Path) -> None:
 
 def on_ranks(seeds: range, folder: Path) -> None:
     rng = random.Random(seeds[0])
-    command = "-m", "perf.resuming", "here", seeds[0], len(seeds), folder
+    command = "-m", "tests.resuming", "here", seeds[0], len(seeds), folder
     for attempt, name in enumerate(rng.sample(["SIGTERM", "SIGKILL"] * 2, 3), 1):
         outcome = launch(rng.randint(2, 6), *command, attempt, name, limit=90)
         assert outcome.status != 0 and "Error" not in outcome.err, outcome.err
