@@ -8,7 +8,7 @@ The real parts bind the standard library's own functions wherever they can, so t
 `system` costs no more than the look-up of two attributes.
 """
 
+from .parts import System, system
 from .state import PerProcess, PerThread
-from .system import System, system
 
 __all__ = ["PerProcess", "PerThread", "System", "system"]

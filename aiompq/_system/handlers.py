@@ -10,8 +10,8 @@ from contextlib import contextmanager
 from types import FrameType
 from typing import Any
 
+from .parts import system
 from .state import PerProcess
-from .system import system
 
 STOP_SIGNALS = signal.SIGINT, signal.SIGTERM
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Generic, TypeVar
 
-from .system import system
+from .parts import system
 
 T = TypeVar("T")
 
