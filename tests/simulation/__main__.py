@@ -1,0 +1,62 @@
+"""Runs seeds of the simulation, and tells the story of each that fails."""
+
+import argparse
+import gc
+import hashlib
+import sys
+
+from . import story
+from .exclusions import Exclusion
+from .run import simulate
+
+_SEEDS_BETWEEN_COLLECTIONS = 10
+
+
+def parse_arguments():
+    parser = argparse.ArgumentParser("python -m tests.simulation", description=__doc__)
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--count", type=int, default=100, help="the number of seeds")
+    parser.add_argument("--workers", type=int, help="run each seed on this many worker ranks")
+    parser.add_argument("--story", action="store_true", help="tell all that happens in each seed")
+    parser.add_argument("--fail-fast", action="store_true", help="stop at the first failure")
+    parser.add_argument(
+        "--find",
+        action="append",
+        default=[],
+        choices=[exclusion.value for exclusion in Exclusion],
+        help="turn on the check for this known fault",
+    )
+    return parser.parse_args()
+
+
+def replay_command(seed, args):
+    options = [f"--find {name}" for name in args.find]
+    if args.workers:
+        options.append(f"--workers {args.workers}")
+    return " ".join([f"python -m tests.simulation --first {seed} --count 1 --story", *options])
+
+
+def main():
+    args = parse_arguments()
+    exclusions = frozenset(Exclusion) - set(args.find)
+    digest = hashlib.sha256()
+    passed = failed = 0
+    gc.freeze()
+    for seed in range(args.first, args.first + args.count):
+        outcome = simulate(seed, exclusions, args.workers)
+        digest.update(outcome.digest)
+        if outcome.failure is not None or args.story:
+            print(story.tell(outcome, whole=args.story))
+        if outcome.failure is None:
+            passed += 1
+        else:
+            failed += 1
+            print(f"replay it with: {replay_command(seed, args)}\n", flush=True)
+            if args.fail_fast:
+                break
+    print(f"{passed} of {passed + failed} seeds passed, digest {digest.hexdigest()[:32]}")
+    return 1 if failed else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

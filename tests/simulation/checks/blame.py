@@ -1,0 +1,242 @@
+"""Every failure that the library reports needs a cause among what has really happened."""
+
+import logging
+import re
+from contextlib import contextmanager
+
+import aiompq
+
+from ..exclusions import Exclusion
+from ..programs.plans import Handling, Misdeed
+from ..programs.values import Planned
+from .ledger import NEWS_SECONDS
+
+# A worker may be this far ahead of the boss with its tells and submissions.
+WINDOW_BYTES = 2 << 20
+_KEPT_FROM_BYTES = 1 << 20
+_MOST_DEATHS = 3
+# A child that does not stop is killed after this part of `grace`.
+_LEAST_PART_OF_GRACE = 0.75
+
+_STUCK = re.compile(r"is stuck in|not stopped after")
+_OF_A_STOP = re.compile(r"stopped by SIG|the busy workers were here|received SIG")
+_OF_A_DEATH = re.compile(r"has died|has lost its boss|, and is replaced")
+
+
+class Blame:
+    """It is also the watcher of the fake operating system."""
+
+    def __init__(self, ledger):
+        self._ledger = ledger
+        self.program_errors = {}  # It has the exception that each process has ended with.
+
+    # What the library says and does to workers
+
+    def said(self, text):
+        ledger = self._ledger
+        ledger.note(f"says: {text}")
+        if _STUCK.search(text):
+            for rank in re.findall(r"rank (\d+)(?: \(\w+\))? (?:is stuck|in job)", text):
+                self._check_stuck(int(rank), text)
+        elif "still stuck in a job" in text:
+            ranks = set(map(int, re.findall(r"rank (\d+)", text)))
+            ledger.require(ranks <= ledger.written_off, "blame", f"with no cause: {text}")
+        elif _OF_A_STOP.search(text):
+            ledger.require(ledger.signalled, "blame", f"with no signal: {text}")
+        elif _OF_A_DEATH.search(text):
+            ledger.require(ledger.deaths(), "blame", f"with no death: {text}")
+        else:
+            ledger.kernel.fail("crash", f"the library says: {text}")
+
+    def about_to_be_killed(self, process):
+        is_fair = self._is_stuck(process) or _rank_of(process) in self._ledger.written_off
+        if process.parent is None and not is_fair:
+            is_fair = any(self._is_stuck(child) for child in self._children_of(process))
+        self._ledger.require(is_fair, "blame", f"{process.name} is killed, but is not stuck")
+
+    def program_raised(self, error, trace):
+        ledger = self._ledger
+        ledger.note(f"the program ends with {error!r}")
+        self.program_errors[ledger.kernel.current.process] = error, trace
+
+    def waiting_in_a_collective(self):
+        return self._ledger.span(self._ledger.collective_waits)
+
+    @contextmanager
+    def listening_to_logs(self):
+        """Records hold the real time and the real pid, which would differ from run to run."""
+
+        def hear(record):
+            if not hasattr(record, "is_heard"):
+                record.created = record.msecs = record.relativeCreated = 0
+                record.thread = record.process = record.threadName = record.taskName = None
+                record.is_heard = True
+                if record.name == "aiompq" and record.levelno >= logging.WARNING:
+                    self.said(record.getMessage())
+            return True
+
+        loggers = [logging.getLogger(name) for name in ("aiompq", "simulation")]
+        outer = logging.root.handlers, logging.root.level
+        logging.root.handlers = [logging.NullHandler()]
+        logging.root.setLevel(logging.WARNING)
+        for logger in loggers:
+            logger.addFilter(hear)
+        try:
+            yield
+        finally:
+            for logger in loggers:
+                logger.removeFilter(hear)
+            logging.root.handlers = outer[0]
+            logging.root.setLevel(outer[1])
+
+    def _check_stuck(self, rank, text):
+        ledger = self._ledger
+        suspects = {run.process for run in ledger.runs if run.worker.rank == rank}
+        suspects.update(p for p in ledger.kernel.processes.values() if _rank_of(p) == rank)
+        # Without ULFM, the boss cannot tell a dead rank from one that is stuck.
+        is_fair = any(self._is_stuck(process) or self._is_a_corpse(process) for process in suspects)
+        ledger.require(is_fair, "blame", f"rank {rank} is healthy, but the library says: {text}")
+        ledger.write_offs += 1
+        ledger.written_off.add(rank)
+
+    def _is_a_corpse(self, process):
+        return not (process.alive or process.parent or self._ledger.launch.fault_tolerant)
+
+    def _is_stuck(self, process):
+        """Whether it has been deaf for most of `grace`, until just now."""
+        ledger = self._ledger
+        spans = [span for run in ledger.runs if run.process is process for span in run.deaf]
+        spans += [span for span in ledger.collective_waits if span.process is process]
+        if Exclusion.SUB_SUPERVISOR_BLAMED in ledger.exclusions:
+            teams = {run.team for run in ledger.runs if run.process is process}
+            for run in ledger.runs:
+                if (outer := run.tally.supervisor.outer_run) is not None and outer.team in teams:
+                    spans += run.deaf
+                    spans += [s for s in ledger.collective_waits if s.process is run.process]
+        for span in spans:
+            end = min(span.ended, process.ended_at, ledger.now)
+            seconds = end - span.began + NEWS_SECONDS
+            is_recent = not ledger.is_old_news(end, process)
+            if seconds >= _LEAST_PART_OF_GRACE * ledger.launch.grace and is_recent:
+                return True
+        return False
+
+    def _children_of(self, process):
+        return [
+            other for other in self._ledger.kernel.processes.values() if other.parent is process
+        ]
+
+    # What the program is told of its jobs
+
+    def judge(self, tally, error, job=None):
+        """With no `job`, the error has ended the whole activity, and any job may have caused it."""
+        jobs = [job] if job else [*tally.jobs.values(), *self._shed_jobs(tally)]
+        if str(error).startswith(("no worker is left", "every worker is gone")):
+            is_fair = self._ledger.losses() and not tally.supervisor.count_workers()
+        elif isinstance(error, Planned):
+            is_fair = self._is_planned(tally, error.args[0], job)
+        elif isinstance(error, aiompq.JobTimeout):
+            is_fair = any(self._has_timed_out(tally, each, error) for each in jobs)
+        elif isinstance(error, aiompq.WorkerLostError):
+            is_fair = any(self._is_lost(tally, each, str(error)) for each in jobs)
+        elif isinstance(error, aiompq.AiompqError) and str(error).startswith("deadlock"):
+            self._check_deadlock(tally, error)
+            is_fair = True
+        else:
+            is_fair = False
+        whose = job.name if job else tally.name
+        text = f"{whose} fails with no cause: {error!r}\n{error.__cause__ or ''}".rstrip()
+        self._ledger.require(is_fair, "blame", text)
+
+    def _shed_jobs(self, tally):
+        return [runs[0].job for name, runs in tally.runs.items() if runs and "." in name]
+
+    def _is_planned(self, tally, name, job):
+        if name in tally.sends:
+            send = tally.sends[name]
+            return job is None and send.handling is Handling.RAISE and not send.is_ask
+        culprit = tally.jobs.get(name)
+        return culprit is not None and job in (None, culprit) and self._is_spent(tally, culprit)
+
+    def _is_spent(self, tally, job):
+        """Whether it has used up its retries."""
+        if job.name in tally.journalled:
+            return True
+        return tally.failed_attempts(job) + self._unseen_time_outs(job) > job.options.get(
+            "retries", 0
+        )
+
+    def _unseen_time_outs(self, job):
+        """A job can reach its time-out before its function begins, if its worker is held up."""
+        timeout = job.options.get("timeout")
+        return int(self._ledger.delayed(0) / (timeout - 0.05)) if timeout else 0
+
+    def _has_timed_out(self, tally, job, error):
+        if job.name in tally.journalled:
+            return True
+        has_overrun = any(tally.may_have_timed_out(run) for run in tally.runs[job.name])
+        # A job cannot run again on the rank that it is pinned to, if that has been written off.
+        is_final = self._is_spent(tally, job) or (
+            "worker" in job.options and self._ledger.written_off
+        )
+        return (has_overrun or self._unseen_time_outs(job)) and is_final
+
+    def _is_lost(self, tally, job, text):
+        ledger = self._ledger
+        if job.name in tally.journalled:
+            return True
+        workers = tally.supervisor.count_workers()
+        if "was running" in text:
+            crashes = sum(
+                run.has_met_trouble and run.job.trouble.misdeed is Misdeed.CRASH
+                for run in ledger.runs
+            )
+            own = len(
+                {
+                    run.team
+                    for run in tally.runs[job.name]
+                    if run.process.ended_at <= min(run.ended, ledger.now)
+                }
+            )
+            # It may have shared a batch with another job that crashed, but only once.
+            return own + min(crashes, 1) + ledger.losses() - crashes >= _MOST_DEATHS
+        if not ledger.losses():
+            return False
+        if "is pinned" in text:
+            return "worker" in job.options
+        if "ranks, but the number of workers" in text:
+            return job.options.get("ranks", 1) > workers
+        if "were kept by a worker" in text:
+            return job.argument_size >= _KEPT_FROM_BYTES
+        return False
+
+    def _check_deadlock(self, tally, error):
+        """It is real if every worker has been waiting for a handler."""
+        ledger = self._ledger
+        blocked = 0
+        for run in ledger.runs:
+            if run.tally.supervisor is tally.supervisor and self._has_just_waited(run):
+                blocked += getattr(run.team, "size", 1)
+        text = f"{blocked} workers wait for a handler, but the library says: {error}"
+        ledger.require(blocked >= tally.supervisor.count_workers(), "false deadlock", text)
+
+    def _has_just_waited(self, run):
+        ledger = self._ledger
+        for wait in run.waits:
+            end = min(wait.ended, run.process.ended_at, ledger.now)
+            if not ledger.is_old_news(end, run.process):
+                return True
+        return False
+
+
+def counts_as_waiting(ledger, run):
+    """Whether a job that is kept in `tell` or `submit` has only itself to blame for that."""
+    return run.bytes_sent > WINDOW_BYTES or Exclusion.TELL_HANDLER_DEADLOCK in ledger.exclusions
+
+
+def _rank_of(process):
+    while process.parent is not None:
+        if process.parent.name == "rank 0":
+            return int(process.name.split()[1])
+        process = process.parent
+    return int(process.name.split()[1])

@@ -1,0 +1,103 @@
+"""How a launch has to end: in time, with the right status, and with nothing left running."""
+
+import math
+import signal
+
+import aiompq
+
+from ..exclusions import Exclusion
+from ..programs.plans import Exit
+from ..programs.values import Planned
+
+# Every program here would end within a small part of this.
+_MOST_SECONDS = 100.0
+# FAILURES: a run that has been stopped, or cannot go on, ends within this.
+_MOST_SECONDS_TO_STOP = 10.0
+
+
+class Ending:
+    def __init__(self, ledger, blame, launcher, program):
+        self._ledger = ledger
+        self._blame = blame
+        self._launcher = launcher
+        self._program = program
+
+    def deadline(self):
+        """The virtual time at which the run is taken to hang."""
+        return min(self._ledger.boss.ended_at + _MOST_SECONDS_TO_STOP, _MOST_SECONDS)
+
+    def check(self):
+        for check, text in self._complaints():
+            return self._ledger.kernel.fail(check, text)
+
+    def _complaints(self):
+        ledger, launcher = self._ledger, self._launcher
+        self._end_those_out_of_reach()
+        processes = ledger.kernel.processes.values()
+        if living := [process.name for process in processes if process.alive]:
+            yield "hang", f"still there after {ledger.now:.1f} s: {', '.join(living[:9])}"
+        stopped_at = min(self._fatal_moments(), default=math.inf)
+        ended_at = max(process.ended_at for process in processes)
+        if ended_at - stopped_at - ledger.delayed(stopped_at) > _MOST_SECONDS_TO_STOP:
+            yield "hang", f"the run has taken {ended_at - stopped_at:.1f} s to stop"
+        is_stopped = stopped_at < math.inf
+        raises = self._program.exit is Exit.RAISE
+        for error, trace in self._blame.program_errors.values():
+            if not self._is_expected(error, is_stopped):
+                yield "crash", f"the program has ended with an error that has no cause:\n{trace}"
+        status = launcher.status()
+        if not (ledger.has_completed or status):
+            yield "answer", "the program has not completed, but the status is 0"
+        if not (is_stopped or raises or ledger.write_offs) and (status or not ledger.has_completed):
+            yield "answer", f"the run has failed with the status {status}, and with no cause"
+        if (
+            not status
+            and min(self._stop_signals(launcher.ranks), default=math.inf) < ledger.main_ended_at
+        ):
+            yield "answer", "the status is 0 after a signal"
+        if not (is_stopped or ledger.losses() or status):
+            yield from self._leaks()
+
+    def _end_those_out_of_reach(self):
+        ledger = self._ledger
+        if ledger.launch.fault_tolerant and Exclusion.STUCK_RANK_OUT_OF_REACH in ledger.exclusions:
+            deaf = {
+                run.process for run in ledger.runs if any(s.ended == math.inf for s in run.deaf)
+            }
+            for rank in self._launcher.ranks:
+                is_out_of_reach = rank.host != ledger.boss.host or ledger.boss.status != 0
+                if rank.alive and rank in deaf and is_out_of_reach and not ledger.boss.alive:
+                    ledger.kernel.now = ledger.boss.ended_at
+                    ledger.kernel.kill(rank, -signal.SIGKILL)
+
+    def _is_expected(self, error, is_stopped):
+        if isinstance(error, Planned):
+            return error.args == ("main",)
+        return is_stopped and isinstance(error, KeyboardInterrupt | SystemExit | aiompq.AiompqError)
+
+    def _stop_signals(self, processes):
+        """When one of these got a signal that the program does not handle."""
+        for process in processes:
+            for moment, number in self._ledger.signalled.get(process, ()):
+                if not (number == signal.SIGTERM and self._program.handles_sigterm):
+                    yield moment
+
+    def _fatal_moments(self):
+        ledger = self._ledger
+        yield from self._stop_signals(ledger.kernel.processes.values())
+        boss, *workers = self._launcher.ranks
+        for rank in [boss] if ledger.launch.fault_tolerant else [boss, *workers]:
+            if rank.status < 0:
+                yield rank.ended_at
+
+    def _leaks(self):
+        ledger, world = self._ledger, self._launcher.world
+        for group in world.of_jobs if world else ():
+            runs = [run for run in ledger.runs if run.team is group]
+            tally = runs[0].tally if runs else None
+            has_counted = (
+                tally is not None and tally.is_whole and not tally.failed_attempts(runs[0].job)
+            )
+            is_due = world.mpi.fault_tolerant or (has_counted and not tally.excused)
+            if is_due and len(group.freed_by) < group.size:
+                yield "tables", "the communicator of a wide job has not been freed"

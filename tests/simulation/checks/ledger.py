@@ -1,0 +1,130 @@
+"""What has really happened in one launch. Jobs write here directly, as no real job could."""
+
+import math
+from collections import defaultdict
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+from ..world.kernel import Killed
+
+# With nothing in its way, news takes no longer than this from the boss to a job, or back.
+NEWS_SECONDS = 0.15
+
+
+@dataclass
+class Span:
+    began: float
+    ended: float = math.inf
+    process: object = None
+
+    def overlap(self, since, until):
+        return max(min(self.ended, until) - max(self.began, since), 0)
+
+
+@dataclass(eq=False)
+class Run:
+    """One attempt at a job, on one of its ranks."""
+
+    tally: object
+    job: object
+    worker: object
+    process: object
+    member: int
+    team: object  # The runs of one attempt at a wide job have the same.
+    began: float
+    ended: float = math.inf
+    has_returned: bool = False
+    has_met_trouble: bool = False
+    bytes_sent: int = 0
+    deaf: list = field(default_factory=list)  # It could not be interrupted during these spans.
+    waits: list = field(default_factory=list)  # It waited for a handler during these.
+
+    def end(self, now):
+        """When it has ended, or `now` if it has not."""
+        return min(self.ended, self.process.ended_at, now)
+
+
+class Ledger:
+    def __init__(self, kernel, launch, folder, exclusions, troubles_met):
+        """`troubles_met` counts how often each job has gone wrong, in earlier launches too."""
+        self.kernel = kernel
+        self.launch = launch
+        self.folder = folder
+        self.exclusions = exclusions
+        self.troubles_met = troubles_met
+        self.tallies = {}
+        self.journalled = {}  # It has each journal's finished jobs, by the name of its activity.
+        self.runs = []
+        self.collective_waits = []
+        self.signalled = defaultdict(list)  # It has when each process got a stop signal.
+        self.write_offs = 0
+        self.written_off = set()  # It has the ranks that the library has given up on, with cause.
+        self.interruptions = 0
+        self.disk_delay = 0.0
+        self.boss = None  # It is the process of rank 0.
+        self.has_completed = False  # The program has run to its end, and every check has held.
+        self.main_ended_at = math.inf
+        self.on_event = self.on_interruption = lambda: None
+        self._delays = []
+
+    @property
+    def now(self):
+        return self.kernel.now
+
+    def note(self, text):
+        if not self.kernel.current.process.alive:
+            raise Killed
+        self.kernel.note(text)
+
+    def event(self, text):
+        """As `note`, for what a fault can be timed by."""
+        self.note(text)
+        self.on_event()
+
+    def interrupted(self):
+        """A job that has gone wrong has been interrupted, and is not over yet."""
+        self.interruptions += 1
+        self.on_interruption()
+
+    def require(self, holds, check, text):
+        if not holds:
+            self.kernel.fail(check, text)
+
+    @contextmanager
+    def span(self, spans):
+        span = Span(self.now, process=self.kernel.current.process)
+        spans.append(span)
+        try:
+            yield
+        finally:
+            span.ended = self.now
+
+    def delay(self, seconds, process=None):
+        """Something holds up one process, or perhaps all of them, from now on."""
+        self._delays.append(Span(self.now, self.now + seconds, process))
+
+    def delayed(self, since, process=None, until=None):
+        """For how many seconds that process may have been held up."""
+        until = self.now if until is None else until
+        relevant = (span for span in self._delays if span.process in (None, process))
+        return sum(span.overlap(since, until) for span in relevant)
+
+    def is_old_news(self, since, process, hops=1):
+        """Whether that process must have heard by now of what happened then."""
+        return self.now - since - self.delayed(since, process) > hops * NEWS_SECONDS
+
+    def deaths(self):
+        processes = self.kernel.processes.values()
+        return sum(1 for process in processes if process.status is not None and process.status < 0)
+
+    def losses(self):
+        return self.deaths() + self.write_offs
+
+
+class _Present:
+    """The ledger of the launch that is under way. Jobs find it here."""
+
+    ledger = None
+
+
+present = _Present()

@@ -1,0 +1,63 @@
+"""Once every job has ended, the library should remember nothing of them.
+
+This looks at every container of the boss's and the workers' parts, so a new table is covered
+without being named here. It is the one check that reaches into the library.
+"""
+
+from collections import deque
+
+# These rightly outlast the jobs.
+_LASTING = {
+    "Engine": {"groups", "observers"},
+    "Scheduler": {"workers", "host_sizes", "idle", "turns", "keepers", "with_pinned", "set_aside"},
+    "Tasks": {"registered", "mailboxes", "_watched"},
+    "Losses": {"_features", "_false_starts"},
+    "Logs": {"_sent"},
+    "Runner": {"floors", "numbers"},
+    "Shares": {"_dropped", "_aliases"},
+}
+
+
+def leftovers(boss, ledger):
+    services = boss._services
+    engine = services.engine
+    parts = [engine, engine.scheduler, services.calls, *services.features]
+    parts += services.tasks.mailboxes.values()
+    for worker in _serving_workers(engine, ledger):
+        parts += [worker._runner, worker._runner.kept, worker._runner.report, worker._shares]
+    found = [name for part in parts for name in _tables_in_use(part)]
+    if any(
+        tally.activity.share_size is not None and tally.keeps_share
+        for tally in ledger.tallies.values()
+    ):
+        found = [name for name in found if not name.startswith("Shares.")]
+    scheduler = engine.scheduler
+    counts = {"waiting": scheduler.waiting, "held": scheduler.held, "memory": scheduler.memory}
+    found += [f"Scheduler.{name}" for name, count in counts.items() if count]
+    for group in engine.groups.values():
+        if group.collector is not services.calls:
+            found.append("an open group")
+        found += _tables_in_use(group)
+    for box in services.tasks.mailboxes.values():
+        if box.current is not None or box.context is not None:
+            found.append("a mailbox")
+    if len(engine.observers) > ledger.launch.has_trace + 1:
+        found.append("an observer")
+    return found
+
+
+def _serving_workers(engine, ledger):
+    latest = {run.worker.rank: run for run in ledger.runs if run.tally.supervisor.outer_run is None}
+    for rank, run in latest.items():
+        if rank in engine.scheduler.workers and run.process.alive and run.ended <= ledger.now:
+            yield run.worker
+
+
+def _tables_in_use(part):
+    owner = type(part).__name__
+    names = getattr(part, "__dict__", None) or part.__slots__
+    for name in names:
+        value = getattr(part, name)
+        is_lasting = name in _LASTING.get(owner, ()) or name in ("_observers", "_open_groups")
+        if isinstance(value, (dict, list, set, deque)) and value and not is_lasting:
+            yield f"{owner}.{name}"

@@ -1,0 +1,23 @@
+"""Known faults of the library, whose checks are off unless `--find` names them."""
+
+from enum import StrEnum, auto
+
+
+class Exclusion(StrEnum):
+    # Jobs that each tell a little can together fill a worker's window of unhandled tasks. If the
+    # handler awaits a job, that is reported as a deadlock, which the boss could have avoided.
+    TELL_HANDLER_DEADLOCK = auto()
+    # A resume shows tells in another order, among the results, than the first run did.
+    REPLAY_ORDER = auto()
+    # A sub-supervisor waits `grace` for a stuck worker of its own. If its job is stopped meanwhile,
+    # the boss above runs out of `grace` first, and blames the job's healthy ranks too.
+    SUB_SUPERVISOR_BLAMED = auto()
+    # Under ULFM, a stuck rank is killed by a rank of its host. If none is left there that can
+    # hear of that, the stuck one stays, and the launcher waits for it.
+    STUCK_RANK_OUT_OF_REACH = auto()
+    # While one wide call waits for workers, a second one holds up all the calls behind it. If a
+    # handler awaits one of those, and the first needs that handler's worker, the run hangs.
+    CALL_BEHIND_WIDE_CALLS = auto()
+    # A rank passes the messages about a large shared value either to its child or to its own wide
+    # job. If both want the value at once, one of them waits for ever.
+    SHARE_FOR_RANK_AND_CHILD = auto()

@@ -1,0 +1,375 @@
+"""Carries out a `Program` as the `main` of a boss."""
+
+import asyncio
+import types
+from asyncio import FIRST_COMPLETED
+from collections import Counter
+from contextlib import AsyncExitStack, suppress
+
+import anyio
+
+import aiompq
+from aiompq import Job
+from aiompq._system import system
+
+from ..checks import tables
+from ..checks.model import fact_of
+from .jobs import STALLED_ASK, make_job, make_order, report_rank, visit
+from .plans import Activity, Exit, Form, Handling, Source, Way
+from .values import Note, Planned, is_intact, make_payload, spoil
+
+# A stalled handler is cancelled long before this.
+_STALL_SECONDS = 8.0
+_SECONDS_BETWEEN_LOOKS = 0.03
+_MOST_LOOKS = 15
+_SLOW_INPUTS = 4
+_FOR_EACH_LIMIT = 3
+
+
+class OnBoss:
+    def __init__(self, supervisor):
+        self._supervisor = supervisor
+        self._ledger = supervisor.ledger
+        self._shared = {}  # It has the shared value of each tally's jobs.
+        self._calls_of_handlers = Counter()
+        self._background = []
+
+    async def main(self, boss):
+        supervisor, program = self._supervisor, self._supervisor.program
+        self._boss = boss
+        self._late_jobs_given = asyncio.get_running_loop().create_future()
+        # `boss.info` refuses once the boss has closed.
+        supervisor.count_workers = lambda: boss._engine.info().workers
+        boss.on(Note)(self._handle)
+        if program.listens:
+            self._background.append(asyncio.create_task(self._listen()))
+        if program.exit is not None:
+            return await self._leave_early()
+        async with anyio.create_task_group() as tasks:
+            for strand in program.strands:
+                tasks.start_soon(self._in_turn, strand)
+        if supervisor.outer_run is None and not supervisor.was_stopped:
+            await self._check_tables()
+        return not supervisor.was_stopped
+
+    async def _leave_early(self):
+        program = self._supervisor.program
+        strands = [asyncio.create_task(self._in_turn(strand)) for strand in program.strands]
+        self._background += strands
+        try:
+            if program.exits_after_late_jobs:
+                await asyncio.wait([self._late_jobs_given, *strands], return_when=FIRST_COMPLETED)
+            await asyncio.wait(strands, timeout=program.exit_after)
+            if program.exit is Exit.CANCEL:
+                for strand in strands:
+                    strand.cancel()
+                await asyncio.wait(strands)
+        finally:
+            self._ledger.note(f"main leaves: {program.exit}")
+            self._supervisor.is_leaving = True
+        if program.exit is Exit.RAISE:
+            raise Planned("main")
+        return True
+
+    async def _check_tables(self):
+        while self._boss.info().busy:
+            await anyio.sleep(_SECONDS_BETWEEN_LOOKS)
+        since = self._ledger.now
+        while leftovers := tables.leftovers(self._boss, self._ledger):
+            is_late = self._ledger.is_old_news(since, None, hops=2)
+            self._ledger.require(not is_late, "tables", f"left behind: {', '.join(leftovers)}")
+            await anyio.sleep(_SECONDS_BETWEEN_LOOKS)
+
+    async def _listen(self):
+        finished = set()
+        if self._supervisor.is_leaving:
+            return
+        async with self._boss.events() as events:
+            async for event in events:
+                if isinstance(event, aiompq.JobFinished):
+                    is_new = event.job_id not in finished
+                    self._ledger.require(is_new, "exactly once", f"{event} has come twice")
+                    finished.add(event.job_id)
+
+    # Activities
+
+    async def _in_turn(self, activities):
+        for activity in activities:
+            await anyio.sleep(activity.delay)
+            await self._perform(activity)
+
+    async def _perform(self, activity, sharer=None, shared=None):
+        break_off = activity.break_off
+        work = self._judged(activity, sharer or activity, shared)
+        if break_off is None or break_off.way not in (Way.SCOPE, Way.TASK):
+            return await work
+        loop = asyncio.get_running_loop()
+
+        def cancel_soon(cancel):
+            def note_and_cancel():
+                self._ledger.note(f"{activity.name} is cancelled by its {break_off.way}")
+                cancel()
+
+            if break_off.seconds:
+                loop.call_later(break_off.seconds, note_and_cancel)
+            else:
+                loop.call_soon(note_and_cancel)
+
+        if break_off.way is Way.SCOPE:
+            with anyio.CancelScope() as scope:
+                await _counting_awaits(work, break_off.count, lambda: cancel_soon(scope.cancel))
+            return
+
+        async def as_a_task():
+            await _counting_awaits(work, break_off.count, lambda: cancel_soon(task.cancel))
+
+        task = asyncio.create_task(as_a_task())
+        try:
+            await asyncio.wait([task])
+        finally:
+            task.cancel()
+        if not task.cancelled():
+            task.result()
+
+    async def _judged(self, activity, sharer, shared, suffix=""):
+        tally = self._supervisor.open_tally(activity, sharer, suffix)
+        with self._supervisor.judging(tally):
+            if activity.share_size is not None:
+                value = make_payload(activity.name, activity.share_size)
+                shared = await self._boss.share(value)
+            self._shared[tally] = shared
+            try:
+                await self._carry_out(activity, tally, shared)
+            finally:
+                tally.close()
+                if activity.share_size is not None and self._may_release(tally):
+                    await shared.release()
+                    tally.keeps_share = False
+
+    def _may_release(self, tally):
+        """The jobs of a gather that is broken off may be withdrawn a moment after it has ended."""
+        return tally.activity.form is not Form.GATHER or tally.is_whole
+
+    async def _carry_out(self, activity, tally, shared):
+        boss, supervisor = self._boss, self._supervisor
+        journal = supervisor.journal_of(activity)
+        match activity.form:
+            case Form.ASYNC_FOR | Form.FOR_EACH:
+                return await self._queue(activity, tally, shared)
+            case Form.RUN_JOBS:
+                jobs = self._inputs(activity, tally, shared)
+                for result in await boss.run_jobs(jobs, journal=journal):
+                    supervisor.see_result(tally, result)
+            case Form.MAP:
+                orders = (make_order(tally, root, shared) for root in activity.roots)
+                orders = list(orders) if activity.source is Source.LIST else orders
+                values = await boss.map(visit, orders, journal=journal)
+                self._ledger.require(len(values) == len(activity.roots), "answer", "a map is short")
+                for root, value in zip(activity.roots, values, strict=True):
+                    supervisor.see_value(tally, root, value)
+            case Form.CALL:
+                (root,) = activity.roots
+                supervisor.see_value(tally, root, await boss.call(make_job(tally, root, shared)))
+            case Form.GATHER:
+                async with anyio.create_task_group() as tasks:
+                    for part in activity.parts:
+                        tasks.start_soon(self._perform, part, activity, shared)
+            case Form.BROADCAST:
+                await self._broadcast()
+            case Form.BLOCK:
+                self._ledger.delay(activity.seconds + self._ledger.kernel.temper.timer_slack)
+                system.clock.sleep(activity.seconds)
+        tally.check_whole()
+
+    async def _broadcast(self):
+        before = self._boss.info().workers
+        ranks = await self._boss.broadcast(Job(report_rank))
+        is_right = ranks == sorted(set(ranks)) and self._boss.info().workers <= len(ranks) <= before
+        self._ledger.require(is_right, "answer", f"a broadcast to {before} workers gives {ranks}")
+
+    def _inputs(self, activity, tally, shared):
+        roots = [root for root in activity.roots if not root.is_late]
+
+        def generate():
+            for root in roots:
+                job = make_job(tally, root, shared)
+                yield job
+                spoil(job.args[0].payload)
+
+        async def generate_slowly():
+            for position, job in enumerate(generate()):
+                if position >= len(roots) - _SLOW_INPUTS:
+                    await anyio.sleep(activity.gap / _SLOW_INPUTS)
+                yield job
+
+        match activity.source:
+            case Source.LIST:
+                return [make_job(tally, root, shared) for root in roots]
+            case Source.ITERATOR:
+                return generate()
+            case Source.ASYNC:
+                return generate_slowly()
+        return ()
+
+    # Queues
+
+    async def _queue(self, activity, tally, shared):
+        supervisor, break_off = self._supervisor, activity.break_off
+        errors = "collect" if activity.collects else "raise"
+        inputs = self._inputs(activity, tally, shared)
+        results = 0
+
+        async def take(result):
+            nonlocal results
+            results += 1
+            is_last = break_off is not None and results == break_off.count
+            plan = supervisor.see_result(tally, result)
+            if activity.seconds:
+                await anyio.sleep(activity.seconds)
+            if plan.reaction is not None:
+                self._submit(tally, plan.reaction)
+            if is_last and break_off.way is Way.CANCEL_ALL:
+                self._cancel_all(tally)
+            if is_last and break_off.way is Way.BREAK:
+                raise _Break
+
+        async def read():
+            if activity.form is Form.FOR_EACH:
+                await queue.for_each(take, limit=_FOR_EACH_LIMIT)
+            else:
+                async for result in queue:
+                    await take(result)
+
+        async def submit_late(roots):
+            for _ in range(_MOST_LOOKS if activity.awaits_interruption else 0):
+                if not self._ledger.interruptions:
+                    await anyio.sleep(_SECONDS_BETWEEN_LOOKS)
+            await anyio.sleep(activity.gap)
+            # The reader meets the same error, if the queue has failed or the boss has closed.
+            with suppress(Exception):
+                for root in roots:
+                    self._submit(tally, root)
+            if not self._late_jobs_given.done():
+                self._late_jobs_given.set_result(None)
+
+        async with AsyncExitStack() as stack:
+            journal = supervisor.journal_of(activity)
+            queue = self._boss.queue(inputs, errors, journal=journal)
+            tally.queue = await stack.enter_async_context(queue)
+            stack.callback(tally.close)
+            if activity.has_own_handler:
+                queue.on(Note)(self._handle)
+            for root in activity.roots if activity.source is Source.SUBMIT else ():
+                if not root.is_late:
+                    self._submit(tally, root)
+            try:
+                if late_roots := [root for root in activity.roots if root.is_late]:
+                    submitter = asyncio.create_task(submit_late(late_roots))
+                    stack.callback(submitter.cancel)
+                    await read()
+                    await submitter
+                await read()
+            except _Break:
+                return
+            finally:
+                for failure in queue.failures:
+                    supervisor.see_failure(tally, failure)
+        tally.check_whole()
+
+    def _submit(self, tally, plan):
+        if tally.queue is None or plan.name in tally.cancelled_at:
+            return
+        job = make_job(tally, plan, self._shared[tally])
+        job_id = tally.queue.submit(job)
+        self._ledger.note(f"{tally.name} is given {plan.name}")
+        spoil(job.args[0].payload)
+        if plan.cancel_after == 0:
+            tally.never_sent.add(plan.name)
+            self._cancel(tally, plan, job_id)
+        elif plan.cancel_after is not None:
+            loop = asyncio.get_running_loop()
+            loop.call_later(plan.cancel_after, self._cancel, tally, plan, job_id)
+
+    def _cancel(self, tally, plan, job_id):
+        if tally.queue is not None and not self._supervisor.is_leaving:
+            self._ledger.note(f"{tally.name} cancels {plan.name}")
+            tally.queue.cancel(job_id)
+            tally.cancel([plan])
+            # A replay drops what the job has led to as well, if that has not come yet.
+            for job in plan.family() if tally.activity.has_journal else ():
+                tally.excuse(job.name)
+
+    def _cancel_all(self, tally):
+        self._ledger.note(f"{tally.name} cancels everything")
+        tally.queue.cancel()
+        tally.cancel(tally.jobs.values())
+        for name in tally.jobs:
+            tally.excuse(f"{name}.*")
+
+    # Handlers
+
+    def _handle(self, note):
+        tally = self._ledger.tallies[note.tally]
+        if note.name == STALLED_ASK:
+            return self._stall(tally, note)
+        send = tally.sends[note.name]
+        self._ledger.note(f"handles {fact_of(send)} of {note.job}: {send.handling}")
+        is_right = is_intact(note.payload, send.name, send.size)
+        self._ledger.require(is_right, "answer", f"{fact_of(send)} is damaged")
+        tally.handler_begins(send, note.job)
+        match send.handling:
+            case Handling.SLEEP | Handling.CALL:
+                return self._handle_slowly(tally, send, note)
+            case Handling.STALL:
+                return self._stall(tally, note)
+            case Handling.SUBMIT:
+                self._submit(tally, send.job)
+            case Handling.RAISE_FLOOR if tally.queue is not None:
+                tally.queue.floor = send.amount
+                tally.raise_floor(send.amount)
+        tally.handler_ends(fact_of(send))
+        if send.handling is Handling.RAISE:
+            raise Planned(send.name)
+        return note
+
+    async def _handle_slowly(self, tally, send, note):
+        if send.handling is Handling.CALL:
+            self._calls_of_handlers[send.name] += 1
+            call = Activity(f"{send.name}'s call", Form.CALL, [send.job])
+            await self._judged(call, call, None, f" {self._calls_of_handlers[send.name]}")
+        else:
+            await anyio.sleep(send.amount)
+        tally.handler_ends(fact_of(send))
+        return note
+
+    async def _stall(self, tally, note):
+        """An ask that a journal repeats has no job behind it, and is answered at once."""
+        ledger = self._ledger
+        runs = [run for run in tally.runs[note.job] if run.waits]
+        while runs:
+            await anyio.sleep(_STALL_SECONDS)
+            end = max(run.end(ledger.now) for run in runs)
+            text = f"the handler of an ask goes on, long after its job {note.job} has ended"
+            ledger.require(not ledger.is_old_news(end, None, hops=10), "withdrawal", text)
+
+
+class _Break(Exception):
+    """Leaves a queue's loop, from `for_each` too."""
+
+
+@types.coroutine
+def _counting_awaits(coroutine, count, action):
+    """Await the coroutine, and call `action` as it waits for the `count`-th time."""
+    resume, argument = coroutine.send, None
+    while True:
+        try:
+            request = resume(argument)
+        except StopIteration:
+            return
+        count -= 1
+        if count == 0:
+            action()
+        try:
+            resume, argument = coroutine.send, (yield request)
+        except BaseException as error:
+            resume, argument = coroutine.throw, error

@@ -1,0 +1,274 @@
+"""What a seed decides: a program, the launches that run it, and their faults. Plain data."""
+
+import math
+from dataclasses import dataclass, field
+from enum import StrEnum, auto
+
+ALWAYS = math.inf
+
+
+# The steps of a job
+
+
+class Effort(StrEnum):
+    SLEEP = auto()
+    PYTHON = auto()
+    C = auto()  # It lets go of the GIL, but cannot be interrupted.
+    GIL = auto()
+    POLL = auto()  # It calls `check_cancelled` and reads the floor, again and again.
+
+
+@dataclass
+class Work:
+    effort: Effort
+    seconds: float
+
+
+@dataclass
+class Submit:
+    job: "JobPlan"
+
+
+class Handling(StrEnum):
+    AT_ONCE = auto()
+    SLEEP = auto()
+    CALL = auto()  # The handler awaits `job`.
+    SUBMIT = auto()  # It adds `job` to the queue.
+    RAISE = auto()
+    RAISE_FLOOR = auto()
+    STALL = auto()  # It waits for longer than the job that asks will be there.
+
+
+@dataclass
+class Send:
+    name: str
+    is_ask: bool
+    size: int = 0
+    handling: Handling = Handling.AT_ONCE
+    amount: float = 0  # It is the seconds to sleep, or the floor.
+    job: "JobPlan | None" = None
+
+
+@dataclass
+class Query:
+    """`worker.info()`"""
+
+
+@dataclass
+class Log:
+    """A warning to a logger."""
+
+
+@dataclass
+class Collective:
+    """An `allreduce` among the job's ranks."""
+
+
+@dataclass
+class Walk:
+    """A `local_queue` over a binary tree whose nodes are numbered from 1, as in a heap."""
+
+    nodes: int
+    overflow: int | None
+    start: int = 1
+
+
+@dataclass
+class Supervise:
+    program: "Program"
+
+
+class Misdeed(StrEnum):
+    RAISE = auto()
+    CRASH = auto()
+    # The others take longer than the job's time-out.
+    OVERRUN = auto()
+    SLOW_CLEAN_UP = auto()  # It overruns, and takes a part of `grace` in a `finally`.
+    PROGRAM = auto()  # It waits for an external program.
+    STALLED_ASK = auto()
+    SWALLOW = auto()  # It catches every interruption.
+    HOLD_GIL = auto()
+
+
+@dataclass
+class Trouble:
+    """The job goes wrong here, on its rank `member`, the first `times` times that it gets here."""
+
+    misdeed: Misdeed
+    times: float
+    member: int = 0
+    seconds: float = 0
+
+
+@dataclass
+class JobPlan:
+    name: str
+    steps: list = field(default_factory=list)
+    options: dict = field(default_factory=dict)
+    function: str = "visit"
+    argument_size: int = 0
+    result_size: int = 0
+    returns_none: bool = False
+    is_late: bool = False  # Another task submits it, while the queue is being read.
+    reaction: "JobPlan | None" = None  # The program submits this when it sees the result.
+    cancel_after: float | None = None  # The program cancels it so many seconds after giving it.
+
+    @property
+    def trouble(self):
+        return next((step for step in self.steps if isinstance(step, Trouble)), None)
+
+    @property
+    def is_doomed(self):
+        return self.trouble is not None and self.trouble.times == ALWAYS
+
+    @property
+    def supervises(self):
+        return any(isinstance(step, Supervise) for step in self.steps)
+
+    def successors(self):
+        """The jobs of the same queue that exist only because of this one."""
+        for step in self.steps:
+            if isinstance(step, Submit) or getattr(step, "handling", None) is Handling.SUBMIT:
+                yield step.job
+        if self.reaction is not None:
+            yield self.reaction
+
+    def family(self):
+        yield self
+        for successor in self.successors():
+            yield from successor.family()
+
+
+# What the boss does
+
+
+class Form(StrEnum):
+    ASYNC_FOR = auto()
+    FOR_EACH = auto()
+    RUN_JOBS = auto()
+    MAP = auto()
+    CALL = auto()
+    GATHER = auto()  # It runs its `parts` at once.
+    BROADCAST = auto()
+    BLOCK = auto()  # It keeps the event loop for `seconds`.
+
+
+class Source(StrEnum):
+    LIST = auto()
+    ITERATOR = auto()
+    ASYNC = auto()
+    SUBMIT = auto()
+
+
+class Way(StrEnum):
+    """How an activity is broken off."""
+
+    SCOPE = auto()
+    TASK = auto()
+    BREAK = auto()
+    CANCEL_ALL = auto()
+
+
+@dataclass
+class BreakOff:
+    """It comes `seconds` after the activity's `count`-th await or, in a queue's loop, result."""
+
+    way: Way
+    count: int
+    seconds: float
+
+
+@dataclass
+class Activity:
+    name: str
+    form: Form
+    roots: list = field(default_factory=list)
+    parts: list = field(default_factory=list)
+    source: Source = Source.LIST
+    delay: float = 0  # It waits this long before it begins.
+    seconds: float = 0  # A queue takes this long over each result.
+    gap: float = 0  # It is the time before the late jobs, and between the last async inputs.
+    awaits_interruption: bool = False  # The late jobs' `gap` then counts from the first.
+    collects: bool = False
+    has_journal: bool = False
+    has_own_handler: bool = False
+    share_size: int | None = None
+    break_off: BreakOff | None = None
+    buffersize: int | None = None  # It is for an executor's map.
+
+
+class Exit(StrEnum):
+    """How `main` leaves, if it does not wait for its activities."""
+
+    CANCEL = auto()
+    RETURN = auto()
+    RAISE = auto()
+
+
+@dataclass
+class Program:
+    strands: list  # They run at once, and each is a list of activities that run in turn.
+    on_executors: bool = False  # Each strand then has an `Executor`, and there are no tasks.
+    has_initializer: bool = False
+    listens: bool = False  # It reads `boss.events()`.
+    handles_sigterm: bool = False
+    exit: Exit | None = None
+    exit_after: float = 0
+    exits_after_late_jobs: bool = False  # `exit_after` then counts from the first of those.
+
+
+# Where it runs, and what befalls it
+
+
+class Mishap(StrEnum):
+    HALT_BOSS = auto()
+    HALT_WORKER = auto()
+    SLOW_DISK = auto()
+    KILL_CHILD = auto()
+    KILL_WORKER = auto()
+    KILL_BOSS = auto()
+    KILL_ALL = auto()
+    SIGNAL_BOSS = auto()
+    SIGNAL_WORKER = auto()
+    SIGNAL_ALL = auto()
+
+
+@dataclass
+class Fault:
+    """It strikes `delay` seconds after the `count`-th start, end, task or result of a job.
+
+    With no `count` it waits for the first interruption, since the moments after that are rare.
+    """
+
+    mishap: Mishap
+    count: int | None
+    delay: float
+    seconds: float = 0
+    signal: int = 0
+
+
+@dataclass
+class Launch:
+    workers: int
+    on_ranks: bool
+    options: dict  # These are the boss's.
+    hosts: int = 1
+    fault_tolerant: bool = False
+    any_thread: bool = True
+    lenient: bool = False
+    has_trace: bool = False
+    faults: list = field(default_factory=list)
+
+    @property
+    def grace(self):
+        return self.options["grace"]
+
+    @property
+    def processes(self):
+        return self.options["processes"]
+
+
+@dataclass
+class Scenario:
+    program: Program
+    launches: list  # Each after the first resumes from the journals.

@@ -1,0 +1,94 @@
+"""What a program on a boss and a program on executors have in common."""
+
+from contextlib import contextmanager
+
+from aiompq._boss.stopping.stopping import Stopped
+
+from ..checks.model import Fact
+from ..checks.tally import Tally, facts_of_result
+from .plans import Form
+from .values import Planned, is_intact
+
+
+class Supervisor:
+    """One run of a `Program`: at the top, or inside a job's `outer_run`."""
+
+    def __init__(self, ledger, blame, program, start_below, outer_run=None):
+        self.ledger = ledger
+        self.blame = blame
+        self.program = program
+        self.start_below = start_below
+        self.outer_run = outer_run
+        self.initializer = None
+        self.count_workers = None  # It is a function, once there is a boss.
+        self.is_leaving = False  # The program is ending before its activities have.
+        self.was_stopped = False
+        self.is_on_ranks = ledger.launch.on_ranks
+        self._prefix = ""
+        if outer_run is not None:
+            self.is_on_ranks = outer_run.team is not outer_run
+            self._prefix = f"{outer_run.job.name}#{len(ledger.runs)}/"
+        self._shares = {}
+
+    def shared_as(self, tally):
+        """The name and the size of the value that this tally's jobs share."""
+        return self._shares[tally]
+
+    def open_tally(self, activity, sharer, suffix=""):
+        tally = Tally(self.ledger, self._prefix + activity.name + suffix, activity, self)
+        self._shares[tally] = sharer.name, sharer.share_size
+        self.ledger.note(f"{tally.name} begins: {activity.form}")
+        return tally
+
+    @contextmanager
+    def judging(self, tally):
+        """Around an activity. An error ends it, and has to have a cause."""
+        try:
+            yield
+        except Exception as error:
+            self.ledger.note(f"{tally.name} raises {error!r}")
+            tally.has_failed = True
+            if self._is_of_a_stop(error):
+                self.was_stopped = True
+            else:
+                self.blame.judge(tally, error)
+        finally:
+            tally.close()
+            self.ledger.note(f"{tally.name} is over")
+
+    def see_result(self, tally, result):
+        plan = tally.plan_of(result.job)
+        is_right = result.tally == tally.name and is_intact(
+            result.payload, plan.name, plan.result_size
+        )
+        self.ledger.require(is_right, "answer", f"{tally.name} is shown a wrong {result}")
+        tally.show_result(plan.name, facts_of_result(plan.name, result.nodes))
+        return plan
+
+    def see_value(self, tally, root, value):
+        """The value of a call, or of one input of a map."""
+        is_right = value is None if root.returns_none else getattr(value, "job", None) == root.name
+        self.ledger.require(is_right, "answer", f"{root.name} is given the value {value}")
+        if value is not None:
+            self.see_result(tally, value)
+
+    def see_failure(self, tally, failure):
+        plan = tally.plan_of(failure.job.args[0].job)
+        self.blame.judge(tally, failure.error, plan)
+        if not isinstance(failure.error, Planned):
+            tally.excuse(plan.name)
+        if "." not in plan.name:
+            tally.show(Fact("failure", plan.name))
+
+    def journal_of(self, activity):
+        return self.ledger.folder / activity.name if activity.has_journal else None
+
+    def _is_of_a_stop(self, error):
+        """Whether a stop has a cause is judged when the launch has ended."""
+        if isinstance(error, RuntimeError) and "closed" in str(error):
+            return self.is_leaving or self.ledger.signalled or self.outer_run is not None
+        return isinstance(error, Stopped) or str(error).startswith("the run has to end")
+
+
+def is_queue(activity):
+    return activity.form in (Form.ASYNC_FOR, Form.FOR_EACH)

@@ -1,0 +1,190 @@
+"""Runs the scenario of one seed, launch by launch."""
+
+import gc
+import hashlib
+import random
+import signal
+import sys
+import tempfile
+import traceback
+import warnings
+from collections import Counter
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from unittest import mock
+
+from greenlet import getcurrent
+
+from aiompq._processes.child import ChildTransport
+from aiompq._processes.hub import Hub
+from aiompq._scheduler import planning
+from aiompq._system import system
+from aiompq._transport.memory import MemoryTransport
+from tests.validate import validate
+
+from .checks import resume
+from .checks.blame import Blame
+from .checks.ending import Ending
+from .checks.ledger import Ledger, present
+from .exclusions import Exclusion
+from .programs.drawing import draw_scenario
+from .programs.faults import Faults
+from .programs.script import run_script
+from .world.kernel import Failure, Kernel, Temper
+from .world.launcher import Launcher
+from .world.loops import scopes_in_seeded_order
+from .world.network import Endpoint, Mpi
+from .world.system import make_system
+
+# A journal on a disk would take longer than all the rest of its seed.
+_IN_MEMORY = "/dev/shm" if Path("/dev/shm").is_dir() else None
+_MOST_JOBS_TO_VALIDATE = 200
+_MOST_PROCESSOR_SECONDS = 20
+
+
+@dataclass
+class Outcome:
+    seed: int
+    scenario: object
+    digest: bytes = b""
+    failure: Failure | None = None
+    happenings: list = field(default_factory=list)  # It has a list for each launch.
+
+
+def simulate(seed, exclusions=frozenset(Exclusion), workers=None):
+    rng = random.Random(seed)
+    outcome = Outcome(seed, draw_scenario(rng, exclusions, workers))
+    troubles_met = Counter()
+    journals = {}
+    earlier = None
+    with tempfile.TemporaryDirectory(dir=_IN_MEMORY) as folder:
+        for launch in outcome.scenario.launches:
+            kernel = Kernel(rng, _draw_temper(rng))
+            ledger = Ledger(kernel, launch, Path(folder), exclusions, troubles_met)
+            ledger.journalled = journals
+            _run_launch(ledger, outcome.scenario.program)
+            if kernel.failure is None and len(outcome.scenario.launches) > 1:
+                journals = resume.read_journals(ledger)
+                resume.check_journals(ledger, journals)
+            if kernel.failure is None and earlier is not None:
+                resume.check_order(earlier, ledger)
+            outcome.digest = hashlib.sha256(outcome.digest + ledger.digest).digest()
+            outcome.happenings.append(ledger.happenings)
+            outcome.failure = kernel.failure
+            outcome.whereabouts = getattr(ledger, "whereabouts", {})
+            if outcome.failure is not None:
+                break
+            earlier = ledger
+    return outcome
+
+
+def _draw_temper(rng):
+    return Temper(
+        calls_in_a_turn=rng.choice([3, 10, 30, 100]),
+        longest_preemption=rng.choice([50e-6, 500e-6, 2e-3]),
+        timer_slack=rng.choice([1e-3, 4e-3]),
+    )
+
+
+def _run_launch(ledger, program):
+    kernel, launch, rng = ledger.kernel, ledger.launch, ledger.kernel.rng
+    blame = Blame(ledger)
+    fake = make_system(kernel, blame, segment_failure_rate=rng.choice([0, 0, 0.3]))
+    present.ledger = ledger
+    with ExitStack() as stack:
+        stack.enter_context(system.replaced_by(fake))
+        stack.enter_context(warnings.catch_warnings(action="ignore"))
+        stack.enter_context(_collecting_garbage_afterwards(fake))
+        stack.enter_context(scopes_in_seeded_order(rng))
+        stack.enter_context(blame.listening_to_logs())
+        stack.enter_context(_spying(kernel))
+        stack.enter_context(_real_signals(kernel, launch))
+        stack.callback(kernel.shut_down)
+        launcher = Launcher(kernel, blame)
+        script = partial(run_script, ledger, blame, program)
+        if launch.on_ranks:
+            hosts = [f"host{rank % launch.hosts}" for rank in range(launch.workers + 1)]
+            delay = rng.choice([20e-6, 1e-3, 10e-3])
+            mpi = Mpi(launch.fault_tolerant, launch.any_thread, delay, rng.random() < 0.3)
+            launcher.start_ranks(script, hosts, mpi, launch.lenient)
+        else:
+            launcher.start_alone(script)
+        ledger.boss = launcher.ranks[0]
+        Faults(ledger, launcher)
+        ending = Ending(ledger, blame, launcher, program)
+        kernel.run(ending.deadline)
+        if kernel.failure is None:
+            ending.check()
+        if kernel.failure is not None:
+            ledger.whereabouts = kernel.whereabouts()
+        ledger.digest = kernel.digest()
+        ledger.happenings = list(kernel.happenings)
+
+
+@contextmanager
+def _spying(kernel):
+    """Note every frame for the digest and the story, and validate the scheduler after each plan."""
+    plan = planning.plan
+
+    def validated_plan(scheduler):
+        instructions = plan(scheduler)
+        if scheduler.waiting + scheduler.held + len(scheduler.workers) < _MOST_JOBS_TO_VALIDATE:
+            try:
+                validate(scheduler)
+            except (AssertionError, KeyError):
+                kernel.fail("scheduler", traceback.format_exc())
+        return instructions
+
+    def noting(send):
+        def noted_send(transport, rank, body, buffers):
+            send(transport, rank, body, buffers)
+            kernel.note(f"to {rank}", bytes(body))
+
+        return noted_send
+
+    with ExitStack() as stack:
+        stack.enter_context(mock.patch.object(planning, "plan", validated_plan))
+        for cls in (Endpoint, MemoryTransport, Hub, ChildTransport):
+            stack.enter_context(mock.patch.object(cls, "send", noting(cls.send)))
+        yield
+
+
+@contextmanager
+def _collecting_garbage_afterwards(fake):
+    """When the collector runs depends on earlier seeds, and a finalizer may call the system."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        with mock.patch.object(sys, "unraisablehook", lambda details: None):
+            for task in fake.loops.tasks:
+                with suppress(BaseException):
+                    task.get_coro().close()
+            fake.loops.tasks.clear()
+            gc.collect(1)
+        if was_enabled:
+            gc.enable()
+
+
+@contextmanager
+def _real_signals(kernel, launch):
+    """A real Ctrl-C ends the simulation, and so does a loop that never calls the system."""
+    outside = getcurrent()
+
+    def interrupt(number, frame):
+        outside.throw(KeyboardInterrupt)
+
+    def give_up(number, frame):
+        kernel.fail("hang", f"a loop does not end:\n{''.join(traceback.format_stack(frame, 4))}")
+
+    previous = signal.signal(signal.SIGINT, interrupt), signal.signal(signal.SIGPROF, give_up)
+    signal.setitimer(signal.ITIMER_PROF, _MOST_PROCESSOR_SECONDS + launch.workers)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_PROF, 0)
+        signal.signal(signal.SIGINT, previous[0])
+        signal.signal(signal.SIGPROF, previous[1])
