@@ -130,8 +130,9 @@ class Runner:
 
     def interrupt(self, exception: type[BaseException]) -> None:
         """Only once a job: a second exception would cut its `finally` blocks short."""
+        # More jobs may have arrived since the first time.
+        self.give_back()
         if self.work is not None and not (state := self.current()).interrupted:
-            self.give_back()
             state.stopped = state.interrupted = True
             self.interrupter.interrupt(exception)
             if state.extension is not None:

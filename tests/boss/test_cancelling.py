@@ -11,7 +11,7 @@ import pytest
 import aiompq
 from aiompq import Info, Job, JobCancelled, current_worker
 from tests.boss.test_tasks import Note, ask, tell
-from tests.scenarios import WORKERS, Gates, collect, echo, scenario, until, wait_at
+from tests.scenarios import WORKERS, Gates, block_until, collect, echo, scenario, until, wait_at
 
 CALLS = {
     "check": lambda worker: worker.check_cancelled(),
@@ -228,3 +228,29 @@ async def test_a_thread_that_cannot_be_interrupted_is_left_behind(capfd, tmp_pat
     assert "rank 1" in capfd.readouterr().err
     os.close(writing)
     os.close(reading)
+
+
+def clean_up_slowly(folder, name):
+    (folder / f"{name} began").touch()
+    try:
+        block_until(folder / "never")
+    finally:
+        (folder / "cleaning up").touch()
+        block_until(folder / "closed")
+
+
+async def test_no_job_starts_behind_one_that_is_cleaning_up_as_the_boss_closes(tmp_path):
+    async def release_it():
+        await anyio.sleep(0.3)
+        (tmp_path / "closed").touch()
+
+    first = Job(clean_up_slowly, tmp_path, "first").options(timeout=0.1)
+    async with aiompq.open_boss() as boss, boss.queue([first], errors="collect") as queue:
+        await until((tmp_path / "cleaning up").exists)
+        for name in range(4):
+            queue.submit(Job(clean_up_slowly, tmp_path, name))
+        with anyio.move_on_after(0.1):
+            await anext(queue)
+        releasing = asyncio.ensure_future(release_it())
+    await releasing
+    assert [path.name for path in tmp_path.glob("* began")] == ["first began"]
