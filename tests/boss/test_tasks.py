@@ -4,7 +4,7 @@ from dataclasses import dataclass
 import anyio
 import pytest
 
-from aiompq import AiompqError, Job, Task, current_worker
+from aiompq import AiompqError, Job, JobTimeout, Task, current_worker
 from tests.scenarios import WORKERS, Gates, collect, echo, rank, scenario, until, wait_at
 
 
@@ -240,3 +240,30 @@ async def test_each_queue_hears_its_own_tasks(boss):
     await boss.call(Job(tell, "the queues' handlers have ended"))
     with pytest.raises(TypeError, match=r"@queue.on\(MyTask\)"):
         boss.queue().on(int)
+
+
+@scenario
+async def test_the_handler_of_an_ask_ends_with_its_job(boss):
+    stalled, cancelled = [], []
+
+    @boss.on(Note)
+    async def look_up(note):
+        if isinstance(note.value, str):
+            stalled.append(note.value)
+            try:
+                await anyio.sleep_forever()
+            finally:
+                cancelled.append(note.value)
+        return note.value
+
+    healthy = [Job(ask, n).options(worker=1) for n in range(4)]
+    late = Job(ask, "timed out").options(timeout=0.5, worker=1, priority=1)
+    async with boss.queue([late, *healthy], errors="collect") as queue:
+        assert await collect(queue) == [0, 1, 2, 3]
+        assert [type(failure.error) for failure in queue.failures] == [JobTimeout]
+        job_id = queue.submit(Job(ask, "withdrawn").options(worker=1))
+        await until(lambda: "withdrawn" in stalled)
+        queue.submit(healthy[1])
+        queue.cancel(job_id)
+        assert await collect(queue) == [1]
+    assert cancelled == stalled

@@ -32,7 +32,9 @@ class Delivery:
     request: int  # 0 if nobody wants the reply
     sender: str
     must_succeed: bool = False  # its handler's exception fails the group
+    asker: int = 0  # It is the ticket of the job that waits for the reply to its ask.
     name: str = ""
+    abandoned: bool = False  # That job has ended or has been withdrawn.
     handled: bool = False
     host: object = None  # the event loop's task that awaits its handler
 
@@ -71,6 +73,10 @@ class Tasks(Feature):
         while self._unopened:
             self._open(self._unopened.popitem()[0])
 
+    def tick(self, now: float) -> None:
+        for box in self.mailboxes.values():
+            self._cancel_if_abandoned(box)
+
     def close(self) -> None:
         for box in self.mailboxes.values():
             _discard(box.pending)
@@ -88,6 +94,7 @@ class Tasks(Feature):
 
     def _on_ask(self, rank: int, message: m.Ask) -> None:
         if box := self._post(rank, message.job, [message.task], message.request):
+            box.deliveries[-1].asker = message.job
             box.blocked_job, box.blocked_request = message.job, message.request
 
     def _on_sync(self, rank: int, message: m.Sync) -> None:
@@ -118,7 +125,7 @@ class Tasks(Feature):
 
     def _open(self, box: Mailbox) -> None:
         if box.current is not None:
-            return
+            return self._cancel_if_abandoned(box)
         self._handle_waiting(box)
         if box.current is None:
             if box.context is not None:
@@ -134,7 +141,8 @@ class Tasks(Feature):
         """Handle tasks here and now, up to the first whose handler has to be awaited."""
         while box.deliveries:
             delivery, value, error = box.deliveries.popleft(), None, None
-            if delivery.group is not None and not delivery.group.ended:
+            self._note_if_abandoned(box, delivery)
+            if delivery.group is not None and not (delivery.group.ended or delivery.abandoned):
                 token = handling.set(delivery)  # the handler may start tasks, as `gather` does
                 try:
                     task = load(delivery.task, "a task from", delivery.sender)
@@ -167,7 +175,7 @@ class Tasks(Feature):
         group, pending, box.pending = delivery.group, box.pending, None
         assert group is not None and pending is not None
         value = error = None
-        if group.ended:
+        if group.ended or delivery.abandoned:
             _discard(pending)
         else:
             if group not in self._watched:
@@ -179,13 +187,27 @@ class Tasks(Feature):
                 try:
                     value = await pending
                 except anyio.get_cancelled_exc_class():
-                    if group.ended:
+                    if group.ended or delivery.abandoned:
                         raise
                     error = AiompqError(f"the handler of {delivery.name} was cancelled")
                 except Exception as raised:
                     error = raised  # type: ignore[assignment]
             box.scope = None
         self._answer(box, delivery, value, error)
+
+    def _note_if_abandoned(self, box: Mailbox, delivery: Delivery) -> None:
+        """A job that waits for a reply is the first that its worker holds."""
+        if delivery.asker:
+            worker = self._engine.scheduler.workers.get(box.rank)
+            first = worker.held[0] if worker is not None and worker.held else None
+            delivery.abandoned = first is None or first.ticket != delivery.asker or first.withdrawn
+
+    def _cancel_if_abandoned(self, box: Mailbox) -> None:
+        """Nobody wants its reply, and the tasks of the worker's next jobs would wait behind it."""
+        if box.current is not None:
+            self._note_if_abandoned(box, box.current)
+            if box.current.abandoned and box.scope is not None:
+                box.scope.cancel()
 
     def _cancel_handlers(self, group: JobGroup) -> None:
         self._watched.discard(group)
@@ -200,7 +222,7 @@ class Tasks(Feature):
         if delivery.request:
             if delivery.request == box.blocked_request:
                 box.blocked_job = 0
-            if not (group and group.ended):
+            if not (delivery.abandoned or (group and group.ended)):
                 self._engine.pool.send(box.rank, _reply(delivery, value, error))
                 self._engine.loop.wake_poller()
         if group is not None:
