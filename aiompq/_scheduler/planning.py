@@ -77,7 +77,8 @@ def plan(scheduler: Scheduler) -> list[Instruction]:
             reserved.pop(rank, None)
     while scheduler.idle and (source := _next_backlog(scheduler)):
         if (job := source.head()) and job.options.ranks:
-            scheduler.gathering, job.parked = source.take(1), True
+            scheduler.gathering = source.take(1)
+            scheduler.gathering.parked = True
             scheduler.turns.rotate(-1)
             reserved = _gather(scheduler, orders)
         else:

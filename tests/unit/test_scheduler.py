@@ -354,3 +354,16 @@ def test_a_wide_job_gets_the_fewest_hosts_and_leaves_the_rest_alone():
         assert [order.rank for order in plan(scheduler)] == [rank] * takes_another
     scheduler.finish(7, 1, 1.0)
     assert [order.ranks for order in plan(scheduler)] == [[4, 5, 6, 7]]
+
+
+def test_wide_jobs_that_came_as_one_chunk_are_withdrawn_while_one_gathers():
+    hosts = dict.fromkeys([1, 2], "a")
+    scheduler, lane = Scheduler(hosts, hosts=hosts), Lane(Backlog())
+    scheduler.add(chunk_of(Lane(Backlog()), [0]))
+    plan(scheduler)
+    scheduler.add(chunk_of(lane, range(2), JobOptions(ranks=2)))
+    assert plan(scheduler) == []
+    scheduler.withdraw_all(lane)
+    assert (scheduler.gathering, scheduler.waiting, lane.backlog.waiting) == (None, 0, 0)
+    scheduler.finish(1, 1, 1.0)
+    assert plan(scheduler) == []
