@@ -55,7 +55,18 @@ _in_job = PerThread(_InJob)
 
 def innermost_session() -> Session | None:
     active = sessions.get()
-    return active[-1] if active else None
+    return _in_job.get().session or (active[-1] if active else None)
+
+
+def inheriting_the_job(target: Callable[[], None]) -> Callable[[], None]:
+    """For a new thread, whose boss then belongs to the job of the calling thread, if any."""
+    session = _in_job.get().session
+
+    def run_in_the_job() -> None:
+        _in_job.get().session = session
+        target()
+
+    return run_in_the_job
 
 
 def on_ranks() -> bool:
@@ -113,7 +124,7 @@ def _start_in_a_job(worker: Worker, comm: MPI.Intracomm | None) -> Iterator[bool
             session.pool = pool = WorkerPool(transport, above=job)
             stack.callback(lambda: job.stuck.extend(job.ranks[r] for r in pool.release(None)))
             pool.greet()
-            sessions.get().append(session)  # for executors, whose boss is in another thread
+            sessions.get().append(session)  # for the job's other threads
             stack.callback(sessions.get().remove, session)
         _in_job.get().session = session
         stack.callback(setattr, _in_job.get(), "session", None)
@@ -125,7 +136,7 @@ def _start_in_a_job(worker: Worker, comm: MPI.Intracomm | None) -> Iterator[bool
 async def open_boss(**options: Unpack[OptionArguments]) -> AsyncIterator[Boss]:
     """A boss in the running event loop. Under a launcher, use it on rank 0 inside `start()`."""
     of_this_job = _in_job.get().session
-    session = of_this_job or innermost_session() or Session()
+    session = innermost_session() or Session()
     settings = read_options(options, nested=session.above is not None)
     if this_thread.get().worker is not None and of_this_job is None:
         raise RuntimeError("a job cannot open a boss. Add jobs with worker.submit.")

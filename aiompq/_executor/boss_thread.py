@@ -13,7 +13,7 @@ from typing import Any, Protocol, TypeVar
 
 from .._boss.api import Boss
 from .._boss.core.engine import Engine
-from .._entry.session import on_ranks, open_boss
+from .._entry.session import inheriting_the_job, on_ranks, open_boss
 from .._options import OptionArguments, read_options
 from .._system import PerProcess, system
 
@@ -50,7 +50,8 @@ class BossThread:
         self._ending = self._rung = False
         self._error: BaseException | None = None
         self._ready = system.threads.event()
-        self.thread = system.threads.start(partial(self._run, options), "aiompq-boss")
+        run = inheriting_the_job(partial(self._run, options))
+        self.thread = system.threads.start(run, "aiompq-boss")
         self._ready.wait()
         if self._error is not None:
             raise self._error

@@ -262,3 +262,25 @@ async def test_a_job_withdrawn_as_it_starts_leaves_no_rank_waiting(boss):
             await boss.call(Job(everyone, 1).options(ranks=WORKERS))
         await until(lambda: not boss.info().busy)
     assert boss.info().workers == WORKERS
+
+
+def wait_on_an_executor(folder):
+    try:
+        with aiompq.start(), aiompq.Executor() as pool:
+            pool.submit(begin_and_block, folder).result()
+    finally:
+        (folder / "left").touch()
+
+
+def begin_and_block(folder):
+    (folder / "began").touch()
+    block_until(folder / "never")
+
+
+@scenario
+async def test_an_executor_in_a_job_of_one_rank_stops_with_that_job(boss, tmp_path):
+    async with boss.queue([Job(wait_on_an_executor, tmp_path).options(ranks=1)]) as queue:
+        await until((tmp_path / "began").exists)
+        queue.cancel()
+    await until((tmp_path / "left").exists)
+    assert await boss.broadcast(Job(echo, 1)) == [1] * WORKERS
