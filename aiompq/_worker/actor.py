@@ -8,7 +8,6 @@ from contextlib import ExitStack
 
 from .._blas import share_of_the_cores
 from .._lookout import Lookout
-from .._options import Options
 from .._protocol import messages as m
 from .._shared import worker_cells
 from .._system import system
@@ -66,7 +65,6 @@ class Actor:
         self._aborter = Aborter(transport, self._place)
         self._forwarder = Forwarder(self._runner)
         self._signals = StopSignals(self._runner)
-        self._grace = Options().grace
         self._while_serving = ExitStack()
         self._while_open = ExitStack()
         self._closing = self._stopping = False
@@ -175,7 +173,7 @@ class Actor:
             )
 
     def _on_open(self, message: m.Open) -> None:
-        self._grace = message.grace
+        self._runner.grace = message.grace
         if message.processes and self._host is not None:
             self.link.transport = self._host
         if not self._runner.on_hold:
@@ -224,13 +222,13 @@ class Actor:
         while transport.newly_lost:
             if transport.newly_lost.pop() == m.BOSS:
                 self._on_stop(m.Stop())
-                self._aborter.set("has lost its boss", 1, now + self._grace + _EXTRA_GRACE)
+                self._aborter.set("has lost its boss", 1, now + runner.grace + _EXTRA_GRACE)
                 if transport.rank == 1 and self._above is None:
                     system.output.complain("the boss has died, so the workers end")
         signals = self._signals
         signals.check()
         if signals.number and runner.on_hold:
-            if now > signals.since + self._grace + _EXTRA_GRACE:
+            if now > signals.since + runner.grace + _EXTRA_GRACE:
                 name = signal.Signals(signals.number).name
                 self._aborter.set(f"received {name}", 128 + signals.number, now + _EXTRA_GRACE)
             # The boss does not answer, or cannot be heard until the job has ended.

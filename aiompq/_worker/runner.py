@@ -14,6 +14,7 @@ from types import FunctionType
 from typing import Any, TypeVar
 
 from .._errors import JobCancelled, JobTimeout
+from .._options import Options
 from .._protocol.calls import call, load_function
 from .._protocol.exceptions import PackedError, innermost_frames, pack_error, release_frames
 from .._protocol.messages import Doing, History, Recall, Returned, Started, Work
@@ -83,6 +84,7 @@ class Runner:
         self.interrupter = interrupter
         self.report = Report(link)
         self.place = place
+        self.grace = Options().grace
         self.initializers = PendingInitializers()
         self.work: Work | None = None
         self.job = 0

@@ -21,6 +21,8 @@ from .shares import Shares
 # How long a rank whose collective has broken waits for the boss to confirm that another has failed.
 _SECONDS_FOR_THE_CAUSE = 3.0
 _SECONDS_FOR_A_LATE_ARRIVAL = 0.5
+# That wait takes at most this part of `grace`, after which the boss writes the rank off.
+_MOST_OF_GRACE = 0.25
 
 # Messages may still be under way on the communicator of a job that has failed. MPI would deliver
 # them to the next communicator that it makes in its place, so these are never freed.
@@ -139,9 +141,8 @@ class Membership(Extension):
     def waits_in_vain(self) -> bool:
         """For a wait on ranks that may have been stopped before they got there."""
         if self._runner.current().interrupted:
-            self._give_up_at = min(
-                self._give_up_at, system.clock.now() + _SECONDS_FOR_A_LATE_ARRIVAL
-            )
+            patience = min(_SECONDS_FOR_A_LATE_ARRIVAL, _MOST_OF_GRACE * self._runner.grace)
+            self._give_up_at = min(self._give_up_at, system.clock.now() + patience)
         return system.clock.now() > self._give_up_at
 
     def _check_arrivals(self) -> None:

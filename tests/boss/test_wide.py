@@ -284,3 +284,16 @@ async def test_an_executor_in_a_job_of_one_rank_stops_with_that_job(boss, tmp_pa
         queue.cancel()
     await until((tmp_path / "left").exists)
     assert await boss.broadcast(Job(echo, 1)) == [1] * WORKERS
+
+
+def fail_before_the_run():
+    if is_last():
+        boom()
+    aiompq.run(echo)
+
+
+@scenario(grace=0.5)
+async def test_ranks_that_wait_for_a_failed_one_to_join_their_run_are_not_written_off(boss):
+    with pytest.raises(ValueError, match="boom"):
+        await boss.call(Job(fail_before_the_run).options(ranks=WORKERS))
+    assert await boss.broadcast(Job(echo, 1)) == [1] * WORKERS
