@@ -244,9 +244,10 @@ class Engine:
         self, rank: int, chunk: Chunk, error: Exception | None, may_retry: bool, times: list[float]
     ) -> None:
         """One job, which the scheduler has finished, has failed."""
-        # Its group may have closed since, through the failure of a job that was finished with it.
+        # Its group may have ended since, through the failure of a job that was finished with it.
         group = None if chunk.withdrawn else self.groups.get(chunk.lane)
-        retrying = may_retry and group is not None and chunk.failures < chunk.options.retries
+        is_wanted = group is not None and not group.ended
+        retrying = may_retry and is_wanted and chunk.failures < chunk.options.retries
         for observer in self.observers:
             observer.failed(rank, chunk, error, times, retrying)
         if retrying:
