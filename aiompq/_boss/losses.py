@@ -32,7 +32,7 @@ class _TimedJob:
 
 class Losses(Feature):
     def __init__(self, engine: Engine, shares: Shares, features: Sequence[Feature]) -> None:
-        """`features` are told of each worker that is lost."""
+        """`features` are told of each worker that is lost or replaced."""
         self._features = features
         self._engine = engine
         self._shares = shares
@@ -113,7 +113,8 @@ class Losses(Feature):
     def _replace(self, rank: int) -> None:
         self._engine.pool.replace(rank)
         self._engine.repeats.forget_worker(rank)
-        self._shares.worker_lost(rank)
+        for feature in self._features:
+            feature.worker_replaced(rank)
         self._engine.loop.wake_poller()
 
     def _give_up_on(self, rank: int, how: str) -> None:
@@ -137,6 +138,7 @@ class Losses(Feature):
     def _lose(self, rank: int, what: str) -> None:
         engine = self._engine
         stranded = engine.scheduler.lose(rank)
+        self._killed.pop(rank, None)
         left = len(engine.scheduler.workers)
         _log.warning("aiompq: %s %s; workers left: %d", engine.pool.describe(rank), what, left)
         for observer in engine.observers:

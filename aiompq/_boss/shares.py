@@ -104,6 +104,8 @@ class Shares(Feature):
                 snapshot.relay.lose(rank)
                 self._direct(key, snapshot)
 
+    worker_replaced = worker_lost
+
     def close(self) -> None:
         for key in list(self._live):
             self._forget(key)

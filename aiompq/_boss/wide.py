@@ -78,6 +78,11 @@ class WideJobs(Feature):
                     engine.fail_stranded(wide.job, rank)
             self._abort(wide)
 
+    def worker_replaced(self, rank: int) -> None:
+        """Under a launcher only a rank's child is replaced, and its wide job runs on."""
+        if self._engine.pool.local:
+            self._by_rank.pop(rank, None)
+
     def _refuse_if_too_wide(self) -> None:
         """A job that was queued when there were more workers is found out at its turn."""
         scheduler, job = self._engine.scheduler, self._engine.scheduler.gathering

@@ -33,5 +33,8 @@ class Feature:
     def worker_lost(self, rank: int) -> None:
         """It has died or has been written off, and the scheduler has forgotten it."""
 
+    def worker_replaced(self, rank: int) -> None:
+        """A new thread or process takes its place, and knows nothing of the old one's jobs."""
+
     def close(self) -> None:
         pass
