@@ -118,16 +118,17 @@ def test_shutdown_may_cancel_what_has_not_started(executor, tmp_path):
     assert [future.cancelled() for future in futures] == [False] * 3 + [True] * 6
 
 
-def nap(seconds):
+def nap(seconds, began=None):
+    if began is not None:
+        began.touch()
     if seconds:
         time.sleep(seconds)
 
 
-def test_shutdown_cancels_long_jobs_that_were_taken_for_tiny_ones(executor):
+def test_shutdown_cancels_long_jobs_that_were_taken_for_tiny_ones(executor, tmp_path):
     list(executor.map(nap, [0] * 20_000))
-    futures = [executor.submit(nap, 1) for _ in range(600)]
-    while not futures[0].running():
-        time.sleep(0.001)
+    futures = [executor.submit(nap, 1, tmp_path / "began") for _ in range(600)]
+    block_until(tmp_path / "began")  # A future counts as running before any worker has its job.
     executor.shutdown(cancel_futures=True)
     assert not wait(futures).not_done
     assert 0 < sum(not future.cancelled() for future in futures) < 30
