@@ -21,3 +21,6 @@ class Exclusion(StrEnum):
     # A rank passes the messages about a large shared value either to its child or to its own wide
     # job. If both want the value at once, one of them waits for ever.
     SHARE_FOR_RANK_AND_CHILD = auto()
+    # `grace` runs on during a close while the boss itself is held up, so workers that need the
+    # boss in order to answer are taken to be stuck.
+    CLOSE_COUNTS_DELAYS = auto()

@@ -95,6 +95,8 @@ class Blame:
         suspects.update(p for p in ledger.kernel.processes.values() if _rank_of(p) == rank)
         # Without ULFM, the boss cannot tell a dead rank from one that is stuck.
         is_fair = any(self._is_stuck(process) or self._is_a_corpse(process) for process in suspects)
+        if "not stopped after" in text and Exclusion.CLOSE_COUNTS_DELAYS in ledger.exclusions:
+            is_fair |= ledger.delayed(ledger.now - ledger.launch.grace) > 0
         ledger.require(is_fair, "blame", f"rank {rank} is healthy, but the library says: {text}")
         ledger.write_offs += 1
         ledger.written_off.add(rank)

@@ -79,7 +79,9 @@ class Ending:
         """When one of these got a signal that the program does not handle."""
         for process in processes:
             for moment, number in self._ledger.signalled.get(process, ()):
-                if not (number == signal.SIGTERM and self._program.handles_sigterm):
+                is_handled = number == signal.SIGTERM and self._program.handles_sigterm
+                # One that comes before any handler is set is a death like any other.
+                if not is_handled and moment < process.ended_at:
                     yield moment
 
     def _fatal_moments(self):

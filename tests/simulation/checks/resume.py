@@ -38,8 +38,9 @@ def _of_journal(ledger, tally, finished):
         yield f"has lost {name}"
     signals = [(process, when) for process, got in ledger.signalled.items() for when, _ in got]
     for name in sorted(finished.keys() - tally.journalled.keys()):
-        runs = [run for run in tally.runs[name] if run.member == 0]
-        if runs and all(_was_signalled(ledger, run, signals) for run in runs):
+        returned = {run.team for run in tally.runs[name] if run.has_returned}
+        signalled = {run.team for run in tally.runs[name] if _was_signalled(run, signals)}
+        if finished[name] and returned <= signalled:
             yield f"has {name}, which a signal has reached"
     # What is left of a frame that has failed its queue is dropped, and a signal voids some results.
     if tally.has_failed or signals:
@@ -56,7 +57,7 @@ def _of_journal(ledger, tally, finished):
                 yield f"lacks {fact}, which came {killed_at - shown_at:.2f} s before the kill"
 
 
-def _was_signalled(ledger, run, signals):
+def _was_signalled(run, signals):
     return any(process is run.process and run.began < when < run.ended for process, when in signals)
 
 

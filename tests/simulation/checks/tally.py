@@ -5,6 +5,7 @@ from collections import Counter, defaultdict
 from dataclasses import replace
 
 from ..programs.plans import Form, JobPlan, Send, Walk
+from .ledger import NEWS_SECONDS
 from .model import Fact, Model, possible_facts
 
 
@@ -121,7 +122,9 @@ class Tally:
         if len(team) < getattr(run.team, "size", 1):
             end = ledger.now
         # The clock starts a little before the function, which may have to wait for a share.
-        seconds = end - run.began + ledger.delayed(0, run.process, end) + 0.05
+        seconds = end - run.began + ledger.delayed(0, run.process, end) + 0.02
+        if self.supervisor.shared_as(self)[1] is not None:
+            seconds += NEWS_SECONDS
         return seconds >= run.job.options.get("timeout", math.inf)
 
     # What the program does and is shown

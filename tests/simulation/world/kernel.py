@@ -220,8 +220,8 @@ class Kernel:
 
         def live():
             try:
-                self.call()
-                target()
+                if process.alive:
+                    target()
             except BaseException:
                 if process.alive and self.failure is None:
                     self.failure = Failure("crash", f"{name} crashed:\n{traceback.format_exc()}")

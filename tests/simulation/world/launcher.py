@@ -28,11 +28,12 @@ class Launcher:
 
     def start_ranks(self, program, hosts, mpi, lenient):
         """A `lenient` launcher lets the others live when a rank dies, as `srun` may."""
+        self._is_lenient = lenient
         self.world = World(self._kernel, mpi, self._watcher, self._abort)
         for rank, host in enumerate(hosts):
             process = self._kernel.spawn(f"rank {rank}", host, partial(self._run, program, rank))
             process.at_death.append(partial(self._kernel.notify, self.world.waitlist))
-            if not (lenient or mpi.fault_tolerant):
+            if not mpi.fault_tolerant:
                 process.at_death.append(partial(self._react_to_the_end_of, process))
             self.ranks.append(process)
         self._ends = self.world.connect(self.ranks)
@@ -87,6 +88,8 @@ class Launcher:
         kernel.call()
 
     def _react_to_the_end_of(self, process):
-        if process.status < 0:
+        # Any launcher ends a run that loses a rank before MPI has come up, and the ranks have met.
+        have_met = self._is_lenient and all(end.has_received for end in self._ends[1:])
+        if process.status < 0 and not have_met:
             delay = _LONGEST_REACTION * self._kernel.rng.random()
             self._kernel.at(self._kernel.now + delay, self.kill_all)

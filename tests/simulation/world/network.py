@@ -57,6 +57,7 @@ class Endpoint(Transport):
         self.fault_tolerant = mpi.fault_tolerant
         self.any_thread = self.multithreaded = mpi.any_thread
         self.aborts_at_exit = False
+        self.has_received = False
         self.closed = False
         self._kernel = kernel
         self._mpi = mpi
@@ -190,6 +191,7 @@ class Endpoint(Transport):
         parcel.stage = _Stage.TAKEN
         self._large_inbound.pop(sender, None)
         parcels.popleft()
+        self.has_received = True
         return sender, parcel.body, parcel.buffers
 
     def _announce_death(self):
