@@ -24,3 +24,6 @@ class Exclusion(StrEnum):
     # `grace` runs on during a close while the boss itself is held up, so workers that need the
     # boss in order to answer are taken to be stuck.
     CLOSE_COUNTS_DELAYS = auto()
+    # A worker waits until the large arguments that it passes to another have left. If that other
+    # one is stuck with the GIL, the healthy sender waits as long, and may be blamed for it.
+    SENDER_HELD_BY_STUCK_RANK = auto()

@@ -9,7 +9,7 @@ import aiompq
 from ..exclusions import Exclusion
 from ..programs.plans import Handling, Misdeed
 from ..programs.values import Planned
-from .ledger import NEWS_SECONDS
+from .ledger import NEWS_SECONDS, Span
 
 # A worker may be this far ahead of the boss with its tells and submissions.
 WINDOW_BYTES = 2 << 20
@@ -109,6 +109,9 @@ class Blame:
         ledger = self._ledger
         spans = [span for run in ledger.runs if run.process is process for span in run.deaf]
         spans += [span for span in ledger.collective_waits if span.process is process]
+        if not ledger.launch.any_thread and process.parent is None:
+            # Its helper may not call MPI, so it hears nothing while a job runs.
+            spans += [Span(run.began, run.ended) for run in ledger.runs if run.process is process]
         if Exclusion.SUB_SUPERVISOR_BLAMED in ledger.exclusions:
             teams = {run.team for run in ledger.runs if run.process is process}
             for run in ledger.runs:
@@ -133,8 +136,8 @@ class Blame:
     def judge(self, tally, error, job=None):
         """With no `job`, the error has ended the whole activity, and any job may have caused it."""
         jobs = [job] if job else [*tally.jobs.values(), *self._shed_jobs(tally)]
-        if str(error).startswith(("no worker is left", "every worker is gone")):
-            is_fair = self._ledger.losses() and not tally.supervisor.count_workers()
+        if isinstance(error, aiompq.WorkerLostError) and not tally.supervisor.count_workers():
+            is_fair = self._ledger.losses()
         elif isinstance(error, Planned):
             is_fair = self._is_planned(tally, error.args[0], job)
         elif isinstance(error, aiompq.JobTimeout):

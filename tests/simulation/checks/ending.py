@@ -8,6 +8,7 @@ import aiompq
 from ..exclusions import Exclusion
 from ..programs.plans import Exit
 from ..programs.values import Planned
+from .ledger import NEWS_SECONDS
 
 # Every program here would end within a small part of this.
 _MOST_SECONDS = 100.0
@@ -46,14 +47,15 @@ class Ending:
             if not self._is_expected(error, is_stopped):
                 yield "crash", f"the program has ended with an error that has no cause:\n{trace}"
         status = launcher.status()
-        if not (ledger.has_completed or status):
+        has_completed = ledger.completed_at < math.inf
+        if not (has_completed or status):
             yield "answer", "the program has not completed, but the status is 0"
-        if not (is_stopped or raises or ledger.write_offs) and (status or not ledger.has_completed):
+        if not (is_stopped or raises or ledger.write_offs) and (status or not has_completed):
             yield "answer", f"the run has failed with the status {status}, and with no cause"
-        if (
-            not status
-            and min(self._stop_signals(launcher.ranks), default=math.inf) < ledger.main_ended_at
-        ):
+        # Under ULFM, a worker that dies before it can report its signal is only a lost worker.
+        survivors = [rank for rank in launcher.ranks if rank.status >= 0]
+        signalled_at = min(self._stop_signals(survivors), default=math.inf)
+        if not status and signalled_at < ledger.completed_at - NEWS_SECONDS:
             yield "answer", "the status is 0 after a signal"
         if not (is_stopped or ledger.losses() or status):
             yield from self._leaks()

@@ -62,8 +62,7 @@ class Ledger:
         self.interruptions = 0
         self.disk_delay = 0.0
         self.boss = None  # It is the process of rank 0.
-        self.has_completed = False  # The program has run to its end, and every check has held.
-        self.main_ended_at = math.inf
+        self.completed_at = math.inf  # It is when the program ran to its end.
         self.on_event = self.on_interruption = lambda: None
         self._delays = []
 

@@ -444,10 +444,17 @@ class _ProgramDrawer:
             misdeeds += [Misdeed.STALLED_ASK] * (self._has_tasks and Feature.ASKS in self._features)
         if Feature.STUCK_JOBS in self._features:
             misdeeds.append(Misdeed.SWALLOW)
-            # A thread that held the GIL would stop its boss too.
-            has_own_process = launch.on_ranks or launch.processes
-            misdeeds += [Misdeed.HOLD_GIL] * (has_own_process and not self._is_nested)
+            misdeeds += [Misdeed.HOLD_GIL] * self._may_hold_the_gil()
         return misdeeds
+
+    def _may_hold_the_gil(self):
+        launch = self._launch
+        has_large_arguments = {Feature.KEPT_ARGUMENTS, Feature.LARGE_VALUES} & self._features.keys()
+        sends_directly = has_large_arguments and not (launch.processes or launch.fault_tolerant)
+        if sends_directly and Exclusion.SENDER_HELD_BY_STUCK_RANK in self._exclusions:
+            return False
+        # A thread that held the GIL would stop its boss too.
+        return (launch.on_ranks or launch.processes) and not self._is_nested
 
     def _seconds_for(self, job, is_tight=False):
         """A time-out for which its steps leave room, if they wait for nothing."""

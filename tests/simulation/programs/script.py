@@ -21,8 +21,7 @@ def run_script(ledger, blame, program, comm):
         system.signals.set_handler(signal.SIGTERM, lambda *_: ledger.note("its handler has run"))
     if _run(supervisor, comm, options):
         ledger.note("the program has completed")
-        ledger.has_completed = True
-        ledger.main_ended_at = ledger.now - 0.05
+        ledger.completed_at = ledger.now
 
 
 def _run_below(ledger, blame, outer_run, program):
