@@ -27,3 +27,8 @@ class Exclusion(StrEnum):
     # A worker waits until the large arguments that it passes to another have left. If that other
     # one is stuck with the GIL, the healthy sender waits as long, and may be blamed for it.
     SENDER_HELD_BY_STUCK_RANK = auto()
+    # A result that cannot be unpickled fails its job, but a journal records the job as done.
+    POISONED_JOURNAL = auto()
+    # A signal that comes while a boss is closing for an error of the program's gives way to that
+    # error. If the program catches it and opens another boss, the signal is lost.
+    SIGNAL_BEHIND_AN_ERROR = auto()

@@ -28,8 +28,8 @@ from .checks import resume
 from .checks.blame import Blame
 from .checks.ending import Ending
 from .checks.ledger import Ledger, present
+from .drawing.scenarios import draw_launches
 from .exclusions import Exclusion
-from .programs.drawing import draw_scenario
 from .programs.faults import Faults
 from .programs.script import run_script
 from .world.kernel import Failure, Kernel, Temper
@@ -47,33 +47,32 @@ _MOST_PROCESSOR_SECONDS = 20
 @dataclass
 class Outcome:
     seed: int
-    scenario: object
+    launches: list
     digest: bytes = b""
     failure: Failure | None = None
-    happenings: list = field(default_factory=list)  # It has a list for each launch.
+    happenings: list = field(default_factory=list)  # It has a list for each launch that has run.
+    whereabouts: dict = field(default_factory=dict)  # It has where the threads were at a failure.
 
 
-def simulate(seed, exclusions=frozenset(Exclusion), workers=None):
+def simulate(seed, exclusions=frozenset(Exclusion), workers=None, launches=None):
+    """With `launches`, the seed decides only the schedule."""
     rng = random.Random(seed)
-    outcome = Outcome(seed, draw_scenario(rng, exclusions, workers))
+    outcome = Outcome(seed, launches or draw_launches(rng, exclusions, workers))
     troubles_met = Counter()
     journals = {}
     earlier = None
     with tempfile.TemporaryDirectory(dir=_IN_MEMORY) as folder:
-        for launch in outcome.scenario.launches:
+        for launch in outcome.launches:
             kernel = Kernel(rng, _draw_temper(rng))
             ledger = Ledger(kernel, launch, Path(folder), exclusions, troubles_met)
             ledger.journalled = journals
-            _run_launch(ledger, outcome.scenario.program)
-            if kernel.failure is None and len(outcome.scenario.launches) > 1:
+            _run_launch(ledger, outcome)
+            if kernel.failure is None:
                 journals = resume.read_journals(ledger)
                 resume.check_journals(ledger, journals)
             if kernel.failure is None and earlier is not None:
                 resume.check_order(earlier, ledger)
-            outcome.digest = hashlib.sha256(outcome.digest + ledger.digest).digest()
-            outcome.happenings.append(ledger.happenings)
             outcome.failure = kernel.failure
-            outcome.whereabouts = getattr(ledger, "whereabouts", {})
             if outcome.failure is not None:
                 break
             earlier = ledger
@@ -88,7 +87,7 @@ def _draw_temper(rng):
     )
 
 
-def _run_launch(ledger, program):
+def _run_launch(ledger, outcome):
     kernel, launch, rng = ledger.kernel, ledger.launch, ledger.kernel.rng
     blame = Blame(ledger)
     fake = make_system(kernel, blame, segment_failure_rate=rng.choice([0, 0, 0.3]))
@@ -99,11 +98,10 @@ def _run_launch(ledger, program):
         stack.enter_context(_collecting_garbage_afterwards(fake))
         stack.enter_context(scopes_in_seeded_order(rng))
         stack.enter_context(blame.listening_to_logs())
-        stack.enter_context(_spying(kernel))
         stack.enter_context(_real_signals(kernel, launch))
         stack.callback(kernel.shut_down)
         launcher = Launcher(kernel, blame)
-        script = partial(run_script, ledger, blame, program)
+        script = partial(run_script, ledger, blame)
         if launch.on_ranks:
             hosts = [f"host{rank % launch.hosts}" for rank in range(launch.workers + 1)]
             delay = rng.choice([20e-6, 1e-3, 10e-3])
@@ -112,19 +110,19 @@ def _run_launch(ledger, program):
         else:
             launcher.start_alone(script)
         ledger.boss = launcher.ranks[0]
-        Faults(ledger, launcher)
-        ending = Ending(ledger, blame, launcher, program)
+        stack.enter_context(_spying(kernel, Faults(ledger, launcher)))
+        ending = Ending(ledger, blame, launcher)
         kernel.run(ending.deadline)
         if kernel.failure is None:
             ending.check()
         if kernel.failure is not None:
-            ledger.whereabouts = kernel.whereabouts()
-        ledger.digest = kernel.digest()
-        ledger.happenings = list(kernel.happenings)
+            outcome.whereabouts = kernel.whereabouts()
+        outcome.digest = hashlib.sha256(outcome.digest + kernel.digest()).digest()
+        outcome.happenings.append(list(kernel.happenings))
 
 
 @contextmanager
-def _spying(kernel):
+def _spying(kernel, faults):
     """Note every frame for the digest and the story, and validate the scheduler after each plan."""
     plan = planning.plan
 
@@ -141,6 +139,7 @@ def _spying(kernel):
         def noted_send(transport, rank, body, buffers):
             send(transport, rank, body, buffers)
             kernel.note(f"to {rank}", bytes(body))
+            faults.on_frame(rank, body)
 
         return noted_send
 

@@ -15,13 +15,14 @@ _NOISE = m.Clock, m.Welcome, m.LogLevels, m.SignalsHandled, m.Initializers
 
 def tell(outcome, whole):
     """Unless it is told `whole`, it keeps to the end, and to the jobs that the failure names."""
-    scenario, failure = outcome.scenario, outcome.failure
+    failure = outcome.failure
     named = set(re.findall(r"\b[jqct]\d+\b", failure.text)) if failure else set()
     lines = [f"seed {outcome.seed} " + (f"fails ({failure.check})" if failure else "passes")]
-    plans = list(_program_lines(scenario.program, "  "))
+    programs = outcome.launches[len(outcome.happenings) - 1].programs
+    plans = [line for program in programs for line in _program_lines(program, "  ")]
     lines += plans if whole else [plans[0], *(p for p in plans[1:] if _names(p, named))][:8]
     for number, happenings in enumerate(outcome.happenings, 1):
-        launch = scenario.launches[number - 1]
+        launch = outcome.launches[number - 1]
         lines.append(f"launch {number}: {_describe_launch(launch)}")
         if whole:
             lines += map(_describe_happening, happenings)
@@ -68,6 +69,7 @@ def _describe_launch(launch):
         "under ULFM": launch.fault_tolerant,
         "funneled": not launch.any_thread,
         "lenient launcher": launch.lenient,
+        "handles SIGTERM": launch.handles_sigterm,
         "no batching": not launch.options["batching"],
         f"grace {launch.grace}": True,
     }

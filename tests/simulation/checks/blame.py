@@ -7,7 +7,7 @@ from contextlib import contextmanager
 import aiompq
 
 from ..exclusions import Exclusion
-from ..programs.plans import Handling, Misdeed
+from ..programs.plans import Misdeed
 from ..programs.values import Planned
 from .ledger import NEWS_SECONDS, Span
 
@@ -42,9 +42,12 @@ class Blame:
             ranks = set(map(int, re.findall(r"rank (\d+)", text)))
             ledger.require(ranks <= ledger.written_off, "blame", f"with no cause: {text}")
         elif _OF_A_STOP.search(text):
-            ledger.require(ledger.signalled, "blame", f"with no signal: {text}")
+            ledger.require(ledger.signals, "blame", f"with no signal: {text}")
         elif _OF_A_DEATH.search(text):
             ledger.require(ledger.deaths(), "blame", f"with no death: {text}")
+        elif "cannot go on" in text and text.rstrip().endswith("KeyboardInterrupt"):
+            # Ctrl-C has come just before the worker's handler was set, or just after it was gone.
+            ledger.require(ledger.signals, "crash", f"the library says: {text}")
         else:
             ledger.kernel.fail("crash", f"the library says: {text}")
 
@@ -109,6 +112,10 @@ class Blame:
         ledger = self._ledger
         spans = [span for run in ledger.runs if run.process is process for span in run.deaf]
         spans += [span for span in ledger.collective_waits if span.process is process]
+        # A time-out kills a job's programs, but a stop does not.
+        for run in ledger.runs:
+            if run.process is process and run.tally.closed_at <= ledger.now:
+                spans += run.waits_for_program
         if not ledger.launch.any_thread and process.parent is None:
             # Its helper may not call MPI, so it hears nothing while a job runs.
             spans += [Span(run.began, run.ended) for run in ledger.runs if run.process is process]
@@ -147,6 +154,18 @@ class Blame:
         elif isinstance(error, aiompq.AiompqError) and str(error).startswith("deadlock"):
             self._check_deadlock(tally, error)
             is_fair = True
+        elif isinstance(error, aiompq.JournalError):
+            is_fair = tally.activity.forgotten_input and "written for other inputs" in str(error)
+        elif isinstance(error, aiompq.SerializationError):
+            is_fair = any(each.does(Misdeed.POISON) for each in jobs)
+        elif isinstance(error, aiompq.AiompqError) and "behaved differently" in str(error):
+            is_fair = any(
+                each.does(Misdeed.DIVERGE) and "atomic" not in each.options for each in jobs
+            )
+        elif "shared value has been released" in str(error) and tally.supervisor.outer_run:
+            # The sub-supervisor has yet to hear that its job is withdrawn, and its share gone.
+            above = tally.supervisor.outer_run.tally
+            is_fair = above.closed_at <= self._ledger.now or above.supervisor.is_leaving
         else:
             is_fair = False
         whose = job.name if job else tally.name
@@ -159,7 +178,7 @@ class Blame:
     def _is_planned(self, tally, name, job):
         if name in tally.sends:
             send = tally.sends[name]
-            return job is None and send.handling is Handling.RAISE and not send.is_ask
+            return job is None and send.raises and not send.is_ask
         culprit = tally.jobs.get(name)
         return culprit is not None and job in (None, culprit) and self._is_spent(tally, culprit)
 
@@ -193,8 +212,7 @@ class Blame:
         workers = tally.supervisor.count_workers()
         if "was running" in text:
             crashes = sum(
-                run.has_met_trouble and run.job.trouble.misdeed is Misdeed.CRASH
-                for run in ledger.runs
+                run.has_met_trouble and run.job.does(Misdeed.CRASH) for run in ledger.runs
             )
             own = len(
                 {

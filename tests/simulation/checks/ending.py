@@ -17,11 +17,10 @@ _MOST_SECONDS_TO_STOP = 10.0
 
 
 class Ending:
-    def __init__(self, ledger, blame, launcher, program):
+    def __init__(self, ledger, blame, launcher):
         self._ledger = ledger
         self._blame = blame
         self._launcher = launcher
-        self._program = program
 
     def deadline(self):
         """The virtual time at which the run is taken to hang."""
@@ -39,10 +38,12 @@ class Ending:
             yield "hang", f"still there after {ledger.now:.1f} s: {', '.join(living[:9])}"
         stopped_at = min(self._fatal_moments(), default=math.inf)
         ended_at = max(process.ended_at for process in processes)
-        if ended_at - stopped_at - ledger.delayed(stopped_at) > _MOST_SECONDS_TO_STOP:
+        # A worker's report of a signal may come when the program has just set its handler.
+        must_stop = not ledger.handles_sigterm or launcher.status()
+        if must_stop and ended_at - stopped_at - ledger.delayed(stopped_at) > _MOST_SECONDS_TO_STOP:
             yield "hang", f"the run has taken {ended_at - stopped_at:.1f} s to stop"
         is_stopped = stopped_at < math.inf
-        raises = self._program.exit is Exit.RAISE
+        raises = ledger.launch.programs[0].exit is Exit.RAISE
         for error, trace in self._blame.program_errors.values():
             if not self._is_expected(error, is_stopped):
                 yield "crash", f"the program has ended with an error that has no cause:\n{trace}"
@@ -55,7 +56,7 @@ class Ending:
         # Under ULFM, a worker that dies before it can report its signal is only a lost worker.
         survivors = [rank for rank in launcher.ranks if rank.status >= 0]
         signalled_at = min(self._stop_signals(survivors), default=math.inf)
-        if not status and signalled_at < ledger.completed_at - NEWS_SECONDS:
+        if must_stop and not status and signalled_at < ledger.completed_at - NEWS_SECONDS:
             yield "answer", "the status is 0 after a signal"
         if not (is_stopped or ledger.losses() or status):
             yield from self._leaks()
@@ -75,16 +76,16 @@ class Ending:
     def _is_expected(self, error, is_stopped):
         if isinstance(error, Planned):
             return error.args == ("main",)
+        # An executor whose boss has been stopped refuses further jobs for that cause.
+        error = error.__cause__ or error if isinstance(error, RuntimeError) else error
         return is_stopped and isinstance(error, KeyboardInterrupt | SystemExit | aiompq.AiompqError)
 
     def _stop_signals(self, processes):
         """When one of these got a signal that the program does not handle."""
-        for process in processes:
-            for moment, number in self._ledger.signalled.get(process, ()):
-                is_handled = number == signal.SIGTERM and self._program.handles_sigterm
-                # One that comes before any handler is set is a death like any other.
-                if not is_handled and moment < process.ended_at:
-                    yield moment
+        for time, process, is_handled in self._ledger.signals:
+            # One that comes before any handler is set is a death like any other.
+            if process in processes and not is_handled and time < process.ended_at:
+                yield time
 
     def _fatal_moments(self):
         ledger = self._ledger

@@ -1,10 +1,12 @@
 """What has really happened in one launch. Jobs write here directly, as no real job could."""
 
 import math
-from collections import defaultdict
+import signal
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
+from ..programs.plans import Cue
 from ..world.kernel import Killed
 
 # With nothing in its way, news takes no longer than this from the boss to a job, or back.
@@ -21,6 +23,12 @@ class Span:
         return max(min(self.ended, until) - max(self.began, since), 0)
 
 
+class Signal(NamedTuple):
+    time: float
+    process: object
+    is_handled: bool  # The program had a handler of its own for it.
+
+
 @dataclass(eq=False)
 class Run:
     """One attempt at a job, on one of its ranks."""
@@ -31,12 +39,14 @@ class Run:
     process: object
     member: int
     team: object  # The runs of one attempt at a wide job have the same.
+    shared: object
     began: float
     ended: float = math.inf
     has_returned: bool = False
     has_met_trouble: bool = False
     bytes_sent: int = 0
     deaf: list = field(default_factory=list)  # It could not be interrupted during these spans.
+    waits_for_program: list = field(default_factory=list)
     waits: list = field(default_factory=list)  # It waited for a handler during these.
 
     def end(self, now):
@@ -55,15 +65,17 @@ class Ledger:
         self.tallies = {}
         self.journalled = {}  # It has each journal's finished jobs, by the name of its activity.
         self.runs = []
+        self.latest_run = {}  # It has each worker's.
         self.collective_waits = []
-        self.signalled = defaultdict(list)  # It has when each process got a stop signal.
+        self.signals = []
+        self.handles_sigterm = False
         self.write_offs = 0
         self.written_off = set()  # It has the ranks that the library has given up on, with cause.
         self.interruptions = 0
         self.disk_delay = 0.0
         self.boss = None  # It is the process of rank 0.
         self.completed_at = math.inf  # It is when the program ran to its end.
-        self.on_event = self.on_interruption = lambda: None
+        self.on_cue = lambda cue: None
         self._delays = []
 
     @property
@@ -78,12 +90,16 @@ class Ledger:
     def event(self, text):
         """As `note`, for what a fault can be timed by."""
         self.note(text)
-        self.on_event()
+        self.on_cue(Cue.EVENT)
 
     def interrupted(self):
         """A job that has gone wrong has been interrupted, and is not over yet."""
         self.interruptions += 1
-        self.on_interruption()
+        self.on_cue(Cue.INTERRUPTION)
+
+    def note_signal(self, process, number):
+        is_handled = number == signal.SIGTERM and self.handles_sigterm
+        self.signals.append(Signal(self.now, process, is_handled))
 
     def require(self, holds, check, text):
         if not holds:

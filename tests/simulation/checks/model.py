@@ -7,7 +7,7 @@ that has not must show none.
 
 from typing import NamedTuple
 
-from ..programs.plans import Handling, Misdeed, Send, Submit, Trouble, Walk
+from ..programs.plans import Handling, Misdeed, Send, Submit, Walk
 
 
 class Fact(NamedTuple):
@@ -22,6 +22,11 @@ def fact_of(send):
     return Fact("ask" if send.is_ask else "tell", send.name)
 
 
+def stray_tell_of(job):
+    """The one that a job which diverges does not repeat."""
+    return Fact("tell", f"of {job.name}'s failed run")
+
+
 def nodes_of(job, walk):
     return [Fact("node", f"{job.name}.{number}") for number in range(1, walk.nodes + 1)]
 
@@ -32,6 +37,8 @@ def possible_facts(roots):
         facts.add(Fact("failure", job.name))
         if not job.is_doomed:
             facts.add(Fact("result", job.name))
+        if job.does(Misdeed.DIVERGE) and not job.options.get("atomic"):
+            facts.add(stray_tell_of(job))
         for step in job.steps:
             if isinstance(step, Send):
                 facts.add(fact_of(step))
@@ -61,10 +68,13 @@ class Model:
             has_succeeded = is_due and Fact("result", job.name) in self._unshown and not has_failed
         if has_failed and has_succeeded:
             yield f"{job.name} has both a result and a failure"
+        if Fact("result", job.name) in self._shown and stray_tell_of(job) in self._shown:
+            yield f"{job.name} has a result, although it has not repeated what has counted"
         if is_due and not (has_failed or has_succeeded):
             yield f"{job.name} has neither a result nor a failure"
         has_no_result = has_failed or (self._shows_result(job) and not has_succeeded)
-        if job.options.get("atomic") and has_no_result and not self._has_shed_failure(job):
+        # A result that cannot be unpickled has left its worker, and the effects with it.
+        if job.options.get("atomic") and has_no_result and not job.does(Misdeed.POISON):
             for fact in self._effects(job):
                 if fact in self._shown:
                     yield f"the atomic job {job.name} has no result, but {fact} has counted"
@@ -97,8 +107,6 @@ class Model:
             for fact in nodes_of(job, step):
                 if fact not in self._shown and fact not in self._unshown:
                     yield f"{fact} has not been visited"
-        else:
-            assert not isinstance(step, Trouble) or step is job.trouble
 
     def _has_shed_failure(self, job):
         return f"{job.name}.*" in self._excused

@@ -3,7 +3,7 @@
 import aiompq
 
 from ..exclusions import Exclusion
-from ..programs.plans import Form, Source
+from ..programs.plans import Source
 from .model import Fact
 from .tally import facts_of_result
 
@@ -18,6 +18,9 @@ def read_journals(ledger):
         if path.name[1:].isdigit() and path.stat().st_size:
             journals[path.name] = finished = {}
             for entry in aiompq.read_journal(path):
+                if entry.function.endswith(".twin"):
+                    finished[f"twin {len(finished)}"] = []
+                    continue
                 name = entry.args[0].job
                 if name in finished:
                     ledger.kernel.fail("resume", f"the journal has {name} twice")
@@ -36,7 +39,7 @@ def check_journals(ledger, journals):
 def _of_journal(ledger, tally, finished):
     for name in tally.journalled.keys() - finished.keys():
         yield f"has lost {name}"
-    signals = [(process, when) for process, got in ledger.signalled.items() for when, _ in got]
+    signals = ledger.signals
     for name in sorted(finished.keys() - tally.journalled.keys()):
         returned = {run.team for run in tally.runs[name] if run.has_returned}
         signalled = {run.team for run in tally.runs[name] if _was_signalled(run, signals)}
@@ -58,13 +61,15 @@ def _of_journal(ledger, tally, finished):
 
 
 def _was_signalled(run, signals):
-    return any(process is run.process and run.began < when < run.ended for process, when in signals)
+    return any(
+        process is run.process and run.began < when < run.ended for when, process, _ in signals
+    )
 
 
 def check_order(earlier, ledger):
     """What both launches were shown from the journal has to come in the same order."""
     for name, tally in ledger.tallies.items():
-        if name in earlier.tallies and tally.activity.form in (Form.ASYNC_FOR, Form.FOR_EACH):
+        if name in earlier.tallies and tally.activity.is_queue:
             replayed = _replayed_facts(tally, ledger.exclusions)
             first = [fact for fact in earlier.tallies[name].shown if fact in replayed]
             first = [fact for fact in first if fact in tally.shown]

@@ -18,18 +18,17 @@ _LASTING = {
 }
 
 
-def leftovers(boss, ledger):
+def leftovers(boss, supervisor):
+    ledger = supervisor.ledger
     services = boss._services
     engine = services.engine
     parts = [engine, engine.scheduler, services.calls, *services.features]
     parts += services.tasks.mailboxes.values()
-    for worker in _serving_workers(engine, ledger):
+    for worker in _serving_workers(engine, supervisor):
         parts += [worker._runner, worker._runner.kept, worker._runner.report, worker._shares]
     found = [name for part in parts for name in _tables_in_use(part)]
-    if any(
-        tally.activity.share_size is not None and tally.keeps_share
-        for tally in ledger.tallies.values()
-    ):
+    tallies = [tally for tally in ledger.tallies.values() if tally.supervisor is supervisor]
+    if any(tally.activity.share_size is not None and tally.keeps_share for tally in tallies):
         found = [name for name in found if not name.startswith("Shares.")]
     scheduler = engine.scheduler
     counts = {"waiting": scheduler.waiting, "held": scheduler.held, "memory": scheduler.memory}
@@ -46,8 +45,9 @@ def leftovers(boss, ledger):
     return found
 
 
-def _serving_workers(engine, ledger):
-    latest = {run.worker.rank: run for run in ledger.runs if run.tally.supervisor.outer_run is None}
+def _serving_workers(engine, supervisor):
+    ledger = supervisor.ledger
+    latest = {run.worker.rank: run for run in ledger.runs if run.tally.supervisor is supervisor}
     for rank, run in latest.items():
         if rank in engine.scheduler.workers and run.process.alive and run.ended <= ledger.now:
             yield run.worker

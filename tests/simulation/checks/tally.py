@@ -21,6 +21,7 @@ class Tally:
         self.runs = defaultdict(list)
         self.shown = {}  # It has when each fact was first shown, and so their order.
         self.excused = set()
+        self.twins_run = 0
         self.closed_at = math.inf
         self.is_whole = False
         self.keeps_share = True
@@ -29,12 +30,14 @@ class Tally:
         self.cancelled_at = {}
         self.never_sent = set()  # These were cancelled before the boss could have sent them.
         self.floors = []  # It has each floor, and when it was set.
-        self.journalled = ledger.journalled.get(name, {})
+        finished = ledger.journalled.get(name, {})
+        reruns = activity.reruns_failures
+        self.journalled = {job: facts for job, facts in finished.items() if facts or not reruns}
+        self.share = None  # It has the name and the size of the value that its jobs share.
         self._ledger = ledger
         self._roots = {root.name for root in activity.roots}
         self._possible = possible_facts(activity.roots)
         self._unshown = {fact for facts in self.journalled.values() for fact in facts}
-        self._asks_heard = Counter()
         self._last_tell = {}
         ledger.tallies[name] = self
 
@@ -55,6 +58,7 @@ class Tally:
 
     def job_begins(self, run):
         ledger, job = self._ledger, run.job
+        self._check_no_signal_before(run)
         if run.member == 0:
             self._check_may_run_again(run)
         self.runs[job.name].append(run)
@@ -98,6 +102,20 @@ class Tally:
     def job_returns(self, run, facts):
         self._unshown.update(facts)
 
+    def _check_no_signal_before(self, run):
+        """A worker that has had a signal during one job starts no other."""
+        ledger = self._ledger
+        previous = ledger.latest_run.get(run.worker)
+        ledger.latest_run[run.worker] = run
+        if previous is None or self.supervisor.outer_run or run.team is not run:
+            return
+        for time, process, is_handled in ledger.signals:
+            is_during = process is run.process and previous.began < time < previous.ended
+            may_go_on = is_handled or ledger.handles_sigterm or process is ledger.boss
+            ledger.require(
+                may_go_on or not is_during, "withdrawal", f"{run.job.name} starts after a signal"
+            )
+
     def _check_may_run_again(self, run):
         ledger, job = self._ledger, run.job
         earlier = [other for other in self.runs[job.name] if other.member == 0]
@@ -123,7 +141,7 @@ class Tally:
             end = ledger.now
         # The clock starts a little before the function, which may have to wait for a share.
         seconds = end - run.began + ledger.delayed(0, run.process, end) + 0.02
-        if self.supervisor.shared_as(self)[1] is not None:
+        if self.share is not None:
             seconds += NEWS_SECONDS
         return seconds >= run.job.options.get("timeout", math.inf)
 
@@ -148,6 +166,12 @@ class Tally:
             self._ledger.require(is_real, "answer", f"{name} has a result, but has not returned")
         for fact in facts:
             self.show(fact)
+
+    def send_called(self, name):
+        """Of two equal tells, the first to come counts as the first."""
+        if Fact("tell", name) in self.shown:
+            return next((s for s in self.sends.values() if s.twin_of == name), self.sends[name])
+        return self.sends[name]
 
     def handler_begins(self, send, job_name):
         ledger = self._ledger
@@ -181,6 +205,9 @@ class Tally:
         self.excused.add(f"{parent}.*" if node else name)
 
     def check_whole(self):
+        forgotten = self.activity.forgotten_input
+        text = f"{self.name} is not refused, although it no longer gives {forgotten}"
+        self._ledger.require(forgotten not in self.journalled, "resume", text)
         model = Model(self.shown, self._unshown, self.excused, self.shows_result)
         for root in self.activity.roots:
             for complaint in model.complaints(root):

@@ -1,10 +1,14 @@
 """Lets a launch's faults strike."""
 
 import signal
+from collections import Counter
 from functools import partial
+from itertools import repeat
+
+from aiompq._protocol.codec import decode
 
 from ..world.kernel import name_of
-from .plans import Mishap
+from .plans import Cue, Mishap
 
 
 class Faults:
@@ -12,47 +16,59 @@ class Faults:
         self._ledger = ledger
         self._kernel = ledger.kernel
         self._launcher = launcher
-        self._events = -1
-        ledger.on_event = self._count
-        ledger.on_interruption = self._on_interruption
-        self._count()
+        self._counts = Counter()
+        self._kinds_sent = set()
+        self._watches_messages = any(fault.cue is Cue.NEW_MESSAGE for fault in ledger.launch.faults)
+        ledger.on_cue = self._on_cue
+        self._set_off(Cue.EVENT, [])
 
-    def _count(self):
-        self._events += 1
-        self._set_off(self._events)
+    def on_frame(self, rank, body):
+        if self._watches_messages:
+            for message in decode(0, body, repeat(b"")):
+                is_new = type(message) not in self._kinds_sent
+                self._kinds_sent.add(type(message))
+                if is_new and self._counts[Cue.EVENT]:
+                    self._on_cue(Cue.NEW_MESSAGE, self._launcher.ranks[rank : rank + 1])
 
-    def _on_interruption(self):
-        if self._ledger.interruptions == 1:
-            self._set_off(None)
+    def _on_cue(self, cue, others=()):
+        self._counts[cue] += 1
+        self._set_off(cue, [self._kernel.current.process, *others])
 
-    def _set_off(self, count):
+    def _set_off(self, cue, involved):
         for fault in self._ledger.launch.faults:
-            if fault.count == count:
-                self._kernel.at(self._kernel.now + fault.delay, partial(self._strike, fault))
+            if (fault.cue, fault.count) == (cue, self._counts[cue]):
+                strike = partial(self._strike, fault, involved)
+                self._kernel.at(self._kernel.now + fault.delay, strike)
 
-    def _strike(self, fault):
+    def _strike(self, fault, involved):
         kernel = self._kernel
         boss, *ranks = self._launcher.ranks
         living = [process for process in kernel.processes.values() if process.alive]
         children = [process for process in living if process.parent is not None]
         ranks = [rank for rank in ranks if rank.alive]
+
+        def choose(processes):
+            """Mostly one that has a part in what has just happened."""
+            near = [p for p in processes if p in involved or p.parent in involved[1:]]
+            return kernel.rng.choice(near if near and kernel.rng.random() < 0.7 else processes)
+
         match fault.mishap:
             case Mishap.HALT_BOSS:
                 self._halt(boss, fault.seconds)
             case Mishap.HALT_WORKER if ranks or children:
-                self._halt(kernel.rng.choice(ranks + children), fault.seconds)
+                self._halt(choose(ranks + children), fault.seconds)
             case Mishap.SLOW_DISK:
                 self._slow_down_the_disk(boss, fault.seconds)
             case Mishap.KILL_CHILD if children:
-                kernel.kill(kernel.rng.choice(children), -signal.SIGKILL)
+                kernel.kill(choose(children), -signal.SIGKILL)
             case Mishap.KILL_WORKER if ranks:
-                kernel.kill(kernel.rng.choice(ranks), -signal.SIGKILL)
+                kernel.kill(choose(ranks), -signal.SIGKILL)
             case Mishap.KILL_BOSS:
                 kernel.kill(boss, -signal.SIGKILL)
             case Mishap.KILL_ALL:
                 self._launcher.kill_all()
             case Mishap.SIGNAL_WORKER if ranks or children:
-                self._signal(kernel.rng.choice(ranks + children), fault.signal)
+                self._signal(choose(ranks + children), fault.signal)
             case Mishap.SIGNAL_BOSS | Mishap.SIGNAL_WORKER:
                 self._signal(boss, fault.signal)
             case Mishap.SIGNAL_ALL:
@@ -75,5 +91,5 @@ class Faults:
     def _signal(self, process, number):
         if process.alive:
             self._kernel.note(f"{process.name} receives {name_of(number)}")
-            self._ledger.signalled[process].append((self._kernel.now, number))
+            self._ledger.note_signal(process, number)
             self._kernel.send_signal(process, number)

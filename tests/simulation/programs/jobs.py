@@ -16,7 +16,6 @@ from ..world.kernel import Killed, never
 from .plans import (
     Collective,
     Effort,
-    Handling,
     Log,
     Misdeed,
     Query,
@@ -27,10 +26,12 @@ from .plans import (
     Walk,
     Work,
 )
-from .values import Note, Order, Planned, Result, is_intact, make_payload, spoil
+from .values import Note, Order, Planned, Poison, Result, is_intact, make_payload, spoil
 
 # The name of the ask that a job makes only to be kept waiting.
 STALLED_ASK = "stalled"
+# The name of the tell that a job does not repeat.
+STRAY_TELL = "stray"
 # A job that overruns is interrupted long before this.
 _OVERRUN_SECONDS = 8.0
 _SECONDS_FOR_A_NODE = 0.002
@@ -51,6 +52,13 @@ def revisit(order):
 def report_rank():
     present.ledger.kernel.compute(0.002)
     return aiompq.current_worker().rank
+
+
+def twin(name):
+    present.ledger.event(f"a twin of {name} runs")
+    present.ledger.tallies[name].twins_run += 1
+    present.ledger.kernel.compute(0.03)
+    return name
 
 
 def initialize(name):
@@ -99,6 +107,8 @@ class _Attempt:
         run.has_returned = True
         self._tally.job_returns(run, facts_of_result(plan.name, self._nodes))
         ledger.event(f"{plan.name} returns")
+        if plan.does(Misdeed.POISON):
+            return Poison()
         if plan.returns_none:
             return None
         payload = make_payload(plan.name, plan.result_size)
@@ -108,7 +118,16 @@ class _Attempt:
         ledger, comm = self._ledger, self._comm
         process = self._kernel.current.process
         member = comm.rank if comm else 0
-        run = Run(self._tally, self._plan, self._worker, process, member, None, ledger.now)
+        run = Run(
+            self._tally,
+            self._plan,
+            self._worker,
+            process,
+            member,
+            None,
+            self._order.shared,
+            ledger.now,
+        )
         run.team = comm.group if comm else run
         self._run = run
         ledger.runs.append(run)
@@ -124,9 +143,9 @@ class _Attempt:
         spoil(order.payload)
         if self._comm is not None:
             self._require(self._comm.size == plan.options["ranks"], "has a wrong number of ranks")
-        if order.shared is not None:
-            name, size = tally.supervisor.shared_as(tally)
-            self._require(is_intact(order.shared.value, name, size), "has a wrong shared value")
+        # The value is released when its activity ends, and a withdrawn job may outlast that.
+        if order.shared is not None and tally.closed_at > self._ledger.now:
+            self._require(is_intact(order.shared.value, *tally.share), "has a wrong shared value")
         if (initializer := tally.supervisor.initializer) is not None:
             self._require(initializer in self._worker.state, "runs before the initializer")
 
@@ -186,7 +205,7 @@ class _Attempt:
 
     def _send(self, send):
         payload = make_payload(send.name, send.size)
-        note = Note(self._tally.name, self._plan.name, send.name, payload)
+        note = Note(self._tally.name, self._plan.name, send.twin_of or send.name, payload)
         if not send.is_ask:
             with self._sending(send.size):
                 self._worker.tell(note)
@@ -194,10 +213,10 @@ class _Attempt:
         try:
             with self._ledger.span(self._run.waits):
                 reply = self._worker.ask(note)
-            is_right = send.handling is not Handling.RAISE and reply.name == send.name
+            is_right = not send.raises and reply.name == send.name
             is_right = is_right and is_intact(reply.payload, send.name, send.size)
         except Planned as error:
-            is_right = send.handling is Handling.RAISE and error.args == (send.name,)
+            is_right = send.raises and error.args == (send.name,)
         self._require(is_right, f"has a wrong reply to {fact_of(send)}")
 
     def _sending(self, size):
@@ -228,10 +247,14 @@ class _Attempt:
         if trouble.member != self._run.member or ledger.troubles_met[key] >= trouble.times:
             return
         ledger.troubles_met[key] += 1
-        self._run.has_met_trouble = True
+        # A result that cannot be unpickled is not retried.
+        self._run.has_met_trouble = trouble.misdeed is not Misdeed.POISON
         ledger.note(f"{self._plan.name} goes wrong: {trouble.misdeed}")
         match trouble.misdeed:
             case Misdeed.RAISE:
+                raise Planned(self._plan.name)
+            case Misdeed.DIVERGE:
+                self._worker.tell(Note(self._tally.name, self._plan.name, STRAY_TELL, None))
                 raise Planned(self._plan.name)
             case Misdeed.CRASH:
                 self._kernel.exit(-signal.SIGSEGV)
@@ -243,7 +266,7 @@ class _Attempt:
                 finally:
                     self._clean_up(trouble.seconds)
             case Misdeed.PROGRAM:
-                with ledger.span(self._run.deaf):
+                with ledger.span(self._run.waits_for_program):
                     system.programs.run_for_ever()
                 self._overrun()
             case Misdeed.STALLED_ASK:

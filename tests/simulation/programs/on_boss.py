@@ -13,14 +13,15 @@ from aiompq import Job
 from aiompq._system import system
 
 from ..checks import tables
-from ..checks.model import fact_of
-from .jobs import STALLED_ASK, make_job, make_order, report_rank, visit
+from ..checks.model import fact_of, stray_tell_of
+from .jobs import STALLED_ASK, STRAY_TELL, make_job, make_order, report_rank, twin, visit
 from .plans import Activity, Exit, Form, Handling, Source, Way
 from .values import Note, Planned, is_intact, make_payload, spoil
 
 # A stalled handler is cancelled long before this.
 _STALL_SECONDS = 8.0
 _SECONDS_BETWEEN_LOOKS = 0.03
+_PAUSE_SECONDS = 0.1
 _MOST_LOOKS = 15
 _SLOW_INPUTS = 4
 _FOR_EACH_LIMIT = 3
@@ -35,6 +36,25 @@ class OnBoss:
         self._background = []
 
     async def main(self, boss):
+        """Returns whether it has completed."""
+        try:
+            return await self._lead(boss)
+        except asyncio.CancelledError:
+            await self._clean_up()
+            raise
+
+    async def _clean_up(self):
+        """Only a second signal, or one that has had to be raised in a blocked loop, may cut in."""
+        ledger = self._ledger
+        try:
+            if seconds := self._supervisor.program.clean_up:
+                await asyncio.sleep(seconds)
+        except (asyncio.CancelledError, KeyboardInterrupt, SystemExit):
+            has_cause = len(ledger.launch.faults) > 1 or ledger.delayed(0)
+            ledger.require(has_cause, "answer", "the clean-up of main is cut short")
+            raise
+
+    async def _lead(self, boss):
         supervisor, program = self._supervisor, self._supervisor.program
         self._boss = boss
         self._late_jobs_given = asyncio.get_running_loop().create_future()
@@ -75,7 +95,7 @@ class OnBoss:
         while self._boss.info().busy:
             await anyio.sleep(_SECONDS_BETWEEN_LOOKS)
         since = self._ledger.now
-        while leftovers := tables.leftovers(self._boss, self._ledger):
+        while leftovers := tables.leftovers(self._boss, self._supervisor):
             is_late = self._ledger.is_old_news(since, None, hops=2)
             self._ledger.require(not is_late, "tables", f"left behind: {', '.join(leftovers)}")
             await anyio.sleep(_SECONDS_BETWEEN_LOOKS)
@@ -137,6 +157,8 @@ class OnBoss:
             if activity.share_size is not None:
                 value = make_payload(activity.name, activity.share_size)
                 shared = await self._boss.share(value)
+            elif activity.inherits_share:
+                shared = self._supervisor.outer_run.shared
             self._shared[tally] = shared
             try:
                 await self._carry_out(activity, tally, shared)
@@ -176,6 +198,8 @@ class OnBoss:
                         tasks.start_soon(self._perform, part, activity, shared)
             case Form.BROADCAST:
                 await self._broadcast()
+            case Form.TWINS:
+                await self._twins(activity, tally, journal)
             case Form.BLOCK:
                 self._ledger.delay(activity.seconds + self._ledger.kernel.temper.timer_slack)
                 system.clock.sleep(activity.seconds)
@@ -186,6 +210,16 @@ class OnBoss:
         ranks = await self._boss.broadcast(Job(report_rank))
         is_right = ranks == sorted(set(ranks)) and self._boss.info().workers <= len(ranks) <= before
         self._ledger.require(is_right, "answer", f"a broadcast to {before} workers gives {ranks}")
+
+    async def _twins(self, activity, tally, journal):
+        ledger = self._ledger
+        results = await self._boss.run_jobs(
+            [Job(twin, tally.name)] * activity.twins, journal=journal
+        )
+        ledger.require(results == [tally.name] * activity.twins, "answer", f"twins give {results}")
+        unfinished = activity.twins - len(tally.journalled)
+        is_right = unfinished <= tally.twins_run <= unfinished * (1 + ledger.losses())
+        ledger.require(is_right, "resume", f"{tally.twins_run} twins have run, not {unfinished}")
 
     def _inputs(self, activity, tally, shared):
         roots = [root for root in activity.roots if not root.is_late]
@@ -224,7 +258,9 @@ class OnBoss:
             results += 1
             is_last = break_off is not None and results == break_off.count
             plan = supervisor.see_result(tally, result)
-            if activity.seconds:
+            if activity.pauses and results <= _FOR_EACH_LIMIT:
+                await anyio.sleep(_PAUSE_SECONDS)
+            elif activity.seconds:
                 await anyio.sleep(activity.seconds)
             if plan.reaction is not None:
                 self._submit(tally, plan.reaction)
@@ -254,7 +290,9 @@ class OnBoss:
 
         async with AsyncExitStack() as stack:
             journal = supervisor.journal_of(activity)
-            queue = self._boss.queue(inputs, errors, journal=journal)
+            queue = self._boss.queue(
+                inputs, errors, journal=journal, rerun_failed=activity.reruns_failures
+            )
             tally.queue = await stack.enter_async_context(queue)
             stack.callback(tally.close)
             if activity.has_own_handler:
@@ -312,7 +350,9 @@ class OnBoss:
         tally = self._ledger.tallies[note.tally]
         if note.name == STALLED_ASK:
             return self._stall(tally, note)
-        send = tally.sends[note.name]
+        if note.name == STRAY_TELL:
+            return tally.show(stray_tell_of(tally.jobs[note.job]))
+        send = tally.send_called(note.name)
         self._ledger.note(f"handles {fact_of(send)} of {note.job}: {send.handling}")
         is_right = is_intact(note.payload, send.name, send.size)
         self._ledger.require(is_right, "answer", f"{fact_of(send)} is damaged")
@@ -327,8 +367,11 @@ class OnBoss:
             case Handling.RAISE_FLOOR if tally.queue is not None:
                 tally.queue.floor = send.amount
                 tally.raise_floor(send.amount)
+        return self._reply(tally, send, note)
+
+    def _reply(self, tally, send, note):
         tally.handler_ends(fact_of(send))
-        if send.handling is Handling.RAISE:
+        if send.raises:
             raise Planned(send.name)
         return note
 
@@ -339,8 +382,7 @@ class OnBoss:
             await self._judged(call, call, None, f" {self._calls_of_handlers[send.name]}")
         else:
             await anyio.sleep(send.amount)
-        tally.handler_ends(fact_of(send))
-        return note
+        return self._reply(tally, send, note)
 
     async def _stall(self, tally, note):
         """An ask that a journal repeats has no job behind it, and is answered at once."""

@@ -42,7 +42,7 @@ class OnExecutors:
         """On ranks, executors share a boss. Elsewhere each would have workers of its own."""
         supervisor, options = self._supervisor, dict(self._options)
         if supervisor.program.has_initializer:
-            supervisor.initializer = "the first executor"
+            supervisor.initializer = f"the executor of {supervisor.program.strands[0][0].name}"
             options |= {"initializer": initialize, "initargs": [supervisor.initializer]}
         pools = [stack.enter_context(aiompq.Executor(**options))]
         if supervisor.is_on_ranks and len(supervisor.program.strands) > 1:
@@ -65,6 +65,8 @@ class OnExecutors:
         shared = None
         if activity.share_size is not None:
             shared = pool.share(make_payload(activity.name, activity.share_size))
+        elif activity.inherits_share:
+            shared = self._supervisor.outer_run.shared
         if activity.form is Form.MAP:
             return [self._map(pool, activity, shared)]
         return [self._submit(pool, call, activity, shared) for call in activity.parts]

@@ -34,7 +34,6 @@ class Handling(StrEnum):
     SLEEP = auto()
     CALL = auto()  # The handler awaits `job`.
     SUBMIT = auto()  # It adds `job` to the queue.
-    RAISE = auto()
     RAISE_FLOOR = auto()
     STALL = auto()  # It waits for longer than the job that asks will be there.
 
@@ -47,6 +46,8 @@ class Send:
     handling: Handling = Handling.AT_ONCE
     amount: float = 0  # It is the seconds to sleep, or the floor.
     job: "JobPlan | None" = None
+    raises: bool = False  # The handler does, at its end.
+    twin_of: str | None = None  # It is sent as an exact copy of that tell.
 
 
 @dataclass
@@ -81,6 +82,8 @@ class Supervise:
 class Misdeed(StrEnum):
     RAISE = auto()
     CRASH = auto()
+    DIVERGE = auto()  # It tells something that it will not repeat, and raises.
+    POISON = auto()  # Its result cannot be unpickled.
     # The others take longer than the job's time-out.
     OVERRUN = auto()
     SLOW_CLEAN_UP = auto()  # It overruns, and takes a part of `grace` in a `finally`.
@@ -125,6 +128,9 @@ class JobPlan:
     def supervises(self):
         return any(isinstance(step, Supervise) for step in self.steps)
 
+    def does(self, misdeed):
+        return self.trouble is not None and self.trouble.misdeed is misdeed
+
     def successors(self):
         """The jobs of the same queue that exist only because of this one."""
         for step in self.steps:
@@ -150,6 +156,7 @@ class Form(StrEnum):
     CALL = auto()
     GATHER = auto()  # It runs its `parts` at once.
     BROADCAST = auto()
+    TWINS = auto()  # It runs so many `twins`, which are equal jobs.
     BLOCK = auto()  # It keeps the event loop for `seconds`.
 
 
@@ -190,11 +197,20 @@ class Activity:
     gap: float = 0  # It is the time before the late jobs, and between the last async inputs.
     awaits_interruption: bool = False  # The late jobs' `gap` then counts from the first.
     collects: bool = False
+    pauses: bool = False  # The reader is slow to come back from its first result.
     has_journal: bool = False
+    reruns_failures: bool = False
+    forgotten_input: str | None = None  # An earlier launch has given this one too.
+    twins: int = 0
     has_own_handler: bool = False
     share_size: int | None = None
+    inherits_share: bool = False  # Its jobs get the shared value of the sub-supervisor's job.
     break_off: BreakOff | None = None
     buffersize: int | None = None  # It is for an executor's map.
+
+    @property
+    def is_queue(self):
+        return self.form in (Form.ASYNC_FOR, Form.FOR_EACH)
 
 
 class Exit(StrEnum):
@@ -211,7 +227,7 @@ class Program:
     on_executors: bool = False  # Each strand then has an `Executor`, and there are no tasks.
     has_initializer: bool = False
     listens: bool = False  # It reads `boss.events()`.
-    handles_sigterm: bool = False
+    clean_up: float = 0  # If `main` is cancelled, it awaits something for this long.
     exit: Exit | None = None
     exit_after: float = 0
     exits_after_late_jobs: bool = False  # `exit_after` then counts from the first of those.
@@ -233,15 +249,21 @@ class Mishap(StrEnum):
     SIGNAL_ALL = auto()
 
 
+class Cue(StrEnum):
+    """What a fault is timed by. The last two aim at moments that are too short to hit by luck."""
+
+    EVENT = auto()  # A job starts or ends, or the program is shown something.
+    INTERRUPTION = auto()  # A job is interrupted, and goes on for a while.
+    NEW_MESSAGE = auto()  # Jobs are running, and a kind of message is sent for the first time.
+
+
 @dataclass
 class Fault:
-    """It strikes `delay` seconds after the `count`-th start, end, task or result of a job.
-
-    With no `count` it waits for the first interruption, since the moments after that are rare.
-    """
+    """It strikes `delay` seconds after its cue has come `count` times."""
 
     mishap: Mishap
-    count: int | None
+    cue: Cue
+    count: int
     delay: float
     seconds: float = 0
     signal: int = 0
@@ -257,6 +279,8 @@ class Launch:
     any_thread: bool = True
     lenient: bool = False
     has_trace: bool = False
+    handles_sigterm: bool = False
+    programs: list = field(default_factory=list)  # Each has a boss of its own, in turn.
     faults: list = field(default_factory=list)
 
     @property
@@ -266,9 +290,3 @@ class Launch:
     @property
     def processes(self):
         return self.options["processes"]
-
-
-@dataclass
-class Scenario:
-    program: Program
-    launches: list  # Each after the first resumes from the journals.

@@ -6,20 +6,26 @@ from functools import partial
 import aiompq
 from aiompq._system import system
 
+from ..exclusions import Exclusion
 from .on_boss import OnBoss
 from .on_executors import OnExecutors
 from .supervisor import Supervisor
+from .values import Planned
 
 
-def run_script(ledger, blame, program, comm):
+def run_script(ledger, blame, comm):
     launch = ledger.launch
     options = {**launch.options, "local_workers": launch.workers}
     if launch.has_trace:
         options["trace"] = ledger.folder / "trace"
-    supervisor = Supervisor(ledger, blame, program, partial(_run_below, ledger, blame))
-    if program.handles_sigterm and (comm is None or comm.rank == 0):
-        system.signals.set_handler(signal.SIGTERM, lambda *_: ledger.note("its handler has run"))
-    if _run(supervisor, comm, options):
+    run_below = partial(_run_below, ledger, blame)
+    supervisors = [Supervisor(ledger, blame, program, run_below) for program in launch.programs]
+    if len(supervisors) == 1:
+        is_complete = _run(supervisors[0], comm, options)
+    else:
+        with aiompq.start(comm) as is_boss:
+            is_complete = is_boss and all(_open(each, options) for each in supervisors)
+    if is_complete:
         ledger.note("the program has completed")
         ledger.completed_at = ledger.now
 
@@ -34,6 +40,42 @@ def _run_below(ledger, blame, outer_run, program):
 def _run(supervisor, comm, options):
     """Returns whether the program has completed, or None on a worker."""
     if not supervisor.program.on_executors:
-        return aiompq.run(OnBoss(supervisor).main, comm=comm, **options)
+        return aiompq.run(partial(_main, supervisor), comm=comm, **options)
     with aiompq.start(comm) as is_boss:
-        return OnExecutors(supervisor, options).main() if is_boss else None
+        return _on_executors(supervisor, options) if is_boss else None
+
+
+def _open(supervisor, options):
+    """As `_run`, inside `start()`. The script goes on after an error of its own."""
+
+    async def main():
+        async with aiompq.open_boss(**options) as boss:
+            return await _main(supervisor, boss)
+
+    try:
+        if supervisor.program.on_executors:
+            return _on_executors(supervisor, options)
+        return system.loops.run_asyncio(main())
+    except Planned:
+        ledger = supervisor.ledger
+        if ledger.signals and Exclusion.SIGNAL_BEHIND_AN_ERROR in ledger.exclusions:
+            raise
+        return True
+
+
+async def _main(supervisor, boss):
+    _set_handler(supervisor)
+    return await OnBoss(supervisor).main(boss)
+
+
+def _on_executors(supervisor, options):
+    _set_handler(supervisor)
+    return OnExecutors(supervisor, options).main()
+
+
+def _set_handler(supervisor):
+    """As a web server does: on rank 0 alone, and when the workers are already serving."""
+    ledger = supervisor.ledger
+    if ledger.launch.handles_sigterm and supervisor.outer_run is None:
+        system.signals.set_handler(signal.SIGTERM, lambda *_: ledger.note("its handler has run"))
+        ledger.handles_sigterm = True

@@ -6,7 +6,6 @@ from aiompq._boss.stopping.stopping import Stopped
 
 from ..checks.model import Fact
 from ..checks.tally import Tally, facts_of_result
-from .plans import Form
 from .values import Planned, is_intact
 
 
@@ -28,15 +27,14 @@ class Supervisor:
         if outer_run is not None:
             self.is_on_ranks = outer_run.team is not outer_run
             self._prefix = f"{outer_run.job.name}#{len(ledger.runs)}/"
-        self._shares = {}
-
-    def shared_as(self, tally):
-        """The name and the size of the value that this tally's jobs share."""
-        return self._shares[tally]
 
     def open_tally(self, activity, sharer, suffix=""):
+        """Its jobs get the shared value of `sharer`, which is itself or the gather around it."""
         tally = Tally(self.ledger, self._prefix + activity.name + suffix, activity, self)
-        self._shares[tally] = sharer.name, sharer.share_size
+        if sharer.inherits_share:
+            tally.share = self.outer_run.tally.share if self.outer_run.shared else None
+        elif sharer.share_size is not None:
+            tally.share = sharer.name, sharer.share_size
         self.ledger.note(f"{tally.name} begins: {activity.form}")
         return tally
 
@@ -75,7 +73,8 @@ class Supervisor:
     def see_failure(self, tally, failure):
         plan = tally.plan_of(failure.job.args[0].job)
         self.blame.judge(tally, failure.error, plan)
-        if not isinstance(failure.error, Planned):
+        # Another error than its own may have come first, or have used up its retries.
+        if not (isinstance(failure.error, Planned) and plan.is_doomed):
             tally.excuse(plan.name)
         if "." not in plan.name:
             tally.show(Fact("failure", plan.name))
@@ -86,9 +85,5 @@ class Supervisor:
     def _is_of_a_stop(self, error):
         """Whether a stop has a cause is judged when the launch has ended."""
         if isinstance(error, RuntimeError) and "closed" in str(error):
-            return self.is_leaving or self.ledger.signalled or self.outer_run is not None
+            return self.is_leaving or self.ledger.signals or self.outer_run is not None
         return isinstance(error, Stopped) or str(error).startswith("the run has to end")
-
-
-def is_queue(activity):
-    return activity.form in (Form.ASYNC_FOR, Form.FOR_EACH)

@@ -37,6 +37,13 @@ class Note(aiompq.Task[object]):
     payload: object
 
 
+class Poison:
+    """It pickles, but cannot be unpickled."""
+
+    def __reduce__(self):
+        return int, ("no number",)
+
+
 def make_payload(name, size):
     """A few names have equal payloads, so that the library meets repeated buffers too."""
     return np.full(size // 8, _mark(name)) if size else None

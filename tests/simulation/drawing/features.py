@@ -36,6 +36,7 @@ class Feature(StrEnum):
     WIDE = auto()
     SUB_SUPERVISORS = auto()
     JOURNALS = auto()
+    SECOND_BOSS = auto()
     LOGS = auto()
     DELAYS = auto()
     DEATHS = auto()
@@ -51,14 +52,15 @@ _THEMES = {
     "losses": [F.DEATHS, F.CRASHES, F.SHARES, F.MANY_TINY_JOBS, F.PINS, F.LARGE_VALUES],
     "wide jobs": [F.WIDE, F.ERRORS, F.RETRIES, F.TIME_OUTS, F.DEATHS, F.CANCELS, F.CRASHES],
     "levels": [F.SUB_SUPERVISORS, F.SHARES, F.CANCELS, F.LONG_JOBS],
-    "direct sends": [F.KEPT_ARGUMENTS, F.CANCELS, F.STUCK_JOBS, F.C_CODE],
+    "direct sends": [F.KEPT_ARGUMENTS, F.CANCELS, F.STUCK_JOBS, F.C_CODE, F.LONG_JOBS],
+    "reopening": [F.SECOND_BOSS, F.EARLY_EXIT, F.KEPT_ARGUMENTS, F.SHARES, F.LARGE_VALUES],
     "effects": [F.RETRIES, F.TELLS, F.LOCAL_QUEUES, F.ATOMIC, F.DEATHS, F.ERRORS],
     "handlers": [F.TELLS, F.ASKS, F.HANDLERS_THAT_CALL, F.ASYNC_HANDLERS, F.LARGE_VALUES],
     "pruning": [F.FLOORS, F.TELLS, F.LONG_JOBS, F.REACTIONS],
     "resuming": [F.JOURNALS, F.TELLS, F.LOCAL_QUEUES, F.REACTIONS, F.ERRORS, F.LONG_JOBS],
 }
 # These end many runs before the other features have had their turn, or make several runs of one.
-_RARER = {F.EARLY_EXIT, F.SIGNALS, F.JOURNALS}
+_RARER = {F.EARLY_EXIT, F.SIGNALS, F.JOURNALS, F.SECOND_BOSS}
 
 
 def draw_features(rng):

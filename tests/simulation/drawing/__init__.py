@@ -1,0 +1,1 @@
+"""Draws a scenario from a seed: its features, its program with the jobs, and its launches."""

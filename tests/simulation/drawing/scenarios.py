@@ -1,0 +1,128 @@
+"""Draws the launches of a seed, and their faults."""
+
+import signal
+from copy import deepcopy
+from dataclasses import replace
+
+from ..programs.plans import Cue, Fault, JobPlan, Launch, Mishap, Source
+from .dice import Dice, Setting
+from .features import Feature, draw_features
+from .programs import draw_program, draw_sweep
+
+_RANKS_ON_A_LARGE_HOST = 32
+_SIGNALS = [Mishap.SIGNAL_BOSS, Mishap.SIGNAL_WORKER, Mishap.SIGNAL_ALL]
+
+
+def draw_launches(rng, exclusions, workers=None):
+    """Each after the first resumes. With `workers` they have that many, and jobs for them all."""
+    features = draw_features(rng)
+    first = _draw_launch(rng, features, workers)
+    dice = Dice(rng, features, first, exclusions)
+    first.programs = [draw_program(dice, Setting(first.workers))]
+    if dice.maybe(Feature.SECOND_BOSS, 0.5):
+        first.programs.append(draw_program(dice, Setting(first.workers)))
+    if workers is not None:
+        first.programs[0].strands.append([draw_sweep(dice, 3 * workers)])
+    first.handles_sigterm = dice.has(Feature.SIGNALS, Feature.JOURNALS) and dice.chance(0.15)
+    resumes = rng.choice([1, 1, 2]) if any(_journalled(first)) else 0
+    launches = [first]
+    for _ in range(resumes):
+        launches.append(_draw_resume(dice, launches[-1]))
+    for activity in _journalled(launches[-1]):
+        activity.break_off = None
+    if resumes == 2 and dice.chance(0.4):
+        _forget_an_input(dice, launches[1])
+    for launch in launches:
+        mishaps = _draw_survivable_mishaps(dice, resumes)
+        if launch is not launches[-1] and dice.chance(0.8):
+            mishaps.append(rng.choice([*_SIGNALS, *[Mishap.KILL_ALL] * 3]))
+        elif dice.has(Feature.SIGNALS) and not resumes:
+            mishaps += rng.choices(_SIGNALS, k=rng.choice([1, 1, 1, 2]))
+        launch.faults = [_draw_fault(dice, mishap) for mishap in mishaps]
+    return launches
+
+
+def _draw_launch(rng, features, workers):
+    is_wide = Feature.WIDE in features or Feature.SUB_SUPERVISORS in features
+    needs_ranks = is_wide or Feature.KEPT_ARGUMENTS in features
+    has_deaths = Feature.DEATHS in features or Feature.CRASHES in features
+    on_ranks = workers is not None or rng.random() < (0.85 if needs_ranks else 0.5)
+    options = {
+        "grace": rng.choice([0.5, 0.5, 0.8]),
+        "batching": rng.random() < 0.9,
+        "forward_logs": rng.random() < 0.9,
+        "processes": rng.random() < (0.2 if on_ranks else 0.5),
+    }
+    launch = Launch(workers or rng.choice([1, 1, 2, 2, 3, 3, 4, 5]), on_ranks, options)
+    launch.has_trace = rng.random() < 0.1
+    if on_ranks:
+        launch.hosts = -(-workers // _RANKS_ON_A_LARGE_HOST) if workers else rng.randint(1, 3)
+        launch.fault_tolerant = rng.random() < (0.55 if has_deaths else 0.1)
+        launch.any_thread = is_wide or rng.random() < 0.9
+        launch.lenient = launch.hosts == 1 and rng.random() < 0.3
+        if launch.fault_tolerant and not workers:
+            launch.workers += rng.randrange(3)  # Some of them are about to die.
+    return launch
+
+
+def _journalled(launch):
+    for program in launch.programs:
+        for strand in program.strands:
+            yield from (activity for activity in strand if activity.has_journal)
+
+
+def _draw_resume(dice, earlier):
+    """A resume may have more workers, further inputs, and its inputs in another order."""
+    workers = dice.launch.workers + dice.rng.randrange(2)
+    launch = replace(earlier, workers=workers, programs=deepcopy(earlier.programs))
+    for activity in _journalled(launch):
+        activity.reruns_failures = activity.collects and dice.chance(0.3)
+        if activity.roots and dice.chance(0.2):
+            activity.roots.insert(0, JobPlan(dice.name("j")))
+        if dice.chance(0.2):
+            dice.rng.shuffle(activity.roots)
+    return launch
+
+
+def _forget_an_input(dice, launch):
+    for activity in _journalled(launch):
+        inputs = [root for root in activity.roots if not root.is_late]
+        if inputs and activity.source is not Source.SUBMIT:
+            forgotten = dice.rng.choice(inputs)
+            activity.roots.remove(forgotten)
+            activity.forgotten_input = forgotten.name
+
+
+def _draw_survivable_mishaps(dice, resumes):
+    """A few deaths are not survivable after all, and have to end the run."""
+    rng, launch = dice.rng, dice.launch
+    mishaps = []
+    if dice.has(Feature.DELAYS):
+        delays = [Mishap.HALT_BOSS, Mishap.HALT_WORKER, *[Mishap.SLOW_DISK] * resumes]
+        mishaps += rng.choices(delays, k=rng.randint(1, 3))
+    if dice.has(Feature.DEATHS):
+        if launch.processes:
+            mishaps += [Mishap.KILL_CHILD] * rng.randint(1, 3)
+        if launch.fault_tolerant:
+            mishaps += [Mishap.KILL_WORKER] * rng.choice([1, 1, 2])
+        if launch.on_ranks and dice.chance(0.12):
+            mishaps.append(rng.choice([Mishap.KILL_WORKER, Mishap.KILL_BOSS]))
+    return mishaps
+
+
+def _draw_fault(dice, mishap):
+    rng, grace = dice.rng, dice.launch.grace
+    if dice.has_slow_stop and dice.chance(0.3):
+        fault = Fault(mishap, Cue.INTERRUPTION, 1, dice.seconds(0.03, 0.3))
+    elif dice.chance(0.4):
+        fault = Fault(mishap, Cue.NEW_MESSAGE, rng.randint(1, 10), dice.seconds(0, 0.002, 0.02))
+    else:
+        count = rng.randrange(2 * dice.names_given + 1)
+        fault = Fault(mishap, Cue.EVENT, count, dice.seconds(0, 0.002, 0.03, 0.3))
+    if mishap is Mishap.HALT_WORKER:
+        fault.seconds = dice.seconds(grace / 10)
+    elif mishap in (Mishap.HALT_BOSS, Mishap.SLOW_DISK):
+        fault.seconds = grace * dice.seconds(0.1, 1, 3)
+    elif mishap in _SIGNALS:
+        fault.signal = rng.choice([signal.SIGINT, signal.SIGTERM, signal.SIGTERM])
+    return fault
