@@ -57,8 +57,7 @@ class WideJobs(Feature):
             if wide.job.withdrawn and not wide.cancelled:
                 wide.cancelled = True
                 self._recall(wide, interrupt=False)
-            first = self._engine.scheduler.workers.get(wide.first)
-            if not (first and first.held and first.held[0] is wide.job):
+            if not self._is_held_by_first(wide):
                 self._abort(wide)  # it has timed out while it waited for the others
             wide.grace_left -= passed
             if wide.grace_left < 0 and not self._engine.pool.local:
@@ -134,9 +133,13 @@ class WideJobs(Feature):
         if not wide.inside or wide.grace_left < math.inf:
             self._release(wide)
 
+    def _is_held_by_first(self, wide: _WideJob) -> bool:
+        first = self._engine.scheduler.workers.get(wide.first)
+        return first is not None and bool(first.held) and first.held[0] is wide.job
+
     def _take_from_first(self, wide: _WideJob) -> bool:
         """So that nothing more from the first rank counts. False if the job has its outcome."""
-        if wide.job.withdrawn or wide.grace_left < math.inf:
+        if wide.job.withdrawn or wide.grace_left < math.inf or not self._is_held_by_first(wide):
             return False
         self._engine.scheduler.detach(wide.job)
         return True
