@@ -53,6 +53,12 @@ class Shares:
         """Called as a job's handle is unpickled."""
         return self._copies.get(key) or self._runner.enter(self._fetch, key)
 
+    def payload_of(self, key: m.ShareKey) -> Payload | None:
+        """For a sub-supervisor, whose boss may be in another thread than its job."""
+        with self._link.lock:
+            cell = self._fetch(key)
+        return cell.payload if isinstance(cell, _Copy) else None
+
     def close(self) -> None:
         self.closed = True
         self.holds.clear()

@@ -150,4 +150,4 @@ class Membership(Extension):
             raise JobCancelled
 
     def shared_payload(self, key: m.ShareKey) -> Payload | None:
-        return getattr(self._shares.fetch(key), "payload", None)
+        return self._shares.payload_of(key)
