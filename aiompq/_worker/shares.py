@@ -61,9 +61,10 @@ class Shares:
 
     def close(self) -> None:
         self.closed = True
+        # Another worker's copy of these may still be on its way.
+        self._dropped = set(self.holds)
         self.holds.clear()
         self._aliases.clear()
-        self._dropped.clear()
         while self._copies:
             self._copies.popitem()[1].drop()
 
@@ -77,6 +78,7 @@ class Shares:
 
     def _want(self, key: m.ShareKey, private: bool) -> None:
         self.holds.add(key)
+        self._dropped.discard(key)
         self._link.send(m.BOSS, [m.ShareWanted(key, private)])
 
     def _on_data(self, message: m.ShareData) -> None:
