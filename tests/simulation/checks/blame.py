@@ -1,6 +1,7 @@
 """Every failure that the library reports needs a cause among what has really happened."""
 
 import logging
+import math
 import re
 from contextlib import contextmanager
 
@@ -55,6 +56,8 @@ class Blame:
         is_fair = self._is_stuck(process) or _rank_of(process) in self._ledger.written_off
         if process.parent is None and not is_fair:
             is_fair = any(self._is_stuck(child) for child in self._children_of(process))
+        is_idle = all(run.ended < math.inf for run in self._ledger.runs if run.process is process)
+        is_fair |= is_idle and self._is_excused_by_a_delay()
         self._ledger.require(is_fair, "blame", f"{process.name} is killed, but is not stuck")
 
     def program_raised(self, error, trace):
@@ -98,8 +101,7 @@ class Blame:
         suspects.update(p for p in ledger.kernel.processes.values() if _rank_of(p) == rank)
         # Without ULFM, the boss cannot tell a dead rank from one that is stuck.
         is_fair = any(self._is_stuck(process) or self._is_a_corpse(process) for process in suspects)
-        if "not stopped after" in text and Exclusion.CLOSE_COUNTS_DELAYS in ledger.exclusions:
-            is_fair |= ledger.delayed(ledger.now - ledger.launch.grace) > 0
+        is_fair |= "not stopped after" in text and self._is_excused_by_a_delay()
         ledger.require(is_fair, "blame", f"rank {rank} is healthy, but the library says: {text}")
         ledger.write_offs += 1
         ledger.written_off.add(rank)
@@ -125,13 +127,18 @@ class Blame:
                 if (outer := run.tally.supervisor.outer_run) is not None and outer.team in teams:
                     spans += run.deaf
                     spans += [s for s in ledger.collective_waits if s.process is run.process]
-        for span in spans:
-            end = min(span.ended, process.ended_at, ledger.now)
-            seconds = end - span.began + NEWS_SECONDS
-            is_recent = not ledger.is_old_news(end, process)
-            if seconds >= _LEAST_PART_OF_GRACE * ledger.launch.grace and is_recent:
-                return True
-        return False
+        ends = [min(span.ended, process.ended_at, ledger.now) for span in spans]
+        recent = [end for end in ends if not ledger.is_old_news(end, process)]
+        if not recent:
+            return False
+        grace, until = ledger.launch.grace, max(recent)
+        seconds = sum(span.overlap(until - grace, until) for span in spans)
+        return seconds + NEWS_SECONDS >= _LEAST_PART_OF_GRACE * grace
+
+    def _is_excused_by_a_delay(self):
+        ledger = self._ledger
+        is_held_up = ledger.delayed(ledger.now - ledger.launch.grace) > 0
+        return is_held_up and Exclusion.CLOSE_COUNTS_DELAYS in ledger.exclusions
 
     def _children_of(self, process):
         return [
@@ -162,10 +169,6 @@ class Blame:
             is_fair = any(
                 each.does(Misdeed.DIVERGE) and "atomic" not in each.options for each in jobs
             )
-        elif "shared value has been released" in str(error) and tally.supervisor.outer_run:
-            # The sub-supervisor has yet to hear that its job is withdrawn, and its share gone.
-            above = tally.supervisor.outer_run.tally
-            is_fair = above.closed_at <= self._ledger.now or above.supervisor.is_leaving
         else:
             is_fair = False
         whose = job.name if job else tally.name
@@ -236,7 +239,8 @@ class Blame:
     def _check_deadlock(self, tally, error):
         """It is real if every worker has been waiting for a handler."""
         ledger = self._ledger
-        blocked = 0
+        # Without ULFM, the boss takes a dead worker to be still waiting.
+        blocked = 0 if ledger.launch.fault_tolerant else ledger.deaths()
         for run in ledger.runs:
             if run.tally.supervisor is tally.supervisor and self._has_just_waited(run):
                 blocked += getattr(run.team, "size", 1)

@@ -1,6 +1,7 @@
 """How a launch has to end: in time, with the right status, and with nothing left running."""
 
 import math
+import re
 import signal
 
 import aiompq
@@ -76,8 +77,9 @@ class Ending:
     def _is_expected(self, error, is_stopped):
         if isinstance(error, Planned):
             return error.args == ("main",)
-        # An executor whose boss has been stopped refuses further jobs for that cause.
-        error = error.__cause__ or error if isinstance(error, RuntimeError) else error
+        # An executor whose boss has been stopped refuses whatever else it is given.
+        if isinstance(error, RuntimeError):
+            return is_stopped and re.search("after shutdown|boss is closed", str(error))
         return is_stopped and isinstance(error, KeyboardInterrupt | SystemExit | aiompq.AiompqError)
 
     def _stop_signals(self, processes):

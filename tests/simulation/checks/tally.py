@@ -54,6 +54,12 @@ class Tally:
             return job.name in self._roots and not job.returns_none
         return not job.returns_none
 
+    def may_have_released_its_share(self):
+        """A job that has been withdrawn can outlast the value, in a sub-supervisor's run too."""
+        outer = self.supervisor.outer_run
+        is_over = self.closed_at < math.inf or self.supervisor.is_leaving or self._ledger.signals
+        return is_over or (outer is not None and outer.tally.may_have_released_its_share())
+
     # What the jobs do
 
     def job_begins(self, run):

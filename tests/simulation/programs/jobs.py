@@ -143,8 +143,7 @@ class _Attempt:
         spoil(order.payload)
         if self._comm is not None:
             self._require(self._comm.size == plan.options["ranks"], "has a wrong number of ranks")
-        # The value is released when its activity ends, and a withdrawn job may outlast that.
-        if order.shared is not None and tally.closed_at > self._ledger.now:
+        if order.shared is not None and not tally.may_have_released_its_share():
             self._require(is_intact(order.shared.value, *tally.share), "has a wrong shared value")
         if (initializer := tally.supervisor.initializer) is not None:
             self._require(initializer in self._worker.state, "runs before the initializer")

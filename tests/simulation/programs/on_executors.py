@@ -56,6 +56,7 @@ class OnExecutors:
         self._ledger.note(f"main leaves: {program.exit}")
         if program.exit is Exit.RAISE:
             raise Planned("main")
+        self._supervisor.initializer = None  # The second executor may outlast the first.
         for pool in pools:
             pool.shutdown(cancel_futures=program.exit is Exit.CANCEL)
         return True

@@ -178,8 +178,12 @@ class Endpoint(Transport):
                 parcel.stage = _Stage.READY
                 self._moved = now
                 self._unfinished.remove(parcel)
-            elif parcel.stage is _Stage.TAKEN:
+            elif parcel.stage is _Stage.TAKEN or self._is_read_by_mpi_alone(parcel):
                 self._unfinished.remove(parcel)
+
+    def _is_read_by_mpi_alone(self, parcel):
+        """A rank that has closed its transport still takes small messages, as MPI finalizes."""
+        return self._ends[parcel.target].closed and not parcel.is_large
 
     def _advance_receipt(self, sender, parcels, now):
         parcel = parcels[0]
