@@ -62,7 +62,7 @@ class Shares:
     def close(self) -> None:
         self.closed = True
         # Another worker's copy of these may still be on its way.
-        self._dropped = set(self.holds)
+        self._dropped |= self.holds
         self.holds.clear()
         self._aliases.clear()
         while self._copies:
