@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import signal
 from types import FrameType
 
@@ -14,7 +15,9 @@ INTERRUPT_SIGNAL = signal.SIGURG
 class Interrupter:
     """The job's thread sets `armed` around users' code, and an exception lands only there.
 
-    One that finds it unarmed stays `pending`, and the helper thread delivers it again.
+    One that finds it unarmed stays `pending`, and the helper thread delivers it again. So does
+    one that finds the job in an import, for a while: half an import can leave a module unusable
+    for every later job of this worker, as it does numpy.
     """
 
     def __init__(self) -> None:
@@ -22,10 +25,15 @@ class Interrupter:
         self.armed = False
         self.pending: type[BaseException] | None = None
         self.in_flight = False  # an exception has been set off, and may not have landed yet
+        self._imports_spared_until = -math.inf
 
-    def interrupt(self, exception: type[BaseException]) -> None:
+    def interrupt(self, exception: type[BaseException], seconds_for_imports: float) -> None:
+        self._imports_spared_until = system.clock.now() + seconds_for_imports
         self.pending = exception
         self.deliver()
+
+    def _has_to_wait(self, frame: FrameType | None) -> bool:
+        return _is_importing(frame) and system.clock.now() < self._imports_spared_until
 
     def deliver(self) -> None:
         raise NotImplementedError
@@ -42,7 +50,8 @@ class SignalInterrupter(Interrupter):
             system.signals.send_to_thread(self.thread, INTERRUPT_SIGNAL)
 
     def on_signal(self, number: int, frame: FrameType | None) -> None:
-        if self.armed and (exception := self.pending) is not None:
+        exception = self.pending
+        if self.armed and exception is not None and not self._has_to_wait(frame):
             self.pending = None
             raise exception
 
@@ -52,10 +61,19 @@ class ThreadInterrupter(Interrupter):
 
     def deliver(self) -> None:
         exception = self.pending
-        if exception is None:
+        if exception is None or self._has_to_wait(system.threads.frame_of(self.thread)):
             return
         raise_it = system.threads.prepare_raise(self.thread, exception)
         # No call lies between the test and the raise, so no other thread runs between them.
         if self.armed and self.pending is exception:
             self.pending, self.in_flight = None, True
             raise_it()
+
+
+def _is_importing(frame: FrameType | None) -> bool:
+    """Frames outside the job do not count, because a whole run may be part of an import."""
+    while frame is not None and frame.f_code.co_qualname != "Runner.run":
+        if frame.f_code.co_filename == "<frozen importlib._bootstrap>":
+            return True
+        frame = frame.f_back
+    return False

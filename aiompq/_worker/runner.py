@@ -136,7 +136,7 @@ class Runner:
         self.give_back()
         if self.work is not None and not (state := self.current()).interrupted:
             state.stopped = state.interrupted = True
-            self.interrupter.interrupt(exception)
+            self.interrupter.interrupt(exception, seconds_for_imports=self.grace / 2)
             if state.extension is not None:
                 state.extension.interrupted()
 
@@ -269,6 +269,10 @@ class Runner:
                     if self.initializers.pending:
                         self.initializers.run()
                     fn = load_function(name, work.code)
+                    if (
+                        self.state is not None and self.state.interrupted
+                    ):  # It has spared an import.
+                        self.raise_if_stopped()
                     if work.timeout is not None:  # only now: a first import may take long
                         self.enter(self._start_time_out, work.timeout)
                     # A partial or a bound method holds arguments, which the job may change.

@@ -1,6 +1,8 @@
+import importlib
 import os
 import signal
 import subprocess
+import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -183,3 +185,43 @@ async def test_a_stuck_thread_is_replaced(boss, tmp_path):
     assert [type(failure.error) for failure in queue.failures] == [JobTimeout]
     (tmp_path / "go").touch()
     assert await boss.map(abs, range(99)) == list(range(99))
+
+
+SLOW_MODULE = """
+import pathlib, time
+folder = pathlib.Path(__file__).parent
+(folder / "importing").touch()
+while not (folder / "go on").exists():
+    time.sleep(0.002)
+(folder / "imported").touch()
+"""
+
+
+def import_slowly(folder):
+    sys.path.insert(0, str(folder))
+    try:
+        importlib.import_module(folder.name)
+    finally:
+        sys.path.remove(str(folder))
+        sys.modules.pop(folder.name, None)
+    block_until(folder / "never")
+
+
+@scenario
+async def test_a_job_is_not_interrupted_in_the_middle_of_an_import(boss, tmp_path):
+    """Half an import can spoil a module for every later job, as it does numpy."""
+    (tmp_path / f"{tmp_path.name}.py").write_text(SLOW_MODULE)
+    async with boss.queue([Job(import_slowly, tmp_path).options(timeout=0.2)]) as queue:
+        await until((tmp_path / "importing").exists)
+        await anyio.sleep(0.4)
+        (tmp_path / "go on").touch()
+        with pytest.raises(JobTimeout, match="was interrupted"):
+            await collect(queue)
+    assert (tmp_path / "imported").exists()
+
+
+@scenario(grace=2)
+async def test_an_import_that_does_not_end_is_interrupted_within_grace(boss, tmp_path):
+    (tmp_path / f"{tmp_path.name}.py").write_text(SLOW_MODULE)
+    with pytest.raises(JobTimeout, match="was interrupted"):
+        await boss.call(Job(import_slowly, tmp_path).options(timeout=0.2))
