@@ -1,5 +1,6 @@
 """Installs the wheel, the sdist and the committed tree, and runs the first program with each."""
 
+import os
 import shutil
 import subprocess
 import sys
@@ -7,10 +8,15 @@ import tempfile
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
+# The commands run in another folder, and newer pips pin a build's tools by a variable of their own.
+PINS = dict.fromkeys(
+    ["PIP_CONSTRAINT", "PIP_BUILD_CONSTRAINT"], (ROOT / "constraints.txt").as_uri()
+)
 
 
 def run(folder: Path, *command: object) -> str:
-    return subprocess.check_output(list(map(str, command)), cwd=folder, text=True, timeout=600)
+    words = list(map(str, command))
+    return subprocess.check_output(words, cwd=folder, env=os.environ | PINS, text=True, timeout=600)
 
 
 with tempfile.TemporaryDirectory() as name:

@@ -235,6 +235,7 @@ def pick(table, n):
     return float(value)
 
 
+@pytest.mark.slow
 @scenario
 async def test_a_large_value_is_stored_and_sent_about_once(boss, tmp_path):
     array, sent, transport = np.arange(500_000.0), [], boss._engine.pool.transport

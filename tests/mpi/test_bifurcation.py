@@ -50,6 +50,7 @@ def check_solutions(summary, basis, window):
         assert min(distance_to_line(x, other["curve"]) for x in group.images(middle)) > 5e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [0, 4])
 def test_the_papers_square(tmp_path, ranks):
     summary, basis = compute(tmp_path, ranks, "square"), Basis(2, 323, 41)
@@ -82,6 +83,7 @@ def test_the_papers_square(tmp_path, ranks):
     assert len(matched) == 7
 
 
+@pytest.mark.slow
 def test_a_wider_window(tmp_path):
     summary = compute(tmp_path, 3, "square --s-max 14")
     assert [b["s"] for b in summary["bifurcations"] if b["branch"] == 1] == pytest.approx(

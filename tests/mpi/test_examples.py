@@ -21,7 +21,9 @@ def last_line(ranks, command, **how):
     return outcome.out.splitlines()[-1]
 
 
-@pytest.mark.parametrize("ranks", [0, 1, 2, 4, 17])
+@pytest.mark.parametrize(
+    "ranks", [0, 4, *(pytest.param(n, marks=pytest.mark.slow) for n in (1, 2, 17))]
+)
 @pytest.mark.parametrize("command", LAST_LINES)
 def test_example(command, ranks):
     assert last_line(ranks, command) == LAST_LINES[command]

@@ -5,7 +5,7 @@ import pytest
 from tests.launching import is_open_mpi, launch, mpi_vendor
 from tests.mpi.test_stopping import PROGRAMS, run
 
-pytestmark = pytest.mark.mpi
+pytestmark = [pytest.mark.mpi, pytest.mark.every_mpi]
 
 
 def printed(*args, ranks=3, **how):
@@ -79,10 +79,12 @@ def test_a_job_may_start_processes():
     assert printed("children") == ["('workers 1 False', [3, 3])"]
 
 
+@pytest.mark.slow
 def test_a_flood_while_the_boss_blocks():
     assert printed("flood_a_blocked_boss") == ["500000 499999 True"]
 
 
+@pytest.mark.slow
 @pytest.mark.once
 def test_memory_levels_off_with_an_endless_input():
     (growth_mib,) = printed("endless_input")

@@ -30,6 +30,7 @@ def test_a_crash_costs_one_job(ranks):
     assert (classes, ports, mpi) == ("True", "[[], []]", "False")
 
 
+@pytest.mark.slow
 @anywhere
 @pytest.mark.parametrize("name", ["SIGKILL", "SIGTERM"])
 def test_no_child_outlives_its_parent(ranks, name):
@@ -68,6 +69,7 @@ def test_a_script_needs_no_guard_and_runs_once(tmp_path):
     assert (outcome.status, outcome.out, outcome.err) == (0, "top\n-1\n", "")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [0, 4])
 def test_real_clients_get_their_serial_results_from_every_worker(ranks, tmp_path):
     outcome = launch(ranks, *PROGRAM, "clients", tmp_path, limit=150)

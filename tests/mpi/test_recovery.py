@@ -9,7 +9,7 @@ from tests.launching import MPIEXEC, ULFM, Launch, has_ulfm, launch
 from tests.mpi.test_examples import last_line
 from tests.mpi.test_stopping import PROGRAMS
 
-pytestmark = pytest.mark.mpi
+pytestmark = [pytest.mark.mpi, pytest.mark.every_mpi]
 needs_ulfm = pytest.mark.skipif(not (MPIEXEC and has_ulfm()), reason="needs Open MPI 5")
 
 
@@ -82,6 +82,7 @@ def test_examples_take_a_journal(tmp_path, command):
     assert read_counts(tmp_path / "journal").pending == 0
 
 
+@pytest.mark.slow
 def test_the_bifurcation_example_resumes_after_a_kill(tmp_path):
     journal = tmp_path / "journal"
     command = "-m", "examples.bifurcation", "square", "--out", tmp_path, "--journal", journal
@@ -91,6 +92,7 @@ def test_the_bifurcation_example_resumes_after_a_kill(tmp_path):
     assert "7 branches, 5 bifurcations" in launch(2, *command).out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "mode", [pytest.param("workers", marks=needs_ulfm), "everything", "children", "alone"]
 )
@@ -100,6 +102,7 @@ def test_a_slice_of_the_chaos(mode, tree, runs):
     assert outcome.status == 0, outcome.out + outcome.err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("where", "programs"), [("memory", 20), ("ranks", 10)])
 def test_a_slice_of_the_differential_test(where, programs):
     outcome = launch(0, "-m", "tests.resuming", where, "--programs", programs, limit=170)

@@ -4,7 +4,7 @@ import pytest
 
 from tests.launching import launch
 
-pytestmark = pytest.mark.mpi
+pytestmark = [pytest.mark.mpi, pytest.mark.every_mpi]
 
 
 def run(ranks, *args, **how):

@@ -17,8 +17,16 @@ MODULES = [
 ON_EVERY_MPI = [f"tests.boss.test_{name}" for name in ("running", "sharing", "retries", "wide")]
 
 
-def once(value):
-    return pytest.param(value, marks=pytest.mark.once)
+def on_ranks(module):
+    return pytest.param(module, marks=[pytest.mark.every_mpi] * (module in ON_EVERY_MPI))
+
+
+def in_processes(module):
+    marks = [pytest.mark.once] * (module not in ON_EVERY_MPI)
+    marks += [pytest.mark.slow] * (
+        module not in ("tests.boss.test_running", "tests.boss.test_atomic")
+    )
+    return pytest.param(module, marks=marks)
 
 
 def run_scenarios(module, backend="asyncio", ranks=WORKERS + 1, **how):
@@ -27,7 +35,7 @@ def run_scenarios(module, backend="asyncio", ranks=WORKERS + 1, **how):
     assert int(outcome.out.splitlines()[-1].split()[0]) > 0
 
 
-@pytest.mark.parametrize("module", MODULES)
+@pytest.mark.parametrize("module", [on_ranks(module) for module in MODULES])
 def test_on_real_ranks(module):
     run_scenarios(module)
 
@@ -38,7 +46,7 @@ def test_on_trio_with_mpi_on_the_main_thread_only(name):
 
 
 @pytest.mark.parametrize("ranks", [0, WORKERS + 1])
-@pytest.mark.parametrize("module", [m if m in ON_EVERY_MPI else once(m) for m in MODULES])
+@pytest.mark.parametrize("module", [in_processes(module) for module in MODULES])
 def test_in_worker_processes(module, ranks):
     """With no launcher each scenario starts processes of its own, so most are opt-in there."""
     quick = module.rpartition("_")[2] in ("sharing", "atomic", "retries")

@@ -12,6 +12,7 @@ from tests.launching import Launch
 pytestmark = pytest.mark.mpi
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [0, 3])
 def test_the_service(ranks, tmp_path):
     database = tmp_path / "primes.sqlite"

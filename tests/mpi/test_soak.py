@@ -2,7 +2,7 @@ import pytest
 
 from tests.launching import BETWEEN_HOSTS, is_open_mpi, launch
 
-pytestmark = pytest.mark.mpi
+pytestmark = [pytest.mark.mpi, pytest.mark.slow]
 
 
 def test_a_slice_of_the_soak():

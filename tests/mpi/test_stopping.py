@@ -8,7 +8,7 @@ import pytest
 
 from tests.launching import Launch, is_open_mpi, launch
 
-pytestmark = pytest.mark.mpi
+pytestmark = [pytest.mark.mpi, pytest.mark.every_mpi]
 
 PROGRAMS = "-m", "tests.mpi.programs"
 CAUSE = "ValueError: the cause"

@@ -3,7 +3,7 @@ import pytest
 from tests.launching import ULFM, launch
 from tests.mpi.test_recovery import needs_ulfm
 
-pytestmark = pytest.mark.mpi
+pytestmark = [pytest.mark.mpi, pytest.mark.every_mpi]
 
 
 def run(ranks, *args, **how):
@@ -36,6 +36,7 @@ def test_a_job_that_never_ran_does_not_break_the_trace(tmp_path):
     assert "needs 9 ranks" in outcome.err
 
 
+@pytest.mark.slow
 @pytest.mark.once
 def test_no_communicator_leaks():
     """MPICH has room for about 2,000."""
