@@ -9,8 +9,6 @@ from . import story
 from .exclusions import Exclusion
 from .run import simulate
 
-_SEEDS_BETWEEN_COLLECTIONS = 10
-
 
 def parse_arguments():
     parser = argparse.ArgumentParser("python -m tests.simulation", description=__doc__)

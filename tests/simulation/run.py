@@ -68,10 +68,7 @@ def simulate(seed, exclusions=frozenset(Exclusion), workers=None, launches=None)
             ledger.journalled = journals
             _run_launch(ledger, outcome)
             if kernel.failure is None:
-                journals = resume.read_journals(ledger)
-                resume.check_journals(ledger, journals)
-            if kernel.failure is None and earlier is not None:
-                resume.check_order(earlier, ledger)
+                journals = resume.check_after_launch(ledger, earlier)
             outcome.failure = kernel.failure
             if outcome.failure is not None:
                 break

@@ -21,7 +21,7 @@ _LEAST_PART_OF_GRACE = 0.75
 
 _STUCK = re.compile(r"is stuck in|not stopped after")
 _OF_A_STOP = re.compile(r"stopped by SIG|the busy workers were here|received SIG")
-_OF_A_DEATH = re.compile(r"has died|has lost its boss|, and is replaced")
+_OF_A_DEATH = re.compile(r"has died|has lost its boss")
 
 
 class Blame:
@@ -29,6 +29,9 @@ class Blame:
 
     def __init__(self, ledger):
         self._ledger = ledger
+        self._given_up = (
+            set()
+        )  # The top boss has written these ranks off, and waits for them no more.
         self.program_errors = {}  # It has the exception that each process has ended with.
 
     # What the library says and does to workers
@@ -44,6 +47,10 @@ class Blame:
             ledger.require(ranks <= ledger.written_off, "blame", f"with no cause: {text}")
         elif _OF_A_STOP.search(text):
             ledger.require(ledger.signals, "blame", f"with no signal: {text}")
+        elif ", and is replaced" in text:
+            ledger.require(
+                ledger.deaths() > len(ledger.killed_children), "blame", f"with no crash: {text}"
+            )
         elif _OF_A_DEATH.search(text):
             ledger.require(ledger.deaths(), "blame", f"with no death: {text}")
         elif "cannot go on" in text and text.rstrip().endswith("KeyboardInterrupt"):
@@ -54,8 +61,8 @@ class Blame:
 
     def about_to_be_killed(self, process):
         is_fair = self._is_stuck(process) or _rank_of(process) in self._ledger.written_off
-        if process.parent is None and not is_fair:
-            is_fair = any(self._is_stuck(child) for child in self._children_of(process))
+        if process.parent is not None:
+            self._ledger.killed_children.add(process)
         is_idle = all(run.ended < math.inf for run in self._ledger.runs if run.process is process)
         is_fair |= is_idle and self._is_excused_by_a_delay()
         self._ledger.require(is_fair, "blame", f"{process.name} is killed, but is not stuck")
@@ -65,8 +72,9 @@ class Blame:
         ledger.note(f"the program ends with {error!r}")
         self.program_errors[ledger.kernel.current.process] = error, trace
 
-    def waiting_in_a_collective(self):
-        return self._ledger.span(self._ledger.collective_waits)
+    def waiting_in_a_collective(self, is_revocable):
+        """The library can end a wait that is revocable, so that one excuses no write-off."""
+        return self._ledger.span([] if is_revocable else self._ledger.collective_waits)
 
     @contextmanager
     def listening_to_logs(self):
@@ -103,6 +111,11 @@ class Blame:
         is_fair = any(self._is_stuck(process) or self._is_a_corpse(process) for process in suspects)
         is_fair |= "not stopped after" in text and self._is_excused_by_a_delay()
         ledger.require(is_fair, "blame", f"rank {rank} is healthy, but the library says: {text}")
+        if ledger.launch.on_ranks and ledger.kernel.current.process is ledger.boss:
+            ledger.require(
+                rank not in self._given_up, "blame", f"rank {rank} is blamed twice: {text}"
+            )
+            self._given_up.add(rank)
         ledger.write_offs += 1
         ledger.written_off.add(rank)
 
@@ -139,11 +152,6 @@ class Blame:
         ledger = self._ledger
         is_held_up = ledger.delayed(ledger.now - ledger.launch.grace) > 0
         return is_held_up and Exclusion.CLOSE_COUNTS_DELAYS in ledger.exclusions
-
-    def _children_of(self, process):
-        return [
-            other for other in self._ledger.kernel.processes.values() if other.parent is process
-        ]
 
     # What the program is told of its jobs
 
@@ -217,15 +225,10 @@ class Blame:
             crashes = sum(
                 run.has_met_trouble and run.job.does(Misdeed.CRASH) for run in ledger.runs
             )
-            own = len(
-                {
-                    run.team
-                    for run in tally.runs[job.name]
-                    if run.process.ended_at <= min(run.ended, ledger.now)
-                }
-            )
+            own = len({run.team for run in tally.runs[job.name] if self._has_died_in(run)})
+            others = ledger.losses() - len(ledger.killed_children) - crashes
             # It may have shared a batch with another job that crashed, but only once.
-            return own + min(crashes, 1) + ledger.losses() - crashes >= _MOST_DEATHS
+            return own + min(crashes, 1) + others >= _MOST_DEATHS
         if not ledger.losses():
             return False
         if "is pinned" in text:
@@ -235,6 +238,11 @@ class Blame:
         if "were kept by a worker" in text:
             return job.argument_size >= _KEPT_FROM_BYTES
         return False
+
+    def _has_died_in(self, run):
+        """A child that the library has killed has timed out, and has not crashed."""
+        has_died = run.process.ended_at <= min(run.ended, self._ledger.now)
+        return has_died and run.process not in self._ledger.killed_children
 
     def _check_deadlock(self, tally, error):
         """It is real if every worker has been waiting for a handler."""

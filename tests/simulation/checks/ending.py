@@ -84,7 +84,7 @@ class Ending:
 
     def _stop_signals(self, processes):
         """When one of these got a signal that the program does not handle."""
-        for time, process, is_handled in self._ledger.signals:
+        for time, process, _, is_handled in self._ledger.signals:
             # One that comes before any handler is set is a death like any other.
             if process in processes and not is_handled and time < process.ended_at:
                 yield time

@@ -26,6 +26,7 @@ class Span:
 class Signal(NamedTuple):
     time: float
     process: object
+    number: int
     is_handled: bool  # The program had a handler of its own for it.
 
 
@@ -71,6 +72,7 @@ class Ledger:
         self.handles_sigterm = False
         self.write_offs = 0
         self.written_off = set()  # It has the ranks that the library has given up on, with cause.
+        self.killed_children = set()  # The library has killed these.
         self.interruptions = 0
         self.disk_delay = 0.0
         self.boss = None  # It is the process of rank 0.
@@ -99,7 +101,7 @@ class Ledger:
 
     def note_signal(self, process, number):
         is_handled = number == signal.SIGTERM and self.handles_sigterm
-        self.signals.append(Signal(self.now, process, is_handled))
+        self.signals.append(Signal(self.now, process, number, is_handled))
 
     def require(self, holds, check, text):
         if not holds:

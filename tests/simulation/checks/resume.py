@@ -1,6 +1,9 @@
 """What the journals have to hold after a launch, and what the next launch has to make of them."""
 
+import traceback
+
 import aiompq
+from aiompq._boss.journal.file import read_counts
 
 from ..exclusions import Exclusion
 from ..programs.plans import Source
@@ -11,7 +14,20 @@ from .tally import facts_of_result
 _SECONDS_TO_THE_DISK = 0.3
 
 
-def read_journals(ledger):
+def check_after_launch(ledger, earlier):
+    """Returns what the journals now hold."""
+    try:
+        journals = _read_journals(ledger)
+        _check_journals(ledger, journals)
+    except Exception:
+        ledger.kernel.fail("resume", f"a journal cannot be read:\n{traceback.format_exc()}")
+        return {}
+    if earlier is not None:
+        _check_order(earlier, ledger)
+    return journals
+
+
+def _read_journals(ledger):
     """For each journal, the facts that each of its finished jobs stands for."""
     journals = {}
     for path in sorted(ledger.folder.glob("q*")):
@@ -19,7 +35,7 @@ def read_journals(ledger):
             journals[path.name] = finished = {}
             for entry in aiompq.read_journal(path):
                 if entry.function.endswith(".twin"):
-                    finished[f"twin {len(finished)}"] = []
+                    finished[f"twin {len(finished)}"] = [Fact("result", "of a twin")]
                     continue
                 name = entry.args[0].job
                 if name in finished:
@@ -29,7 +45,7 @@ def read_journals(ledger):
     return journals
 
 
-def check_journals(ledger, journals):
+def _check_journals(ledger, journals):
     for tally in ledger.tallies.values():
         if tally.activity.has_journal:
             for complaint in _of_journal(ledger, tally, journals.get(tally.name, {})):
@@ -37,8 +53,10 @@ def check_journals(ledger, journals):
 
 
 def _of_journal(ledger, tally, finished):
-    for name in tally.journalled.keys() - finished.keys():
+    for name in sorted(tally.journalled.keys() - finished.keys()):
         yield f"has lost {name}"
+    if finished:
+        yield from _of_counts(ledger, tally, finished)
     signals = ledger.signals
     for name in sorted(finished.keys() - tally.journalled.keys()):
         returned = {run.team for run in tally.runs[name] if run.has_returned}
@@ -61,12 +79,21 @@ def _of_journal(ledger, tally, finished):
 
 
 def _was_signalled(run, signals):
-    return any(
-        process is run.process and run.began < when < run.ended for when, process, _ in signals
-    )
+    own = (each for each in signals if each.process is run.process)
+    return any(run.began < each.time < run.ended for each in own)
 
 
-def check_order(earlier, ledger):
+def _of_counts(ledger, tally, finished):
+    """These are what `aiompq status` prints."""
+    counts = read_counts(ledger.folder / tally.name)
+    results = sum(1 for facts in finished.values() if facts)
+    if counts.done != results or counts.pending < 0:
+        yield f"has {results} results, but {counts}"
+    if tally.is_whole and not tally.excused and counts.pending:
+        yield f"is finished, but has {counts}"
+
+
+def _check_order(earlier, ledger):
     """What both launches were shown from the journal has to come in the same order."""
     for name, tally in ledger.tallies.items():
         if name in earlier.tallies and tally.activity.is_queue:

@@ -6,6 +6,9 @@ without being named here. It is the one check that reaches into the library.
 
 from collections import deque
 
+from aiompq._entry.session import sessions
+from aiompq._shared import boss_cells
+
 # These rightly outlast the jobs.
 _LASTING = {
     "Engine": {"groups", "observers"},
@@ -16,6 +19,8 @@ _LASTING = {
     "Runner": {"floors", "numbers"},
     "Shares": {"_dropped", "_aliases"},
 }
+# Nothing waits for these threads, which end by themselves.
+_ENDING_SOON = "(boss)", "(script)", "(to_thread)", "(after a signal)"
 
 
 def leftovers(boss, supervisor):
@@ -42,6 +47,19 @@ def leftovers(boss, supervisor):
             found.append("a mailbox")
     if len(engine.observers) > ledger.launch.has_trace + 1:
         found.append("an observer")
+    return found
+
+
+def leftovers_of_the_process(process):
+    """After a run in which no worker was left behind."""
+    found = [thread.name for thread in process.threads[1:] if not thread.finished]
+    found = [name for name in found if not name.endswith(_ENDING_SOON)]
+    for number, handler in process.handlers.items():
+        if getattr(handler, "__module__", "").startswith("aiompq."):
+            found.append(f"the handler of signal {number}")
+    for name, variable in {"shared values": boss_cells, "sessions": sessions}.items():
+        if variable.get():
+            found.append(name)
     return found
 
 

@@ -4,7 +4,7 @@ import math
 from collections import Counter, defaultdict
 from dataclasses import replace
 
-from ..programs.plans import Form, JobPlan, Send, Walk
+from ..programs.plans import Form, JobPlan, Misdeed, Send, Walk
 from .ledger import NEWS_SECONDS
 from .model import Fact, Model, possible_facts
 
@@ -109,18 +109,21 @@ class Tally:
         self._unshown.update(facts)
 
     def _check_no_signal_before(self, run):
-        """A worker that has had a signal during one job starts no other."""
+        """A signal stops the run soon, and its own worker as soon as the running job has ended."""
         ledger = self._ledger
         previous = ledger.latest_run.get(run.worker)
         ledger.latest_run[run.worker] = run
-        if previous is None or self.supervisor.outer_run or run.team is not run:
+        if self.supervisor.outer_run or run.team is not run or ledger.handles_sigterm:
             return
-        for time, process, is_handled in ledger.signals:
-            is_during = process is run.process and previous.began < time < previous.ended
-            may_go_on = is_handled or ledger.handles_sigterm or process is ledger.boss
-            ledger.require(
-                may_go_on or not is_during, "withdrawal", f"{run.job.name} starts after a signal"
-            )
+        for time, process, *_ in ledger.signals:
+            is_during_a_job = previous is not None and previous.began < time < previous.ended
+            is_its_own = process is run.process and process is not ledger.boss and is_during_a_job
+            # A rank that has died of it, or that cannot call MPI meanwhile, has not reported it.
+            is_reported = process.alive and ledger.launch.any_thread and not ledger.write_offs
+            since = time + ledger.delayed(time, process)
+            is_late = is_reported and ledger.is_old_news(since, run.process, hops=4)
+            text = f"{run.job.name} starts after {process.name} has had a signal"
+            ledger.require(not (is_its_own or is_late), "withdrawal", text)
 
     def _check_may_run_again(self, run):
         ledger, job = self._ledger, run.job
@@ -129,6 +132,11 @@ class Tally:
         allowed = min(failed, job.options.get("retries", 0)) + ledger.losses()
         text = f"{job.name} runs again, after {len(earlier)} runs of which {failed} failed"
         ledger.require(len(earlier) <= allowed, "exactly once", text)
+        crashes = sum(other.has_met_trouble for other in self.runs[job.name])
+        # The boss does not blame a job for the first death if it was still waiting for the one before.
+        most = 2 if "ranks" in job.options else 3
+        is_spent = job.does(Misdeed.CRASH) and crashes > most + job.options.get("retries", 0)
+        ledger.require(not is_spent, "blame", f"{job.name} runs again after {crashes} crashes")
 
     def failed_attempts(self, job):
         """The attempts that have gone wrong, or that may have reached their time-out."""

@@ -32,6 +32,8 @@ class Dice:
         self.long_jobs_left = 3
         self.names_given = 0
         self.has_slow_stop = False  # Some job goes on for a while after its interruption.
+        self.kept_jobs = 0
+        self.has_stuck_keeper = False
         self._features = features
         self._numbers = count(1)
         self._bytes_left = _MOST_LARGE_BYTES

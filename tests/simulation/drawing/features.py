@@ -43,6 +43,8 @@ class Feature(StrEnum):
     SIGNALS = auto()
 
 
+OF_THE_THEME = 1.7  # It is the weight of the theme's features. The others have 1.
+
 F = Feature
 _THEMES = {
     "stopping": [F.TIME_OUTS, F.LATE_JOBS, F.EARLY_EXIT, F.LONG_JOBS],
@@ -51,7 +53,7 @@ _THEMES = {
     "stuck jobs": [F.STUCK_JOBS, F.TIME_OUTS, F.DELAYS, F.RETRIES, F.PINS, F.LARGE_VALUES],
     "losses": [F.DEATHS, F.CRASHES, F.SHARES, F.MANY_TINY_JOBS, F.PINS, F.LARGE_VALUES],
     "wide jobs": [F.WIDE, F.ERRORS, F.RETRIES, F.TIME_OUTS, F.DEATHS, F.CANCELS, F.CRASHES],
-    "levels": [F.SUB_SUPERVISORS, F.SHARES, F.CANCELS, F.LONG_JOBS],
+    "levels": [F.SUB_SUPERVISORS, F.SHARES, F.CANCELS, F.LONG_JOBS, F.STUCK_JOBS],
     "direct sends": [F.KEPT_ARGUMENTS, F.CANCELS, F.STUCK_JOBS, F.C_CODE, F.LONG_JOBS],
     "reopening": [F.SECOND_BOSS, F.EARLY_EXIT, F.KEPT_ARGUMENTS, F.SHARES, F.LARGE_VALUES],
     "effects": [F.RETRIES, F.TELLS, F.LOCAL_QUEUES, F.ATOMIC, F.DEATHS, F.ERRORS],
@@ -69,5 +71,5 @@ def draw_features(rng):
     share = rng.choice([0.05, 0.15, 0.3] if theme else [0.3, 0.5, 0.7])
     features = {f: 1 for f in Feature if rng.random() < share * (0.6 if f in _RARER else 1)}
     return features | {
-        feature: 1.7 for feature in theme if feature is theme[0] or rng.random() < 0.7
+        feature: OF_THE_THEME for feature in theme if feature is theme[0] or rng.random() < 0.7
     }

@@ -19,7 +19,7 @@ from ..programs.plans import (
     Work,
 )
 from .features import Feature
-from .troubles import GENEROUS_SECONDS, draw_timeout, draw_trouble
+from .troubles import GENEROUS_SECONDS, draw_timeout, draw_trouble, make_stuck_keeper
 
 _KEPT_SIZE = 1_100_000
 
@@ -46,9 +46,15 @@ class JobDrawer:
             job.steps += self._steps(job, depth)
         if "ranks" in job.options:
             self._add_supervision(job)
-        draw_trouble(dice, self._setting, job, takes_options)
+        if takes_options and self._may_be_a_stuck_keeper(job):
+            make_stuck_keeper(dice, job)
+        else:
+            draw_trouble(dice, self._setting, job, takes_options)
         if takes_options and "timeout" not in job.options and dice.maybe(Feature.TIME_OUTS, 0.3):
             job.options["timeout"] = draw_timeout(dice, job)
+            job.result_size = job.result_size or dice.size(0.5)
+        is_ordered = any(isinstance(step, Walk | Supervise) for step in job.steps)
+        job.reorders = not (is_ordered or "ranks" in job.options) and dice.chance(0.3)
         if depth and not job.returns_none and self._reacts():
             job.reaction = self.job(depth - 1)
         if is_root:
@@ -88,6 +94,15 @@ class JobDrawer:
         if work.effort is Effort.GIL:
             work.seconds = self._longest_with_the_gil(work.seconds)
         return work
+
+    def _may_be_a_stuck_keeper(self, job):
+        """It has to be the only job with such children, so that none is ever sent to its rank."""
+        dice = self._dice
+        kept = [s for s in job.steps if isinstance(s, Submit) and s.job.argument_size == _KEPT_SIZE]
+        is_plain = not (job.options or self._setting.is_nested or dice.has(Feature.LARGE_VALUES))
+        is_plain = is_plain and not any(isinstance(step, Walk) for step in job.steps)
+        is_alone = dice.has_direct_sends() and 0 < len(kept) == dice.kept_jobs
+        return is_plain and is_alone and dice.maybe(Feature.STUCK_JOBS, 0.4)
 
     def _longest_with_the_gil(self, seconds):
         dice = self._dice
@@ -177,10 +192,20 @@ class JobDrawer:
                 jobs.append(JobPlan(dice.name("j"), [], dict(jobs[0].options), jobs[0].function))
         if dice.jobs_left > 0 and dice.maybe(Feature.MANY_TINY_JOBS, 0.05):
             jobs += self.tiny_jobs(most=10)
-        for _ in range(self._rng.randint(1, 4) if dice.maybe(Feature.KEPT_ARGUMENTS, 0.3) else 0):
-            kept = JobPlan(dice.name("j"), [self.work()], argument_size=dice.spend(_KEPT_SIZE))
-            jobs += [kept] * bool(kept.argument_size)
+        if not dice.has_stuck_keeper and dice.maybe(Feature.KEPT_ARGUMENTS, 0.3):
+            jobs += self._large_jobs()
         return [Submit(job) for job in jobs]
+
+    def _large_jobs(self):
+        """A worker keeps the arguments of those that have no options."""
+        dice, jobs = self._dice, []
+        for _ in range(self._rng.randint(1, 4)):
+            if size := dice.spend(_KEPT_SIZE):
+                jobs.append(JobPlan(dice.name("j"), [self.work()], argument_size=size))
+                if dice.chance(0.15):
+                    jobs[-1].options = {"worker": self._rng.randint(1, self._setting.workers)}
+                dice.kept_jobs += 1
+        return jobs
 
     def _tasks(self, depth):
         dice, sends = self._dice, []

@@ -133,7 +133,7 @@ def _fill_queue(dice, setting, activity):
     if not setting.has_tasks:
         activity.buffersize = rng.choice([None, None, 1, 3])
     if activity.is_queue:
-        activity.collects = dice.chance(0.65)
+        activity.collects = dice.chance(0.3 if dice.has(Feature.KEPT_ARGUMENTS) else 0.65)
         activity.has_own_handler = dice.chance(0.5)
         activity.seconds = rng.choice([0, 0, 0.001, 0.02])
     # A resume has to give again what the program has submitted in answer to a result. It cannot,

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from ..programs.plans import Cue, Fault, JobPlan, Launch, Mishap, Source
 from .dice import Dice, Setting
-from .features import Feature, draw_features
+from .features import OF_THE_THEME, Feature, draw_features
 from .programs import draw_program, draw_sweep
 
 _RANKS_ON_A_LARGE_HOST = 32
@@ -62,6 +62,11 @@ def _draw_launch(rng, features, workers):
         launch.lenient = launch.hosts == 1 and rng.random() < 0.3
         if launch.fault_tolerant and not workers:
             launch.workers += rng.randrange(3)  # Some of them are about to die.
+        if features.get(Feature.KEPT_ARGUMENTS) == OF_THE_THEME:
+            # Otherwise the arguments would mostly go through the boss.
+            options |= {"batching": True, "processes": False}
+            launch.fault_tolerant = False
+            launch.workers = max(launch.workers, 2)
     return launch
 
 
@@ -100,6 +105,8 @@ def _draw_survivable_mishaps(dice, resumes):
     if dice.has(Feature.DELAYS):
         delays = [Mishap.HALT_BOSS, Mishap.HALT_WORKER, *[Mishap.SLOW_DISK] * resumes]
         mishaps += rng.choices(delays, k=rng.randint(1, 3))
+    if launch.on_ranks and dice.has(Feature.LARGE_VALUES) and dice.maybe(Feature.TIME_OUTS, 0.4):
+        mishaps.append(Mishap.SLOW_TRANSFER)
     if dice.has(Feature.DEATHS):
         if launch.processes:
             mishaps += [Mishap.KILL_CHILD] * rng.randint(1, 3)
@@ -112,6 +119,8 @@ def _draw_survivable_mishaps(dice, resumes):
 
 def _draw_fault(dice, mishap):
     rng, grace = dice.rng, dice.launch.grace
+    if mishap is Mishap.SLOW_TRANSFER:
+        return Fault(mishap, Cue.EVENT, 0, 0, grace + dice.seconds(0.6))
     if dice.has_slow_stop and dice.chance(0.3):
         fault = Fault(mishap, Cue.INTERRUPTION, 1, dice.seconds(0.03, 0.3))
     elif dice.chance(0.4):

@@ -40,6 +40,14 @@ def draw_trouble(dice, setting, job, takes_options):
     job.steps.insert(position, trouble)
 
 
+def make_stuck_keeper(dice, job):
+    """It holds the GIL with the arguments of its children, which its worker then cannot pass on."""
+    timeout = job.options["timeout"] = _tight_timeout(dice, job)
+    seconds = _draw_seconds(dice, Misdeed.HOLD_GIL, timeout)
+    job.steps.append(Trouble(Misdeed.HOLD_GIL, ALWAYS, seconds=seconds))
+    dice.has_stuck_keeper = True
+
+
 def _odds(dice, job):
     if job.options.get("retries"):
         return 0.5

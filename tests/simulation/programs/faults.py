@@ -59,6 +59,8 @@ class Faults:
                 self._halt(choose(ranks + children), fault.seconds)
             case Mishap.SLOW_DISK:
                 self._slow_down_the_disk(boss, fault.seconds)
+            case Mishap.SLOW_TRANSFER:
+                self._launcher.ends[0].slow_down = partial(self._slow_transfer, fault.seconds)
             case Mishap.KILL_CHILD if children:
                 kernel.kill(choose(children), -signal.SIGKILL)
             case Mishap.KILL_WORKER if ranks:
@@ -87,6 +89,11 @@ class Faults:
         for thread in boss.threads:
             if thread.name.endswith("(journal)"):
                 thread.stall_at_next_lock = seconds
+
+    def _slow_transfer(self, seconds):
+        self._kernel.note(f"a large frame takes {seconds:.3f} s to come")
+        self._ledger.delay(seconds)
+        return seconds
 
     def _signal(self, process, number):
         if process.alive:

@@ -2,6 +2,7 @@
 
 import logging
 import signal
+import traceback
 from contextlib import nullcontext
 
 import aiompq
@@ -12,6 +13,7 @@ from ..checks.blame import counts_as_waiting
 from ..checks.ledger import Run, present
 from ..checks.model import fact_of
 from ..checks.tally import facts_of_result
+from ..world.communicators import CollectiveFailed
 from ..world.kernel import Killed, never
 from .plans import (
     Collective,
@@ -36,6 +38,7 @@ STRAY_TELL = "stray"
 _OVERRUN_SECONDS = 8.0
 _SECONDS_FOR_A_NODE = 0.002
 _SECONDS_BETWEEN_POLLS = 0.03
+_WAYS_TO_END = Planned, aiompq.JobCancelled, KeyboardInterrupt, CollectiveFailed
 
 _log = logging.getLogger("simulation")
 
@@ -95,13 +98,16 @@ class _Attempt:
         run = self._begin()
         try:
             self._check_arguments()
-            for step in plan.steps:
+            for step in reversed(plan.steps) if self._reorders() else plan.steps:
                 self._take(step)
             # A signal that has come by now is handled before the function returns.
             self._kernel.call()
         except BaseException as error:
             run.ended = ledger.now
             ledger.event(f"{plan.name} ends with {error!r}")
+            # A sub-supervisor passes on whatever has stopped its run.
+            is_foreseen = isinstance(error, _WAYS_TO_END) or plan.supervises
+            ledger.require(is_foreseen, "crash", f"{plan.name} ends with\n{traceback.format_exc()}")
             raise
         run.ended = ledger.now
         run.has_returned = True
@@ -134,6 +140,13 @@ class _Attempt:
         ledger.event(f"{self._plan.name} of {self._tally.name} starts")
         self._tally.job_begins(run)
         return run
+
+    def _reorders(self):
+        """Only if it will get through all its steps, for it has to repeat what it has done."""
+        plan, tally = self._plan, self._tally
+        troubles_met = self._ledger.troubles_met[tally.name, plan.name]
+        is_past_trouble = plan.trouble is None or troubles_met >= plan.trouble.times
+        return plan.reorders and is_past_trouble and len(tally.runs[plan.name]) > 1
 
     def _check_arguments(self):
         order, plan, tally = self._order, self._plan, self._tally
@@ -174,6 +187,8 @@ class _Attempt:
                 self._require(0 < info.busy <= info.workers and info.queued >= 0, f"is told {info}")
             case Walk():
                 self._walk(step)
+        if isinstance(step, Submit | Send | Query) and not self._run.member:
+            self._tally.check_not_withdrawn(self._run, "goes on")
 
     def _work(self, effort, seconds):
         kernel = self._kernel

@@ -1,6 +1,7 @@
 """Carries out a `Program` as the `main` of a boss."""
 
 import asyncio
+import signal
 import types
 from asyncio import FIRST_COMPLETED
 from collections import Counter
@@ -34,6 +35,7 @@ class OnBoss:
         self._shared = {}  # It has the shared value of each tally's jobs.
         self._calls_of_handlers = Counter()
         self._background = []
+        self._workers_as_heard = None  # It follows the events, if the program listens to them.
 
     async def main(self, boss):
         """Returns whether it has completed."""
@@ -49,8 +51,12 @@ class OnBoss:
         try:
             if seconds := self._supervisor.program.clean_up:
                 await asyncio.sleep(seconds)
+                with suppress(aiompq.AiompqError):
+                    await self._boss.call(Job(report_rank))
+                    ledger.kernel.fail("withdrawal", "a job has run after the run was stopped")
         except (asyncio.CancelledError, KeyboardInterrupt, SystemExit):
-            has_cause = len(ledger.launch.faults) > 1 or ledger.delayed(0)
+            numbers = [each.number for each in ledger.signals if each.process is ledger.boss]
+            has_cause = signal.SIGINT in numbers[1:] or ledger.delayed(0)
             ledger.require(has_cause, "answer", "the clean-up of main is cut short")
             raise
 
@@ -94,6 +100,10 @@ class OnBoss:
     async def _check_tables(self):
         while self._boss.info().busy:
             await anyio.sleep(_SECONDS_BETWEEN_LOOKS)
+        if self._workers_as_heard is not None:
+            await anyio.sleep(0)
+            is_right = self._workers_as_heard == self._boss.info().workers
+            self._ledger.require(is_right, "answer", "the events do not tell of each lost worker")
         since = self._ledger.now
         while leftovers := tables.leftovers(self._boss, self._supervisor):
             is_late = self._ledger.is_old_news(since, None, hops=2)
@@ -105,7 +115,9 @@ class OnBoss:
         if self._supervisor.is_leaving:
             return
         async with self._boss.events() as events:
+            self._workers_as_heard = self._boss.info().workers
             async for event in events:
+                self._workers_as_heard -= isinstance(event, aiompq.WorkerLost)
                 if isinstance(event, aiompq.JobFinished):
                     is_new = event.job_id not in finished
                     self._ledger.require(is_new, "exactly once", f"{event} has come twice")

@@ -112,6 +112,7 @@ class JobPlan:
     argument_size: int = 0
     result_size: int = 0
     returns_none: bool = False
+    reorders: bool = False  # When it runs again, it takes its steps from last to first.
     is_late: bool = False  # Another task submits it, while the queue is being read.
     reaction: "JobPlan | None" = None  # The program submits this when it sees the result.
     cancel_after: float | None = None  # The program cancels it so many seconds after giving it.
@@ -240,6 +241,7 @@ class Mishap(StrEnum):
     HALT_BOSS = auto()
     HALT_WORKER = auto()
     SLOW_DISK = auto()
+    SLOW_TRANSFER = auto()  # It is the next large frame for the boss.
     KILL_CHILD = auto()
     KILL_WORKER = auto()
     KILL_BOSS = auto()

@@ -6,6 +6,7 @@ from functools import partial
 import aiompq
 from aiompq._system import system
 
+from ..checks import tables
 from ..exclusions import Exclusion
 from .on_boss import OnBoss
 from .on_executors import OnExecutors
@@ -25,6 +26,9 @@ def run_script(ledger, blame, comm):
     else:
         with aiompq.start(comm) as is_boss:
             is_complete = is_boss and all(_open(each, options) for each in supervisors)
+    if not (ledger.write_offs or ledger.signals):
+        leftovers = tables.leftovers_of_the_process(ledger.kernel.current.process)
+        ledger.require(not leftovers, "tables", f"left after the run: {', '.join(leftovers)}")
     if is_complete:
         ledger.note("the program has completed")
         ledger.completed_at = ledger.now

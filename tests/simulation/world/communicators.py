@@ -44,7 +44,9 @@ class Group:
             values.append(value)
             kernel.notify(self.world.waitlist)
         if len(values) < size:
-            with self.world.watcher.waiting_in_a_collective():
+            with self.world.watcher.waiting_in_a_collective(
+                is_revocable=self.world.mpi.fault_tolerant
+            ):
                 kernel.wait_in_c(
                     lambda: len(values) == size or self.is_broken(), [self.world.waitlist]
                 )
@@ -106,7 +108,7 @@ class _Parents:
             return all(self.regroupings[other] >= wanted for other in living)
 
         if len(self._groups) <= wanted:
-            with self._world.watcher.waiting_in_a_collective():
+            with self._world.watcher.waiting_in_a_collective(is_revocable=False):
                 self._world.kernel.wait_in_c(all_have_asked, [self._world.waitlist])
         while len(self._groups) <= wanted:
             self._groups.append(Group(self._world, [p for p in self.everyone if p.alive]))

@@ -36,7 +36,7 @@ class Launcher:
             if not mpi.fault_tolerant:
                 process.at_death.append(partial(self._react_to_the_end_of, process))
             self.ranks.append(process)
-        self._ends = self.world.connect(self.ranks)
+        self.ends = self.world.connect(self.ranks)
 
     def status(self):
         """Under ULFM the death of a worker is no failure."""
@@ -54,12 +54,12 @@ class Launcher:
 
         def main():
             kernel.wait_in_c(never, timeout=_LONGEST_START * kernel.rng.random())
-            program(self._ends[rank])
+            program(self.ends[rank])
 
         status = system.process.run_program(main)
-        if self._ends[rank].aborts_at_exit:
+        if self.ends[rank].aborts_at_exit:
             self._abort(1)
-        if not self._ends[rank].closed:
+        if not self.ends[rank].closed:
             # It has failed outside a run. The real library ends such a rank with an alarm.
             return -signal.SIGALRM
         self._finalize()
@@ -89,7 +89,7 @@ class Launcher:
 
     def _react_to_the_end_of(self, process):
         # Any launcher ends a run that loses a rank before MPI has come up, and the ranks have met.
-        have_met = self._is_lenient and all(end.has_received for end in self._ends[1:])
+        have_met = self._is_lenient and all(end.has_received for end in self.ends[1:])
         if process.status < 0 and not have_met:
             delay = _LONGEST_REACTION * self._kernel.rng.random()
             self._kernel.at(self._kernel.now + delay, self.kill_all)

@@ -18,7 +18,7 @@ from .kernel import never
 _SHORTEST_PAUSE = 500e-6
 _LONGEST_PAUSE_OF_A_BOSS = 10e-3
 _LONGEST_PAUSE_OF_A_WORKER = 20e-3
-_SECONDS_TO_YIELD = 300e-6
+_SECONDS_TO_YIELD = 1e-3
 _LONGEST_NOTICE_OF_A_DEATH = 20e-3
 
 
@@ -47,6 +47,7 @@ class _Parcel:
     is_large: bool
     stage: _Stage
     moved: float
+    slow_until: float = 0  # Until then its bytes keep coming.
 
 
 class Endpoint(Transport):
@@ -58,6 +59,7 @@ class Endpoint(Transport):
         self.any_thread = self.multithreaded = mpi.any_thread
         self.aborts_at_exit = False
         self.has_received = False
+        self.slow_down = None  # It gives the seconds that the next large frame for this rank takes.
         self.closed = False
         self._kernel = kernel
         self._mpi = mpi
@@ -190,6 +192,12 @@ class Endpoint(Transport):
         if parcel.stage is _Stage.OFFERED:
             parcel.stage = _Stage.WANTED
             self._moved = self._large_inbound[sender] = now
+            if self.slow_down is not None:
+                parcel.slow_until = self._kernel.now + self.slow_down()
+                self.slow_down = None
+        if self._kernel.now < parcel.slow_until:
+            self._moved = self._large_inbound[sender] = now
+            return None
         if parcel.stage is not _Stage.READY:
             return None
         parcel.stage = _Stage.TAKEN
