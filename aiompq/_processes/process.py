@@ -36,6 +36,7 @@ class WorkerProcess:
         self.pipe: Pipe | None = None  # while the process lives
         self.news: deque[Frame] = deque()  # what is said in its name
         self._grace = 0.0
+        self._has_a_boss = False  # It has one from `StartProcess` until it has answered `Close`.
         self._answer: m.Closed | m.Bye | None = None  # that the boss is waiting for
         self._kill_at = math.inf
         self._looked = 0.0
@@ -47,6 +48,7 @@ class WorkerProcess:
             assert isinstance(order, m.StartProcess)
             self._grace = next(s.grace for s in order.settings if isinstance(s, m.Open))
             body, buffers = encode(order.settings)
+            self._has_a_boss = True
             if self.pipe is None:
                 self._start()
         elif kind is m.Close or kind is m.Stop:
@@ -75,6 +77,7 @@ class WorkerProcess:
                 return self.receive()
             if kind is m.Closed or kind is m.Bye:
                 self._answer, self._kill_at, self._released = None, math.inf, kind is m.Bye
+                self._has_a_boss = False
             return frame
         if self.pipe.ended or self._exited:
             self._bury()
@@ -107,9 +110,11 @@ class WorkerProcess:
         if self._released:
             return
         system.programs.end_those_of(self._process.pid)
-        self._say(
-            self._answer or m.ProcessDied(_cause(status, lines), self._had_started, status < 0)
-        )
+        if self._answer is not None:
+            self._say(self._answer)
+        elif self._has_a_boss:
+            # The next boss would take an earlier death for that of the process which it starts.
+            self._say(m.ProcessDied(_cause(status, lines), self._had_started, status < 0))
 
     def _say(self, message: m.Message) -> None:
         self._answer = None
