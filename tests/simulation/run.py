@@ -17,6 +17,7 @@ from unittest import mock
 
 from greenlet import getcurrent
 
+from aiompq._boss.journal.writer import Writer
 from aiompq._processes.child import ChildTransport
 from aiompq._processes.hub import Hub
 from aiompq._scheduler import planning
@@ -140,7 +141,14 @@ def _spying(kernel, faults):
 
         return noted_send
 
+    add = Writer.add
+
+    def add_and_cue(writer, *entry):
+        add(writer, *entry)
+        faults.on_journal_entry()
+
     with ExitStack() as stack:
+        stack.enter_context(mock.patch.object(Writer, "add", add_and_cue))
         stack.enter_context(mock.patch.object(planning, "plan", validated_plan))
         for cls in (Endpoint, MemoryTransport, Hub, ChildTransport):
             stack.enter_context(mock.patch.object(cls, "send", noting(cls.send)))

@@ -76,6 +76,10 @@ class Blame:
         """The library can end a wait that is revocable, so that one excuses no write-off."""
         return self._ledger.span([] if is_revocable else self._ledger.collective_waits)
 
+    def finishing_a_communicator(self):
+        is_excused = Exclusion.HALF_MADE_COMMUNICATOR in self._ledger.exclusions
+        return self.waiting_in_a_collective(is_revocable=not is_excused)
+
     @contextmanager
     def listening_to_logs(self):
         """Records hold the real time and the real pid, which would differ from run to run."""

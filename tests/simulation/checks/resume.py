@@ -61,7 +61,7 @@ def _of_journal(ledger, tally, finished):
     for name in sorted(finished.keys() - tally.journalled.keys()):
         returned = {run.team for run in tally.runs[name] if run.has_returned}
         signalled = {run.team for run in tally.runs[name] if _was_signalled(run, signals)}
-        if finished[name] and returned <= signalled:
+        if finished[name] and signalled and returned <= signalled:
             yield f"has {name}, which a signal has reached"
     # What is left of a frame that has failed its queue is dropped, and a signal voids some results.
     if tally.has_failed or signals:

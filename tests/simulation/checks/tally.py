@@ -58,7 +58,9 @@ class Tally:
         """A job that has been withdrawn can outlast the value, in a sub-supervisor's run too."""
         outer = self.supervisor.outer_run
         is_over = self.closed_at < math.inf or self.supervisor.is_leaving or self._ledger.signals
-        return is_over or (outer is not None and outer.tally.may_have_released_its_share())
+        if is_over or outer is None:
+            return is_over
+        return self._ledger.losses() or outer.tally.may_have_released_its_share()
 
     # What the jobs do
 

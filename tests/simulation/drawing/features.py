@@ -60,6 +60,7 @@ _THEMES = {
     "handlers": [F.TELLS, F.ASKS, F.HANDLERS_THAT_CALL, F.ASYNC_HANDLERS, F.LARGE_VALUES],
     "pruning": [F.FLOORS, F.TELLS, F.LONG_JOBS, F.REACTIONS],
     "resuming": [F.JOURNALS, F.TELLS, F.LOCAL_QUEUES, F.REACTIONS, F.ERRORS, F.LONG_JOBS],
+    "resuming batches": [F.JOURNALS, F.MANY_TINY_JOBS, F.TELLS, F.ATOMIC, F.CANCELS],
 }
 # These end many runs before the other features have had their turn, or make several runs of one.
 _RARER = {F.EARLY_EXIT, F.SIGNALS, F.JOURNALS, F.SECOND_BOSS}

@@ -121,6 +121,8 @@ def _draw_fault(dice, mishap):
     rng, grace = dice.rng, dice.launch.grace
     if mishap is Mishap.SLOW_TRANSFER:
         return Fault(mishap, Cue.EVENT, 0, 0, grace + dice.seconds(0.6))
+    if mishap is Mishap.KILL_ALL and dice.chance(0.6):
+        return Fault(mishap, Cue.JOURNAL_ENTRY, rng.randint(1, dice.names_given), 0)
     if dice.has_slow_stop and dice.chance(0.3):
         fault = Fault(mishap, Cue.INTERRUPTION, 1, dice.seconds(0.03, 0.3))
     elif dice.chance(0.4):

@@ -7,8 +7,10 @@ from itertools import repeat
 
 from aiompq._protocol.codec import decode
 
-from ..world.kernel import name_of
+from ..world.kernel import name_of, never
 from .plans import Cue, Mishap
+
+_SECONDS_FOR_A_WRITE = 0.22
 
 
 class Faults:
@@ -29,6 +31,17 @@ class Faults:
                 self._kinds_sent.add(type(message))
                 if is_new and self._counts[Cue.EVENT]:
                     self._on_cue(Cue.NEW_MESSAGE, self._launcher.ranks[rank : rank + 1])
+
+    def on_journal_entry(self):
+        """So a kill can come between any two entries, and not only between two writes."""
+        self._counts[Cue.JOURNAL_ENTRY] += 1
+        for fault in self._ledger.launch.faults:
+            if (fault.cue, fault.count) == (Cue.JOURNAL_ENTRY, self._counts[Cue.JOURNAL_ENTRY]):
+                self._kernel.note("stalls while the journal is written")
+                self._ledger.delay(_SECONDS_FOR_A_WRITE)
+                self._kernel.wait_in_c(never, timeout=_SECONDS_FOR_A_WRITE)
+                self._strike(fault, [])
+                self._kernel.call()
 
     def _on_cue(self, cue, others=()):
         self._counts[cue] += 1

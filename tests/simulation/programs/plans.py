@@ -252,10 +252,11 @@ class Mishap(StrEnum):
 
 
 class Cue(StrEnum):
-    """What a fault is timed by. The last two aim at moments that are too short to hit by luck."""
+    """What a fault is timed by. All but the first aim at moments that are too short to hit by luck."""
 
     EVENT = auto()  # A job starts or ends, or the program is shown something.
     INTERRUPTION = auto()  # A job is interrupted, and goes on for a while.
+    JOURNAL_ENTRY = auto()  # The boss then stalls until that entry is the last on the disk.
     NEW_MESSAGE = auto()  # Jobs are running, and a kind of message is sent for the first time.
 
 

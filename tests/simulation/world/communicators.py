@@ -140,7 +140,8 @@ class _Communicators(Communicators):
         return Comm(parent.children[occasion], members.index(self._process))
 
     def make_revocable(self, comm):
-        comm.allreduce(0)
+        with self._world.watcher.finishing_a_communicator():
+            comm.allreduce(0)
 
     def connect(self, comm, check):
         group = comm.group
