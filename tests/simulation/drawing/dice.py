@@ -31,6 +31,7 @@ class Dice:
         self.jobs_left = rng.choice([6, 12, 25])
         self.long_jobs_left = 3
         self.names_given = 0
+        self.has_overrun = False
         self.has_slow_stop = False  # Some job goes on for a while after its interruption.
         self.kept_jobs = 0
         self.has_stuck_keeper = False

@@ -47,7 +47,7 @@ OF_THE_THEME = 1.7  # It is the weight of the theme's features. The others have 
 
 F = Feature
 _THEMES = {
-    "stopping": [F.TIME_OUTS, F.LATE_JOBS, F.EARLY_EXIT, F.LONG_JOBS],
+    "stopping": [F.TIME_OUTS, F.LATE_JOBS, F.EARLY_EXIT, F.LONG_JOBS, F.DELAYS],
     "cancelling": [F.CANCELS, F.LONG_JOBS, F.ASKS, F.ASYNC_HANDLERS, F.MANY_TINY_JOBS],
     "signals": [F.SIGNALS, F.LONG_JOBS, F.MANY_TINY_JOBS, F.DELAYS],
     "stuck jobs": [F.STUCK_JOBS, F.TIME_OUTS, F.DELAYS, F.RETRIES, F.PINS, F.LARGE_VALUES],

@@ -71,7 +71,10 @@ class JobDrawer:
         jobs = [
             JobPlan(dice.name("j"), [], dict(options)) for _ in range(self._rng.randint(4, most))
         ]
+        seconds = self._rng.choice([0, 100e-6])
         for job in jobs:
+            if seconds:
+                job.steps.append(Work(Effort.PYTHON, seconds))
             if dice.chance(0.15):
                 job.steps.append(Submit(JobPlan(dice.name("j"))))
             if self._setting.has_tasks and dice.maybe(Feature.TELLS, 0.15):

@@ -123,7 +123,11 @@ def _draw_fault(dice, mishap):
         return Fault(mishap, Cue.EVENT, 0, 0, grace + dice.seconds(0.6))
     if mishap is Mishap.KILL_ALL and dice.chance(0.6):
         return Fault(mishap, Cue.JOURNAL_ENTRY, rng.randint(1, dice.names_given), 0)
-    if dice.has_slow_stop and dice.chance(0.3):
+    if dice.has_overrun and mishap is Mishap.HALT_BOSS and dice.chance(0.6):
+        return Fault(mishap, Cue.OVERRUN, 1, dice.seconds(0.1), grace + dice.seconds(0.8))
+    if dice.has(Feature.MANY_TINY_JOBS) and dice.chance(0.4):
+        fault = Fault(mishap, Cue.IN_A_BATCH, rng.randint(1, 8), 0)
+    elif dice.has_slow_stop and dice.chance(0.3):
         fault = Fault(mishap, Cue.INTERRUPTION, 1, dice.seconds(0.03, 0.3))
     elif dice.chance(0.4):
         fault = Fault(mishap, Cue.NEW_MESSAGE, rng.randint(1, 10), dice.seconds(0, 0.002, 0.02))

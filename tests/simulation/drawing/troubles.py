@@ -34,6 +34,7 @@ def draw_trouble(dice, setting, job, takes_options):
         trouble.member = rng.randrange(job.options.get("ranks", 1))
     if misdeed in slow_misdeeds:
         dice.long_jobs_left -= 1
+        dice.has_overrun = True
         job.options["timeout"] = _tight_timeout(dice, job)
         trouble.seconds = _draw_seconds(dice, misdeed, job.options["timeout"])
     dice.has_slow_stop |= misdeed in (Misdeed.SLOW_CLEAN_UP, Misdeed.SWALLOW)

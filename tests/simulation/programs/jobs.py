@@ -17,6 +17,7 @@ from ..world.communicators import CollectiveFailed
 from ..world.kernel import Killed, never
 from .plans import (
     Collective,
+    Cue,
     Effort,
     Log,
     Misdeed,
@@ -36,6 +37,7 @@ STALLED_ASK = "stalled"
 STRAY_TELL = "stray"
 # A job that overruns is interrupted long before this.
 _OVERRUN_SECONDS = 8.0
+_SECONDS_WITHIN_A_BATCH = 10e-6
 _SECONDS_FOR_A_NODE = 0.002
 _SECONDS_BETWEEN_POLLS = 0.03
 _WAYS_TO_END = Planned, aiompq.JobCancelled, KeyboardInterrupt, CollectiveFailed
@@ -138,6 +140,9 @@ class _Attempt:
         self._run = run
         ledger.runs.append(run)
         ledger.event(f"{self._plan.name} of {self._tally.name} starts")
+        previous = ledger.latest_run.get(self._worker)
+        if previous is not None and ledger.now - previous.ended < _SECONDS_WITHIN_A_BATCH:
+            ledger.on_cue(Cue.IN_A_BATCH)
         self._tally.job_begins(run)
         return run
 
@@ -264,6 +269,8 @@ class _Attempt:
         # A result that cannot be unpickled is not retried.
         self._run.has_met_trouble = trouble.misdeed is not Misdeed.POISON
         ledger.note(f"{self._plan.name} goes wrong: {trouble.misdeed}")
+        if "timeout" in self._plan.options:
+            ledger.on_cue(Cue.OVERRUN)
         match trouble.misdeed:
             case Misdeed.RAISE:
                 raise Planned(self._plan.name)

@@ -54,6 +54,7 @@ class OnExecutors:
         program = self._supervisor.program
         system.clock.sleep(program.exit_after)
         self._ledger.note(f"main leaves: {program.exit}")
+        self._supervisor.is_leaving = True
         if program.exit is Exit.RAISE:
             raise Planned("main")
         self._supervisor.initializer = None  # The second executor may outlast the first.

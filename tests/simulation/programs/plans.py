@@ -255,6 +255,8 @@ class Cue(StrEnum):
     """What a fault is timed by. All but the first aim at moments that are too short to hit by luck."""
 
     EVENT = auto()  # A job starts or ends, or the program is shown something.
+    OVERRUN = auto()  # A job is about to run past its time-out.
+    IN_A_BATCH = auto()  # A job starts with no pause after the one before it.
     INTERRUPTION = auto()  # A job is interrupted, and goes on for a while.
     JOURNAL_ENTRY = auto()  # The boss then stalls until that entry is the last on the disk.
     NEW_MESSAGE = auto()  # Jobs are running, and a kind of message is sent for the first time.

@@ -1,0 +1,172 @@
+"""Plants one-line bugs in a copy of the library, one at a time, and has the simulation find each.
+
+`python -m tests.simulation.planted` prints a table. Run it after a change to the simulation, to see
+that it has not gone blind. When the library's line changes, move the bug along with it.
+"""
+
+import argparse
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import NamedTuple
+
+from tests.launching import ROOT
+
+MOST_SEEDS = 2000
+
+
+class Bug(NamedTuple):
+    area: str
+    what: str
+    file: str
+    right: str
+    wrong: str
+
+
+BUGS = [
+    Bug(
+        "stopping",
+        "a close does not interrupt the running job",
+        "_worker/actor.py",
+        "self._runner.interrupt(KeyboardInterrupt)\n        self._closing",
+        "self._runner.give_back()\n        self._closing",
+    ),
+    Bug(
+        "stopping",
+        "a worker starts its next job after a signal",
+        "_worker/runner.py",
+        "        if self.on_hold:\n",
+        "        if False:\n",
+    ),
+    Bug(
+        "stopping",
+        "a second interruption cuts a job's clean-up short",
+        "_worker/runner.py",
+        "state.stopped = state.interrupted = True",
+        "state.stopped = True",
+    ),
+    Bug(
+        "losses",
+        "time in which the boss was held up counts against a worker",
+        "_boss/losses.py",
+        "min(now - before, now - timed.due, LONGEST_TICK)",
+        "min(now - before, now - timed.due)",
+    ),
+    Bug(
+        "losses",
+        "a new child is taken to have the old one's repeated buffers",
+        "_boss/losses.py",
+        "self._engine.repeats.forget_worker(rank)",
+        "pass",
+    ),
+    Bug(
+        "losses",
+        "a dead worker's jobs run in a batch again, and share the next blame",
+        "_scheduler/scheduler.py",
+        "            chunk.alone = True\n            if chunk.deaths",
+        "            pass\n            if chunk.deaths",
+    ),
+    Bug(
+        "wide jobs",
+        "a rank goes on before the others have returned",
+        "_boss/wide.py",
+        "if not wide.inside or wide.grace_left < math.inf:",
+        "if True:",
+    ),
+    Bug(
+        "wide jobs",
+        "an interrupted rank does not revoke its communicator",
+        "_worker/wide.py",
+        "self.transport.communicators.revoke(self._comm)",
+        "pass",
+    ),
+    Bug(
+        "wide jobs",
+        "the ranks are not regrouped after a death",
+        "_boss/wide.py",
+        "engine.pool.regroup()",
+        "pass",
+    ),
+    Bug(
+        "direct sends",
+        "the boss forgets that arguments have a new keeper",
+        "_boss/direct.py",
+        "self._kept[message.key].keeper = rank",
+        "pass",
+    ),
+    Bug(
+        "direct sends",
+        "a job whose keeper is lost during a move never fails",
+        "_boss/direct.py",
+        "self._engine.fail_stranded(move.job, rank)",
+        "pass",
+    ),
+    Bug(
+        "effects",
+        "one earlier tell stands for any number of equal ones",
+        "_worker/effect_log.py",
+        "self._accepted[mark] -= 1",
+        "pass",
+    ),
+    Bug(
+        "effects",
+        "a job that runs again forgets where its local queue has shed",
+        "_worker/local_queue.py",
+        "effect_log.new_sheds.append((walk, step, count))",
+        "pass",
+    ),
+    Bug(
+        "journal",
+        "a frame's records may reach the disk in part",
+        "_boss/journal/recorder.py",
+        "if not (self._frame_from or self.on_trial or self._torn):",
+        "if not (self.on_trial or self._torn):",
+    ),
+    Bug(
+        "journal",
+        "the result of a job that a signal has reached is kept",
+        "_boss/stopping/stopping.py",
+        "observer.signalled(rank)",
+        "pass",
+    ),
+]
+
+
+def find(bug, first):
+    """Returns the first seed that fails and its check, or None."""
+    with tempfile.TemporaryDirectory() as folder:
+        for package in ("aiompq", "tests"):
+            unwanted = shutil.ignore_patterns("__pycache__")
+            shutil.copytree(ROOT / package, Path(folder, package), ignore=unwanted)
+        path = Path(folder, "aiompq", bug.file)
+        path.write_text(path.read_text().replace(bug.right, bug.wrong))
+        command = [sys.executable, "-m", "tests.simulation", "--fail-fast"]
+        command += ["--first", str(first), "--count", str(MOST_SEEDS)]
+        ran = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=1800)
+    if ran.stderr:
+        raise RuntimeError(ran.stderr)
+    found = re.search(r"^seed (\d+) fails \((.*)\)", ran.stdout, re.MULTILINE)
+    return found and (int(found[1]), found[2])
+
+
+def main():
+    parser = argparse.ArgumentParser("python -m tests.simulation.planted", description=__doc__)
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--only", default="", help="only the bugs whose description has this text")
+    args = parser.parse_args()
+    first = args.first
+    print("| area | bug | seeds until it is found | by the check |\n|---|---|---|---|")
+    missed = 0
+    for bug in (bug for bug in BUGS if args.only in bug.what):
+        found = find(bug, first)
+        missed += found is None
+        seeds, check = (found[0] - first + 1, found[1]) if found else ("not found", "")
+        print(f"| {bug.area} | {bug.what} | {seeds} | {check} |", flush=True)
+    return 1 if missed else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())
