@@ -7,7 +7,8 @@ class Exclusion(StrEnum):
     # Jobs that each tell a little can together fill a worker's window of unhandled tasks. If the
     # handler awaits a job, that is reported as a deadlock, which the boss could have avoided.
     TELL_HANDLER_DEADLOCK = auto()
-    # A resume shows tells in another order, among the results, than the first run did.
+    # A resume shows tells in another order, among the results, than the first run did. So it does
+    # with the results of jobs that the program gives at its own pace.
     REPLAY_ORDER = auto()
     # A sub-supervisor waits `grace` for a stuck worker of its own. If its job is stopped meanwhile,
     # the boss above runs out of `grace` first, and blames the job's healthy ranks too.
@@ -35,3 +36,5 @@ class Exclusion(StrEnum):
     # Under ULFM, an interruption can let one rank of a wide job make its communicator and fail
     # another. The first then waits for the second, and has had its one interruption.
     HALF_MADE_COMMUNICATOR = auto()
+    # Ctrl-C ends a child that is still importing, which is then reported as unable to start.
+    CTRL_C_WHILE_A_CHILD_STARTS = auto()

@@ -15,6 +15,8 @@ from typing import NamedTuple
 
 from tests.launching import ROOT
 
+from .run import simulate
+
 MOST_SEEDS = 2000
 
 
@@ -149,6 +151,8 @@ def find(bug, first):
     if ran.stderr:
         raise RuntimeError(ran.stderr)
     found = re.search(r"^seed (\d+) fails \((.*)\)", ran.stdout, re.MULTILINE)
+    if found and simulate(int(found[1])).failure is not None:
+        raise RuntimeError(f"seed {found[1]} fails without the bug too")
     return found and (int(found[1]), found[2])
 
 

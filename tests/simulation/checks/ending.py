@@ -44,7 +44,7 @@ class Ending:
         if must_stop and ended_at - stopped_at - ledger.delayed(stopped_at) > _MOST_SECONDS_TO_STOP:
             yield "hang", f"the run has taken {ended_at - stopped_at:.1f} s to stop"
         is_stopped = stopped_at < math.inf
-        raises = ledger.launch.programs[0].exit is Exit.RAISE
+        raises = any(program.exit is Exit.RAISE for program in ledger.launch.programs)
         for error, trace in self._blame.program_errors.values():
             if not self._is_expected(error, is_stopped):
                 yield "crash", f"the program has ended with an error that has no cause:\n{trace}"

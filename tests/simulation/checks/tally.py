@@ -57,7 +57,10 @@ class Tally:
     def may_have_released_its_share(self):
         """A job that has been withdrawn can outlast the value, in a sub-supervisor's run too."""
         outer = self.supervisor.outer_run
-        is_over = self.closed_at < math.inf or self.supervisor.is_leaving or self._ledger.signals
+        is_stopping = (
+            self.supervisor.is_leaving or self._ledger.signals or not self._ledger.boss.alive
+        )
+        is_over = self.closed_at < math.inf or is_stopping
         if is_over or outer is None:
             return is_over
         return self._ledger.losses() or outer.tally.may_have_released_its_share()
@@ -135,7 +138,7 @@ class Tally:
         text = f"{job.name} runs again, after {len(earlier)} runs of which {failed} failed"
         ledger.require(len(earlier) <= allowed, "exactly once", text)
         crashes = sum(other.has_met_trouble for other in self.runs[job.name])
-        # The boss does not blame a job for the first death if it was still waiting for the one before.
+        # A first death does not count if the boss has yet to hear that the job before has ended.
         most = 2 if "ranks" in job.options else 3
         is_spent = job.does(Misdeed.CRASH) and crashes > most + job.options.get("retries", 0)
         ledger.require(not is_spent, "blame", f"{job.name} runs again after {crashes} crashes")

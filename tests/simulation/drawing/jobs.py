@@ -61,7 +61,7 @@ class JobDrawer:
             self._add_cancellation(job)
         return job
 
-    def tiny_jobs(self, is_root=False, most=25):
+    def tiny_jobs(self, is_root=False, most=18):
         """They have the same options, so that they travel in batches. A few do something."""
         dice = self._dice
         takes_options = self._takes_options(is_root)

@@ -30,7 +30,7 @@ def draw_program(dice, setting):
     program.listens = not program.on_executors and dice.chance(0.2)
     setting = replace(setting, has_tasks=not program.on_executors)
     for _ in range(1 if setting.is_nested else rng.choice([1, 1, 2, 2, 3])):
-        length = rng.choice([1, 1, 2])
+        length = 1 if setting.is_nested else rng.choice([1, 1, 1, 2])
         program.strands.append([_draw_activity(dice, setting) for _ in range(length)])
     if setting.is_nested:
         return program

@@ -1,4 +1,4 @@
-"""The job that carries out a `JobPlan` through the public API, and tells the ledger what it does."""
+"""The job that carries out a `JobPlan` through the public API, and keeps the ledger."""
 
 import logging
 import signal
@@ -108,8 +108,8 @@ class _Attempt:
             run.ended = ledger.now
             ledger.event(f"{plan.name} ends with {error!r}")
             # A sub-supervisor passes on whatever has stopped its run.
-            is_foreseen = isinstance(error, _WAYS_TO_END) or plan.supervises
-            ledger.require(is_foreseen, "crash", f"{plan.name} ends with\n{traceback.format_exc()}")
+            if not (isinstance(error, _WAYS_TO_END) or plan.supervises):
+                self._kernel.fail("crash", f"{plan.name} ends with\n{traceback.format_exc()}")
             raise
         run.ended = ledger.now
         run.has_returned = True

@@ -252,7 +252,7 @@ class Mishap(StrEnum):
 
 
 class Cue(StrEnum):
-    """What a fault is timed by. All but the first aim at moments that are too short to hit by luck."""
+    """What a fault is timed by. All but the first aim at moments too short to hit by luck."""
 
     EVENT = auto()  # A job starts or ends, or the program is shown something.
     OVERRUN = auto()  # A job is about to run past its time-out.

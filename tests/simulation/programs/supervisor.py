@@ -2,10 +2,12 @@
 
 from contextlib import contextmanager
 
+import aiompq
 from aiompq._boss.stopping.stopping import Stopped
 
 from ..checks.model import Fact
 from ..checks.tally import Tally, facts_of_result
+from ..exclusions import Exclusion
 from .values import Planned, is_intact
 
 
@@ -59,14 +61,16 @@ class Supervisor:
         is_right = result.tally == tally.name and is_intact(
             result.payload, plan.name, plan.result_size
         )
-        self.ledger.require(is_right, "answer", f"{tally.name} is shown a wrong {result}")
+        self.ledger.require(
+            is_right, "answer", f"{tally.name} is shown a wrong result of {plan.name}"
+        )
         tally.show_result(plan.name, facts_of_result(plan.name, result.nodes))
         return plan
 
     def see_value(self, tally, root, value):
         """The value of a call, or of one input of a map."""
         is_right = value is None if root.returns_none else getattr(value, "job", None) == root.name
-        self.ledger.require(is_right, "answer", f"{root.name} is given the value {value}")
+        self.ledger.require(is_right, "answer", f"{root.name} is given a wrong value")
         if value is not None:
             self.see_result(tally, value)
 
@@ -86,4 +90,6 @@ class Supervisor:
         """Whether a stop has a cause is judged when the launch has ended."""
         if isinstance(error, RuntimeError) and "closed" in str(error):
             return self.is_leaving or self.ledger.signals or self.outer_run is not None
+        if isinstance(error, aiompq.LaunchError) and self.ledger.signals:
+            return Exclusion.CTRL_C_WHILE_A_CHILD_STARTS in self.ledger.exclusions
         return isinstance(error, Stopped) or str(error).startswith("the run has to end")

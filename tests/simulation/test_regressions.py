@@ -1,0 +1,87 @@
+"""Faults that need a cluster to go wrong at one moment, each as a plan under many schedules."""
+
+import pytest
+
+from .programs.plans import (
+    ALWAYS,
+    Activity,
+    Cue,
+    Effort,
+    Exit,
+    Fault,
+    Form,
+    JobPlan,
+    Launch,
+    Misdeed,
+    Mishap,
+    Program,
+    Submit,
+    Supervise,
+    Trouble,
+    Work,
+)
+from .run import simulate
+from .story import tell
+
+
+def queue(*jobs, name="q1", **details):
+    return Program([[Activity(name, Form.ASYNC_FOR, list(jobs), **details)]])
+
+
+def launch(workers, *programs, on_ranks=True, processes=False, **details):
+    options = {"grace": 0.5, "batching": True, "forward_logs": True, "processes": processes}
+    return Launch(workers, on_ranks, options, programs=list(programs), **details)
+
+
+def stuck(name, **options):
+    return JobPlan(
+        name, [Trouble(Misdeed.SWALLOW, ALWAYS, seconds=1e6)], {"timeout": 0.1, **options}
+    )
+
+
+def retry_in_a_queue_that_the_write_off_has_failed():
+    pinned = [JobPlan(f"j{3 + rank}", [], {"worker": rank}) for rank in (1, 2)]
+    return [launch(2, queue(stuck("j2", retries=1, priority=1), *pinned))]
+
+
+def wide_job_on_a_thread_that_is_replaced():
+    return [launch(1, queue(stuck("j2", ranks=1)), on_ranks=False)]
+
+
+def rank_fails_just_after_the_first_has_timed_out():
+    steps = [Trouble(Misdeed.OVERRUN, ALWAYS, member=1)]
+    wide = JobPlan("j2", steps, {"ranks": 2, "timeout": 0.1})
+    death = Fault(Mishap.KILL_WORKER, Cue.OVERRUN, 1, delay=0.12)
+    return [launch(2, queue(wide), fault_tolerant=True, faults=[death])]
+
+
+def child_dies_between_two_bosses():
+    first = queue(JobPlan("j2"), JobPlan("j3", [Work(Effort.C, 0.3)], {"worker": 2}))
+    first.exit, first.exit_after = Exit.RETURN, 0.1
+    second = queue(*(JobPlan(f"j{n}") for n in range(5, 12)), name="q4")
+    death = Fault(Mishap.KILL_CHILD, Cue.EVENT, 1, delay=0.2)
+    return [launch(2, first, second, processes=True, faults=[death])]
+
+
+def executor_in_a_job_inherits_a_share_after_a_resume():
+    below = Program([[Activity("q4", Form.MAP, [JobPlan("j5")], inherits_share=True)]], True)
+    supervisor = JobPlan("j3", [Work(Effort.SLEEP, 0.4), Supervise(below)], {"ranks": 2})
+    program = queue(JobPlan("j2", [Submit(supervisor)]), has_journal=True, share_size=100)
+    kill = Fault(Mishap.KILL_ALL, Cue.EVENT, 1, delay=0.3)
+    return [launch(2, program, faults=[kill]), launch(2, program)]
+
+
+@pytest.mark.parametrize(
+    "plan",
+    [
+        retry_in_a_queue_that_the_write_off_has_failed,
+        wide_job_on_a_thread_that_is_replaced,
+        rank_fails_just_after_the_first_has_timed_out,
+        child_dies_between_two_bosses,
+        executor_in_a_job_inherits_a_share_after_a_resume,
+    ],
+)
+def test_under_many_schedules(plan):
+    for seed in range(20):
+        outcome = simulate(seed, launches=plan())
+        assert outcome.failure is None, tell(outcome, whole=False)

@@ -1,0 +1,87 @@
+"""A fixed slice of the simulation, and what the simulation itself has to do."""
+
+import os
+import re
+import subprocess
+import sys
+
+import pytest
+
+from aiompq._system import System
+from tests.launching import ROOT
+
+from .planted import BUGS, find
+from .world.kernel import Kernel, Temper
+from .world.system import make_system
+
+
+def start(*args, **env):
+    command = [sys.executable, "-m", "tests.simulation", *map(str, args)]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+    return subprocess.Popen(command, cwd=ROOT, env=os.environ | env, text=True, **pipes)
+
+
+def finish(process):
+    with process:
+        try:
+            return process.communicate(timeout=170)[0], process.returncode
+        finally:
+            process.kill()
+
+
+def digest_of(count, process):
+    printed, status = finish(process)
+    last_line = re.fullmatch(
+        rf"{count} of {count} seeds passed, digest ([0-9a-f]{{32}})\n", printed
+    )
+    assert last_line and status == 0, printed
+    return last_line[1]
+
+
+@pytest.mark.parametrize(
+    "first", [0, 200, *(pytest.param(n, marks=pytest.mark.slow) for n in range(400, 2000, 200))]
+)
+def test_a_slice(first):
+    digest_of(200, start("--first", first, "--count", 200))
+
+
+def test_the_digest_depends_on_the_seeds_alone():
+    """The runs share the machine, so each is under load."""
+    runs = [start("--first", 7, "--count", 30, PYTHONHASHSEED=str(n)) for n in range(3)]
+    other = start("--first", 8, "--count", 30)
+    (digest,) = {digest_of(30, run) for run in runs}
+    assert digest_of(30, other) != digest
+
+
+@pytest.mark.slow
+def test_a_thousand_workers():
+    digest_of(1, start("--count", 1, "--workers", 1000))
+
+
+def test_a_failing_seed_tells_its_story_and_is_replayed():
+    printed, status = finish(start("--count", 1000, "--find", "replay_order", "--fail-fast"))
+    lines = printed.splitlines()
+    assert status == 1 and len(lines) < 50, printed
+    assert re.fullmatch(r"seed \d+ fails \(resume\)", lines[0])
+    verdict = next(line for line in lines if line.startswith("=> "))
+    arguments = printed.partition("replay it with: python -m tests.simulation")[2].splitlines()[0]
+    replayed, status = finish(start(*arguments.split()))
+    assert status == 1 and verdict in replayed.splitlines()
+
+
+def test_every_part_of_the_system_has_a_whole_fake():
+    def public(part):
+        return {name for name in dir(part) if not name.startswith("_")}
+
+    fake = make_system(Kernel(None, Temper(1, 0, 0)), None, 0)
+    for name, part in vars(System()).items():
+        assert public(part) <= public(getattr(fake, name)), name
+
+
+@pytest.mark.parametrize("bug", BUGS, ids=lambda bug: bug.what)
+def test_each_planted_bug_has_its_one_place(bug):
+    assert (ROOT / "aiompq" / bug.file).read_text().count(bug.right) == 1
+
+
+def test_a_planted_bug_is_found():
+    assert find(BUGS[0], first=0) is not None
