@@ -38,3 +38,6 @@ class Exclusion(StrEnum):
     HALF_MADE_COMMUNICATOR = auto()
     # Ctrl-C ends a child that is still importing, which is then reported as unable to start.
     CTRL_C_WHILE_A_CHILD_STARTS = auto()
+    # A journal does not record that the handler of an ask was cancelled with its job. A resume
+    # repeats the ask, and waits for that handler to the end.
+    ABANDONED_ASK_REPLAYED = auto()

@@ -99,7 +99,7 @@ def _run_launch(ledger, outcome):
         stack.enter_context(_real_signals(kernel, launch))
         stack.callback(kernel.shut_down)
         launcher = Launcher(kernel, blame)
-        script = partial(run_script, ledger, blame)
+        script = partial(run_script, ledger)
         if launch.on_ranks:
             hosts = [f"host{rank % launch.hosts}" for rank in range(launch.workers + 1)]
             delay = rng.choice([20e-6, 1e-3, 10e-3])

@@ -1,21 +1,13 @@
-"""Every failure that the library reports needs a cause among what has really happened."""
+"""Whatever the library says of a worker, or does to it, needs a cause in the ledger."""
 
 import logging
 import math
 import re
 from contextlib import contextmanager
 
-import aiompq
-
 from ..exclusions import Exclusion
-from ..programs.plans import Misdeed
-from ..programs.values import Planned
 from .ledger import NEWS_SECONDS, Span
 
-# A worker may be this far ahead of the boss with its tells and submissions.
-WINDOW_BYTES = 2 << 20
-_KEPT_FROM_BYTES = 1 << 20
-_MOST_DEATHS = 3
 # A child that does not stop is killed after this part of `grace`.
 _LEAST_PART_OF_GRACE = 0.75
 
@@ -29,12 +21,9 @@ class Blame:
 
     def __init__(self, ledger):
         self._ledger = ledger
-        self._given_up = (
-            set()
-        )  # The top boss has written these ranks off, and waits for them no more.
+        # The top boss has written these ranks off, and waits for them no more.
+        self._given_up = set()
         self.program_errors = {}  # It has the exception that each process has ended with.
-
-    # What the library says and does to workers
 
     def said(self, text):
         ledger = self._ledger
@@ -156,121 +145,6 @@ class Blame:
         ledger = self._ledger
         is_held_up = ledger.delayed(ledger.now - ledger.launch.grace) > 0
         return is_held_up and Exclusion.CLOSE_COUNTS_DELAYS in ledger.exclusions
-
-    # What the program is told of its jobs
-
-    def judge(self, tally, error, job=None):
-        """With no `job`, the error has ended the whole activity, and any job may have caused it."""
-        jobs = [job] if job else [*tally.jobs.values(), *self._shed_jobs(tally)]
-        if isinstance(error, aiompq.WorkerLostError) and not tally.supervisor.count_workers():
-            is_fair = self._ledger.losses()
-        elif isinstance(error, Planned):
-            is_fair = self._is_planned(tally, error.args[0], job)
-        elif isinstance(error, aiompq.JobTimeout):
-            is_fair = any(self._has_timed_out(tally, each, error) for each in jobs)
-        elif isinstance(error, aiompq.WorkerLostError):
-            is_fair = any(self._is_lost(tally, each, str(error)) for each in jobs)
-        elif isinstance(error, aiompq.AiompqError) and str(error).startswith("deadlock"):
-            self._check_deadlock(tally, error)
-            is_fair = True
-        elif isinstance(error, aiompq.JournalError):
-            is_fair = tally.activity.forgotten_input and "written for other inputs" in str(error)
-        elif isinstance(error, aiompq.SerializationError):
-            is_fair = any(each.does(Misdeed.POISON) for each in jobs)
-        elif isinstance(error, aiompq.AiompqError) and "behaved differently" in str(error):
-            is_fair = any(
-                each.does(Misdeed.DIVERGE) and "atomic" not in each.options for each in jobs
-            )
-        else:
-            is_fair = False
-        whose = job.name if job else tally.name
-        text = f"{whose} fails with no cause: {error!r}\n{error.__cause__ or ''}".rstrip()
-        self._ledger.require(is_fair, "blame", text)
-
-    def _shed_jobs(self, tally):
-        return [runs[0].job for name, runs in tally.runs.items() if runs and "." in name]
-
-    def _is_planned(self, tally, name, job):
-        if name in tally.sends:
-            send = tally.sends[name]
-            return job is None and send.raises and not send.is_ask
-        culprit = tally.jobs.get(name)
-        return culprit is not None and job in (None, culprit) and self._is_spent(tally, culprit)
-
-    def _is_spent(self, tally, job):
-        """Whether it has used up its retries."""
-        if job.name in tally.journalled:
-            return True
-        return tally.failed_attempts(job) + self._unseen_time_outs(job) > job.options.get(
-            "retries", 0
-        )
-
-    def _unseen_time_outs(self, job):
-        """A job can reach its time-out before its function begins, if its worker is held up."""
-        timeout = job.options.get("timeout")
-        return int(self._ledger.delayed(0) / (timeout - 0.05)) if timeout else 0
-
-    def _has_timed_out(self, tally, job, error):
-        if job.name in tally.journalled:
-            return True
-        has_overrun = any(tally.may_have_timed_out(run) for run in tally.runs[job.name])
-        # A job cannot run again on the rank that it is pinned to, if that has been written off.
-        is_final = self._is_spent(tally, job) or (
-            "worker" in job.options and self._ledger.written_off
-        )
-        return (has_overrun or self._unseen_time_outs(job)) and is_final
-
-    def _is_lost(self, tally, job, text):
-        ledger = self._ledger
-        if job.name in tally.journalled:
-            return True
-        workers = tally.supervisor.count_workers()
-        if "was running" in text:
-            crashes = sum(
-                run.has_met_trouble and run.job.does(Misdeed.CRASH) for run in ledger.runs
-            )
-            own = len({run.team for run in tally.runs[job.name] if self._has_died_in(run)})
-            others = ledger.losses() - len(ledger.killed_children) - crashes
-            # It may have shared a batch with another job that crashed, but only once.
-            return own + min(crashes, 1) + others >= _MOST_DEATHS
-        if not ledger.losses():
-            return False
-        if "is pinned" in text:
-            return "worker" in job.options
-        if "ranks, but the number of workers" in text:
-            return job.options.get("ranks", 1) > workers
-        if "were kept by a worker" in text:
-            return job.argument_size >= _KEPT_FROM_BYTES
-        return False
-
-    def _has_died_in(self, run):
-        """A child that the library has killed has timed out, and has not crashed."""
-        has_died = run.process.ended_at <= min(run.ended, self._ledger.now)
-        return has_died and run.process not in self._ledger.killed_children
-
-    def _check_deadlock(self, tally, error):
-        """It is real if every worker has been waiting for a handler."""
-        ledger = self._ledger
-        # Without ULFM, the boss takes a dead worker to be still waiting.
-        blocked = 0 if ledger.launch.fault_tolerant else ledger.deaths()
-        for run in ledger.runs:
-            if run.tally.supervisor is tally.supervisor and self._has_just_waited(run):
-                blocked += getattr(run.team, "size", 1)
-        text = f"{blocked} workers wait for a handler, but the library says: {error}"
-        ledger.require(blocked >= tally.supervisor.count_workers(), "false deadlock", text)
-
-    def _has_just_waited(self, run):
-        ledger = self._ledger
-        for wait in run.waits:
-            end = min(wait.ended, run.process.ended_at, ledger.now)
-            if not ledger.is_old_news(end, run.process):
-                return True
-        return False
-
-
-def counts_as_waiting(ledger, run):
-    """Whether a job that is kept in `tell` or `submit` has only itself to blame for that."""
-    return run.bytes_sent > WINDOW_BYTES or Exclusion.TELL_HANDLER_DEADLOCK in ledger.exclusions
 
 
 def _rank_of(process):

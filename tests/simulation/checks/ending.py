@@ -13,7 +13,7 @@ from .ledger import NEWS_SECONDS
 
 # Every program here would end within a small part of this.
 _MOST_SECONDS = 100.0
-# FAILURES: a run that has been stopped, or cannot go on, ends within this.
+# A run that has been stopped, or cannot go on, ends within this.
 _MOST_SECONDS_TO_STOP = 10.0
 
 

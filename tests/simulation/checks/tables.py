@@ -13,7 +13,7 @@ from aiompq._shared import boss_cells
 _LASTING = {
     "Engine": {"groups", "observers"},
     "Scheduler": {"workers", "host_sizes", "idle", "turns", "keepers", "with_pinned", "set_aside"},
-    "Tasks": {"registered", "mailboxes", "_watched"},
+    "Tasks": {"registered", "mailboxes"},
     "Losses": {"_features", "_false_starts"},
     "Logs": {"_sent"},
     "Runner": {"floors", "numbers"},

@@ -18,6 +18,7 @@ class Tally:
         steps = (step for job in self.jobs.values() for step in job.steps)
         self.sends = {step.name: step for step in steps if isinstance(step, Send)}
         self.queue = None  # It is the library's, while it is open.
+        self.shared = None  # It is the handle that its jobs are given.
         self.runs = defaultdict(list)
         self.shown = {}  # It has when each fact was first shown, and so their order.
         self.excused = set()

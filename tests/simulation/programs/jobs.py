@@ -9,7 +9,7 @@ import aiompq
 from aiompq import Job
 from aiompq._system import system
 
-from ..checks.blame import counts_as_waiting
+from ..checks.errors import counts_as_waiting
 from ..checks.ledger import Run, present
 from ..checks.model import fact_of
 from ..checks.tally import facts_of_result

@@ -4,8 +4,7 @@ import asyncio
 import signal
 import types
 from asyncio import FIRST_COMPLETED
-from collections import Counter
-from contextlib import AsyncExitStack, suppress
+from contextlib import suppress
 
 import anyio
 
@@ -14,26 +13,20 @@ from aiompq import Job
 from aiompq._system import system
 
 from ..checks import tables
-from ..checks.model import fact_of, stray_tell_of
-from .jobs import STALLED_ASK, STRAY_TELL, make_job, make_order, report_rank, twin, visit
-from .plans import Activity, Exit, Form, Handling, Source, Way
-from .values import Note, Planned, is_intact, make_payload, spoil
+from .handlers import Handlers
+from .jobs import make_job, make_order, report_rank, twin, visit
+from .plans import Exit, Form, Source, Way
+from .queues import QueueUser, make_inputs
+from .values import Note, Planned, make_payload
 
-# A stalled handler is cancelled long before this.
-_STALL_SECONDS = 8.0
 _SECONDS_BETWEEN_LOOKS = 0.03
-_PAUSE_SECONDS = 0.1
-_MOST_LOOKS = 15
-_SLOW_INPUTS = 4
-_FOR_EACH_LIMIT = 3
 
 
 class OnBoss:
     def __init__(self, supervisor):
         self._supervisor = supervisor
         self._ledger = supervisor.ledger
-        self._shared = {}  # It has the shared value of each tally's jobs.
-        self._calls_of_handlers = Counter()
+        self._handlers = Handlers(supervisor, self._judged)
         self._background = []
         self._workers_as_heard = None  # It follows the events, if the program listens to them.
 
@@ -66,7 +59,7 @@ class OnBoss:
         self._late_jobs_given = asyncio.get_running_loop().create_future()
         # `boss.info` refuses once the boss has closed.
         supervisor.count_workers = lambda: boss._engine.info().workers
-        boss.on(Note)(self._handle)
+        boss.on(Note)(self._handlers.handle)
         if program.listens:
             self._background.append(asyncio.create_task(self._listen()))
         if program.exit is not None:
@@ -171,7 +164,7 @@ class OnBoss:
                 shared = await self._boss.share(value)
             elif activity.inherits_share:
                 shared = self._supervisor.outer_run.shared
-            self._shared[tally] = shared
+            tally.shared = shared
             try:
                 await self._carry_out(activity, tally, shared)
             finally:
@@ -189,9 +182,10 @@ class OnBoss:
         journal = supervisor.journal_of(activity)
         match activity.form:
             case Form.ASYNC_FOR | Form.FOR_EACH:
-                return await self._queue(activity, tally, shared)
+                user = QueueUser(tally, self._handlers.handle, self._late_jobs_given)
+                return await user.run(boss)
             case Form.RUN_JOBS:
-                jobs = self._inputs(activity, tally, shared)
+                jobs = make_inputs(tally)
                 for result in await boss.run_jobs(jobs, journal=journal):
                     supervisor.see_result(tally, result)
             case Form.MAP:
@@ -232,183 +226,6 @@ class OnBoss:
         unfinished = activity.twins - len(tally.journalled)
         is_right = unfinished <= tally.twins_run <= unfinished * (1 + ledger.losses())
         ledger.require(is_right, "resume", f"{tally.twins_run} twins have run, not {unfinished}")
-
-    def _inputs(self, activity, tally, shared):
-        roots = [root for root in activity.roots if not root.is_late]
-
-        def generate():
-            for root in roots:
-                job = make_job(tally, root, shared)
-                yield job
-                spoil(job.args[0].payload)
-
-        async def generate_slowly():
-            for position, job in enumerate(generate()):
-                if position >= len(roots) - _SLOW_INPUTS:
-                    await anyio.sleep(activity.gap / _SLOW_INPUTS)
-                yield job
-
-        match activity.source:
-            case Source.LIST:
-                return [make_job(tally, root, shared) for root in roots]
-            case Source.ITERATOR:
-                return generate()
-            case Source.ASYNC:
-                return generate_slowly()
-        return ()
-
-    # Queues
-
-    async def _queue(self, activity, tally, shared):
-        supervisor, break_off = self._supervisor, activity.break_off
-        errors = "collect" if activity.collects else "raise"
-        inputs = self._inputs(activity, tally, shared)
-        results = 0
-
-        async def take(result):
-            nonlocal results
-            results += 1
-            is_last = break_off is not None and results == break_off.count
-            plan = supervisor.see_result(tally, result)
-            if activity.pauses and results <= _FOR_EACH_LIMIT:
-                await anyio.sleep(_PAUSE_SECONDS)
-            elif activity.seconds:
-                await anyio.sleep(activity.seconds)
-            if plan.reaction is not None:
-                self._submit(tally, plan.reaction)
-            if is_last and break_off.way is Way.CANCEL_ALL:
-                self._cancel_all(tally)
-            if is_last and break_off.way is Way.BREAK:
-                raise _Break
-
-        async def read():
-            if activity.form is Form.FOR_EACH:
-                await queue.for_each(take, limit=_FOR_EACH_LIMIT)
-            else:
-                async for result in queue:
-                    await take(result)
-
-        async def submit_late(roots):
-            for _ in range(_MOST_LOOKS if activity.awaits_interruption else 0):
-                if not self._ledger.interruptions:
-                    await anyio.sleep(_SECONDS_BETWEEN_LOOKS)
-            await anyio.sleep(activity.gap)
-            # The reader meets the same error, if the queue has failed or the boss has closed.
-            with suppress(Exception):
-                for root in roots:
-                    self._submit(tally, root)
-            if not self._late_jobs_given.done():
-                self._late_jobs_given.set_result(None)
-
-        async with AsyncExitStack() as stack:
-            journal = supervisor.journal_of(activity)
-            queue = self._boss.queue(
-                inputs, errors, journal=journal, rerun_failed=activity.reruns_failures
-            )
-            tally.queue = await stack.enter_async_context(queue)
-            stack.callback(tally.close)
-            if activity.has_own_handler:
-                queue.on(Note)(self._handle)
-            for root in activity.roots if activity.source is Source.SUBMIT else ():
-                if not root.is_late:
-                    self._submit(tally, root)
-            try:
-                if late_roots := [root for root in activity.roots if root.is_late]:
-                    submitter = asyncio.create_task(submit_late(late_roots))
-                    stack.callback(submitter.cancel)
-                    await read()
-                    await submitter
-                await read()
-            except _Break:
-                return
-            finally:
-                for failure in queue.failures:
-                    supervisor.see_failure(tally, failure)
-        tally.check_whole()
-
-    def _submit(self, tally, plan):
-        if tally.queue is None or plan.name in tally.cancelled_at:
-            return
-        job = make_job(tally, plan, self._shared[tally])
-        job_id = tally.queue.submit(job)
-        self._ledger.note(f"{tally.name} is given {plan.name}")
-        spoil(job.args[0].payload)
-        if plan.cancel_after == 0:
-            tally.never_sent.add(plan.name)
-            self._cancel(tally, plan, job_id)
-        elif plan.cancel_after is not None:
-            loop = asyncio.get_running_loop()
-            loop.call_later(plan.cancel_after, self._cancel, tally, plan, job_id)
-
-    def _cancel(self, tally, plan, job_id):
-        if tally.queue is not None and not self._supervisor.is_leaving:
-            self._ledger.note(f"{tally.name} cancels {plan.name}")
-            tally.queue.cancel(job_id)
-            tally.cancel([plan])
-            # A replay drops what the job has led to as well, if that has not come yet.
-            for job in plan.family() if tally.activity.has_journal else ():
-                tally.excuse(job.name)
-
-    def _cancel_all(self, tally):
-        self._ledger.note(f"{tally.name} cancels everything")
-        tally.queue.cancel()
-        tally.cancel(tally.jobs.values())
-        for name in tally.jobs:
-            tally.excuse(f"{name}.*")
-
-    # Handlers
-
-    def _handle(self, note):
-        tally = self._ledger.tallies[note.tally]
-        if note.name == STALLED_ASK:
-            return self._stall(tally, note)
-        if note.name == STRAY_TELL:
-            return tally.show(stray_tell_of(tally.jobs[note.job]))
-        send = tally.send_called(note.name)
-        self._ledger.note(f"handles {fact_of(send)} of {note.job}: {send.handling}")
-        is_right = is_intact(note.payload, send.name, send.size)
-        self._ledger.require(is_right, "answer", f"{fact_of(send)} is damaged")
-        tally.handler_begins(send, note.job)
-        match send.handling:
-            case Handling.SLEEP | Handling.CALL:
-                return self._handle_slowly(tally, send, note)
-            case Handling.STALL:
-                return self._stall(tally, note)
-            case Handling.SUBMIT:
-                self._submit(tally, send.job)
-            case Handling.RAISE_FLOOR if tally.queue is not None:
-                tally.queue.floor = send.amount
-                tally.raise_floor(send.amount)
-        return self._reply(tally, send, note)
-
-    def _reply(self, tally, send, note):
-        tally.handler_ends(fact_of(send))
-        if send.raises:
-            raise Planned(send.name)
-        return note
-
-    async def _handle_slowly(self, tally, send, note):
-        if send.handling is Handling.CALL:
-            self._calls_of_handlers[send.name] += 1
-            call = Activity(f"{send.name}'s call", Form.CALL, [send.job])
-            await self._judged(call, call, None, f" {self._calls_of_handlers[send.name]}")
-        else:
-            await anyio.sleep(send.amount)
-        return self._reply(tally, send, note)
-
-    async def _stall(self, tally, note):
-        """An ask that a journal repeats has no job behind it, and is answered at once."""
-        ledger = self._ledger
-        runs = [run for run in tally.runs[note.job] if run.waits]
-        while runs:
-            await anyio.sleep(_STALL_SECONDS)
-            end = max(run.end(ledger.now) for run in runs)
-            text = f"the handler of an ask goes on, long after its job {note.job} has ended"
-            ledger.require(not ledger.is_old_news(end, None, hops=10), "withdrawal", text)
-
-
-class _Break(Exception):
-    """Leaves a queue's loop, from `for_each` too."""
 
 
 @types.coroutine

@@ -14,13 +14,13 @@ from .supervisor import Supervisor
 from .values import Planned
 
 
-def run_script(ledger, blame, comm):
+def run_script(ledger, comm):
     launch = ledger.launch
     options = {**launch.options, "local_workers": launch.workers}
     if launch.has_trace:
         options["trace"] = ledger.folder / "trace"
-    run_below = partial(_run_below, ledger, blame)
-    supervisors = [Supervisor(ledger, blame, program, run_below) for program in launch.programs]
+    run_below = partial(_run_below, ledger)
+    supervisors = [Supervisor(ledger, program, run_below) for program in launch.programs]
     if len(supervisors) == 1:
         is_complete = _run(supervisors[0], comm, options)
     else:
@@ -34,8 +34,8 @@ def run_script(ledger, blame, comm):
         ledger.completed_at = ledger.now
 
 
-def _run_below(ledger, blame, outer_run, program):
-    supervisor = Supervisor(ledger, blame, program, None, outer_run)
+def _run_below(ledger, outer_run, program):
+    supervisor = Supervisor(ledger, program, None, outer_run)
     is_complete = _run(supervisor, None, {"grace": ledger.launch.grace})
     text = f"the sub-supervisor {outer_run.job.name} returns, although it was stopped"
     ledger.require(is_complete is not False, "answer", text)

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 import aiompq
 from aiompq._boss.stopping.stopping import Stopped
 
+from ..checks.errors import Errors
 from ..checks.model import Fact
 from ..checks.tally import Tally, facts_of_result
 from ..exclusions import Exclusion
@@ -14,9 +15,9 @@ from .values import Planned, is_intact
 class Supervisor:
     """One run of a `Program`: at the top, or inside a job's `outer_run`."""
 
-    def __init__(self, ledger, blame, program, start_below, outer_run=None):
+    def __init__(self, ledger, program, start_below, outer_run=None):
         self.ledger = ledger
-        self.blame = blame
+        self._errors = Errors(ledger)
         self.program = program
         self.start_below = start_below
         self.outer_run = outer_run
@@ -51,7 +52,7 @@ class Supervisor:
             if self._is_of_a_stop(error):
                 self.was_stopped = True
             else:
-                self.blame.judge(tally, error)
+                self._errors.judge(tally, error)
         finally:
             tally.close()
             self.ledger.note(f"{tally.name} is over")
@@ -76,7 +77,7 @@ class Supervisor:
 
     def see_failure(self, tally, failure):
         plan = tally.plan_of(failure.job.args[0].job)
-        self.blame.judge(tally, failure.error, plan)
+        self._errors.judge(tally, failure.error, plan)
         # Another error than its own may have come first, or have used up its retries.
         if not (isinstance(failure.error, Planned) and plan.is_doomed):
             tally.excuse(plan.name)
