@@ -51,6 +51,13 @@ BUGS = [
         "state.stopped = True",
     ),
     Bug(
+        "stopping",
+        "a close leaves jobs behind one that was interrupted earlier",
+        "_worker/runner.py",
+        "first time.\n        self.give_back()",
+        "first time.\n        self.work and self.current().interrupted or self.give_back()",
+    ),
+    Bug(
         "losses",
         "time in which the boss was held up counts against a worker",
         "_boss/losses.py",
@@ -107,6 +114,20 @@ BUGS = [
         "pass",
     ),
     Bug(
+        "direct sends",
+        "a job whose receiver is lost during a move waits for ever",
+        "_boss/direct.py",
+        "rank in (move.source, move.target)",
+        "rank == move.source",
+    ),
+    Bug(
+        "effects",
+        "a tell is taken for one of the job before it",
+        "_worker/report.py",
+        "type(last) is Tell and last.job == by",
+        "type(last) is Tell",
+    ),
+    Bug(
         "effects",
         "one earlier tell stands for any number of equal ones",
         "_worker/effect_log.py",
@@ -126,6 +147,13 @@ BUGS = [
         "_boss/journal/recorder.py",
         "if not (self._frame_from or self.on_trial or self._torn):",
         "if not (self.on_trial or self._torn):",
+    ),
+    Bug(
+        "journal",
+        "the descendants of a cancelled job are replayed",
+        "_boss/journal/replay.py",
+        'self._dropped.update(content[1:2] if content[0] == "submitted" else ())',
+        "pass",
     ),
     Bug(
         "journal",

@@ -9,7 +9,9 @@ from aiompq._protocol.codec import decode
 
 from .programs.plans import JobPlan, Send, Submit, Supervise
 
-_SHORT_LINES = 30
+_SHORT_LINES = 24
+_LINES_OF_AN_EARLIER_LAUNCH = 6
+_WIDEST_LINE = 160
 _NOISE = m.Clock, m.Welcome, m.LogLevels, m.SignalsHandled, m.Initializers
 
 
@@ -23,11 +25,14 @@ def tell(outcome, whole):
     lines += plans if whole else [plans[0], *(p for p in plans[1:] if _names(p, named))][:8]
     for number, happenings in enumerate(outcome.happenings, 1):
         launch = outcome.launches[number - 1]
-        lines.append(f"launch {number}: {_describe_launch(launch)}")
+        is_told = whole or number == len(outcome.happenings)
+        lines.append(f"launch {number}{'' if is_told else ' (passed)'}: {_describe_launch(launch)}")
         if whole:
             lines += map(_describe_happening, happenings)
-        elif number == len(outcome.happenings):
+        elif is_told:
             lines += _abridged(happenings, named)
+        else:
+            lines += _abridged(happenings, named, ending=0, most=_LINES_OF_AN_EARLIER_LAUNCH)
     if failure is not None and failure.check in ("hang", "blame"):
         places = [
             item for item in outcome.whereabouts.items() if whole or "(helper)" not in item[0]
@@ -39,18 +44,18 @@ def tell(outcome, whole):
     return "\n".join(lines)
 
 
-def _abridged(happenings, named):
-    """The world's blows and the named jobs throughout, and everything at the end."""
-    ending = len(happenings) - _SHORT_LINES // 2
+def _abridged(happenings, named, ending=_SHORT_LINES // 2, most=_SHORT_LINES):
+    """The world's blows and the named jobs throughout, and all the happenings at the end."""
+    end_begins = len(happenings) - ending
     chosen = [
         position
         for position, happening in enumerate(happenings)
-        if position >= ending or _is_notable(happening) or _names(happening.text, named)
-    ][-_SHORT_LINES:]
-    for previous, position in zip([-1, *chosen], chosen, strict=False):
-        if position > previous + 1:
-            yield "      ..."
-        yield _describe_happening(happenings[position])[:160]
+        if position >= end_begins or _is_notable(happening) or _names(happening.text, named)
+    ][-most:]
+    for position in chosen:
+        line = _describe_happening(happenings[position])
+        short = line.partition("\n")[0][:_WIDEST_LINE]
+        yield short if short == line else f"{short} [...]"
 
 
 def _is_notable(happening):

@@ -36,7 +36,11 @@ class Ending:
         self._end_those_out_of_reach()
         processes = ledger.kernel.processes.values()
         if living := [process.name for process in processes if process.alive]:
-            yield "hang", f"still there after {ledger.now:.1f} s: {', '.join(living[:9])}"
+            awaited = [
+                name for name, tally in ledger.tallies.items() if tally.closed_at == math.inf
+            ]
+            names = ", ".join(living[:9] + awaited[:9])
+            yield "hang", f"still there after {ledger.now:.1f} s: {names}"
         stopped_at = min(self._fatal_moments(), default=math.inf)
         ended_at = max(process.ended_at for process in processes)
         # A worker's report of a signal may come when the program has just set its handler.

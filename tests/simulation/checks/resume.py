@@ -113,6 +113,10 @@ def _replayed_facts(tally, exclusions):
         is_paced = any(root.is_late for root in tally.activity.roots)
         if is_paced or tally.activity.source is Source.ASYNC:
             return set()
+        # What follows from a job that runs again is given only when that job has got there.
+        for job in tally.jobs.values():
+            if job.name not in tally.journalled:
+                facts -= {Fact("result", member.name) for member in job.family()}
     else:
         for job in tally.jobs.values():
             if job.name in tally.journalled:

@@ -39,6 +39,7 @@ class Tally:
         self._roots = {root.name for root in activity.roots}
         self._possible = possible_facts(activity.roots)
         self._unshown = {fact for facts in self.journalled.values() for fact in facts}
+        self._forbidden = set()
         self._last_tell = {}
         ledger.tallies[name] = self
 
@@ -172,6 +173,9 @@ class Tally:
         ledger.event(f"{self.name} is shown {fact}")
         ledger.require(fact in self._possible, "answer", f"{self.name} cannot have {fact}")
         ledger.require(fact not in self.shown, "exactly once", f"{fact} has come twice")
+        ledger.require(
+            fact not in self._forbidden, "withdrawal", f"{fact} comes of a cancelled job"
+        )
         self.shown[fact] = ledger.now
 
     def show_result(self, name, facts):
@@ -213,6 +217,11 @@ class Tally:
         for job in jobs:
             self.cancelled_at.setdefault(job.name, self._ledger.now)
             self.excuse(job.name)
+
+    def cancel_at_once(self, job):
+        """It has been withdrawn before the boss could send it, or a journal could replay it."""
+        self.never_sent.add(job.name)
+        self._forbidden |= possible_facts([job])
 
     def raise_floor(self, floor):
         self.floors.append((floor, self._ledger.now))

@@ -19,7 +19,7 @@ from ..programs.plans import (
     Work,
 )
 from .features import Feature
-from .troubles import GENEROUS_SECONDS, draw_timeout, draw_trouble, make_stuck_keeper
+from .troubles import GENEROUS_SECONDS, draw_timeout, draw_trouble, make_killer, make_stuck_keeper
 
 _KEPT_SIZE = 1_100_000
 
@@ -72,17 +72,20 @@ class JobDrawer:
             JobPlan(dice.name("j"), [], dict(options)) for _ in range(self._rng.randint(4, most))
         ]
         seconds = self._rng.choice([0, 100e-6])
+        odds_of_a_tell = self._rng.choice([0.1, 0.1, 0.6])
         for job in jobs:
             if seconds:
                 job.steps.append(Work(Effort.PYTHON, seconds))
             if dice.chance(0.15):
                 job.steps.append(Submit(JobPlan(dice.name("j"))))
-            if self._setting.has_tasks and dice.maybe(Feature.TELLS, 0.15):
-                job.steps.append(Send(dice.name("t"), is_ask=False))
+            if self._setting.has_tasks and dice.maybe(Feature.TELLS, odds_of_a_tell):
+                job.steps.append(self._small_tell())
             if dice.chance(0.1):
                 draw_trouble(dice, self._setting, job, takes_options)
             if is_root and dice.chance(0.3):
                 self._add_cancellation(job)
+        if dice.maybe(Feature.CRASHES, 0.3):
+            make_killer(dice, self._setting, self._rng.choice(jobs))
         return jobs
 
     def work(self):
@@ -219,6 +222,11 @@ class JobDrawer:
         if dice.maybe(Feature.ASKS, 0.3):
             sends.append(self._send(True, depth))
         return sends
+
+    def _small_tell(self):
+        """A call waits for the handlers of its own tells, which shows only if they take time."""
+        handling = self._rng.choice([Handling.AT_ONCE, Handling.SLEEP])
+        return Send(self._dice.name("t"), False, handling=handling)
 
     def _send(self, is_ask, depth):
         dice = self._dice

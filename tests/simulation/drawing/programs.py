@@ -58,7 +58,7 @@ def _draw_exit(dice, program):
         has_late_jobs = any(root.is_late for activity in activities for root in activity.roots)
         if has_late_jobs and dice.chance(0.8):
             program.exits_after_late_jobs = True
-            program.exit_after = dice.seconds(0.03)
+            program.exit_after = dice.seconds(0.002, 0.02)
 
 
 def _draw_activity(dice, setting):
@@ -158,5 +158,10 @@ def _draw_late_jobs(dice, setting, activity, drawer):
     if dice.maybe(Feature.LATE_JOBS, 0.7) or (dice.has_slow_stop and dice.chance(0.5)):
         activity.awaits_interruption = dice.has_slow_stop and dice.chance(0.8)
         activity.gap = dice.seconds(0.01 if activity.awaits_interruption else 0.35)
-        for _ in range(dice.rng.randint(1, 3 * min(setting.workers, 5) + 2)):
-            activity.roots.append(JobPlan(dice.name("j"), [drawer.work()], is_late=True))
+        # They are more of the same, so that some are sent ahead to a worker that is still busy.
+        function = dice.rng.choice(activity.roots).function
+        if activity.awaits_interruption:
+            function = "linger"
+        for _ in range(dice.rng.randint(1, 4) * min(setting.workers, 5) + 1):
+            late = JobPlan(dice.name("j"), [drawer.work()], function=function, is_late=True)
+            activity.roots.append(late)

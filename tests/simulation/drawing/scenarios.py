@@ -4,7 +4,7 @@ import signal
 from copy import deepcopy
 from dataclasses import replace
 
-from ..programs.plans import Cue, Fault, JobPlan, Launch, Mishap, Source
+from ..programs.plans import Cue, Fault, Handling, JobPlan, Launch, Mishap, Source
 from .dice import Dice, Setting
 from .features import OF_THE_THEME, Feature, draw_features
 from .programs import draw_program, draw_sweep
@@ -77,7 +77,7 @@ def _journalled(launch):
 
 
 def _draw_resume(dice, earlier):
-    """A resume may have more workers, further inputs, and its inputs in another order."""
+    """A resume may have more workers, further inputs, another order, and cancel an old job."""
     workers = dice.launch.workers + dice.rng.randrange(2)
     launch = replace(earlier, workers=workers, programs=deepcopy(earlier.programs))
     for activity in _journalled(launch):
@@ -86,7 +86,18 @@ def _draw_resume(dice, earlier):
             activity.roots.insert(0, JobPlan(dice.name("j")))
         if dice.chance(0.2):
             dice.rng.shuffle(activity.roots)
+        if activity.source is Source.SUBMIT and not _has_reactions(activity) and dice.chance(0.5):
+            max(activity.roots, key=lambda root: len(list(root.family()))).cancel_after = 0
     return launch
+
+
+def _has_reactions(activity):
+    """The journal would miss what the program has submitted in answer to a cancelled job."""
+    for job in (member for root in activity.roots for member in root.family()):
+        handlings = [getattr(step, "handling", None) for step in job.steps]
+        if job.reaction is not None or Handling.SUBMIT in handlings:
+            return True
+    return False
 
 
 def _forget_an_input(dice, launch):

@@ -1,7 +1,17 @@
 """Draws what goes wrong in a job, and time-outs."""
 
 from ..exclusions import Exclusion
-from ..programs.plans import ALWAYS, Misdeed, Supervise, Trouble, Walk, Work
+from ..programs.plans import (
+    ALWAYS,
+    Effort,
+    JobPlan,
+    Misdeed,
+    Submit,
+    Supervise,
+    Trouble,
+    Walk,
+    Work,
+)
 from .features import Feature
 
 # No job has a reason to reach this time-out.
@@ -35,18 +45,32 @@ def draw_trouble(dice, setting, job, takes_options):
     if misdeed in slow_misdeeds:
         dice.long_jobs_left -= 1
         dice.has_overrun = True
+        if dice.chance(0.6):
+            job.function = "linger"
         job.options["timeout"] = _tight_timeout(dice, job)
         trouble.seconds = _draw_seconds(dice, misdeed, job.options["timeout"])
     dice.has_slow_stop |= misdeed in (Misdeed.SLOW_CLEAN_UP, Misdeed.SWALLOW)
     job.steps.insert(position, trouble)
 
 
+def make_killer(dice, setting, job):
+    """It crashes every time, and the jobs of its batch must not suffer for that."""
+    if job.trouble is None and Misdeed.CRASH in _quick_misdeeds(dice, setting, job):
+        job.steps.append(Trouble(Misdeed.CRASH, ALWAYS))
+
+
 def make_stuck_keeper(dice, job):
-    """It holds the GIL with the arguments of its children, which its worker then cannot pass on."""
-    timeout = job.options["timeout"] = _tight_timeout(dice, job)
-    seconds = _draw_seconds(dice, Misdeed.HOLD_GIL, timeout)
-    job.steps.append(Trouble(Misdeed.HOLD_GIL, ALWAYS, seconds=seconds))
+    """It holds the GIL with the arguments of its children, which its worker then cannot pass on.
+
+    Either it is written off, or it recovers when the worker that waits for them may have been.
+    """
     dice.has_stuck_keeper = True
+    victim = job if dice.chance(0.5) else JobPlan(dice.name("j"))
+    timeout = victim.options["timeout"] = _tight_timeout(dice, victim)
+    misdeed = Misdeed.HOLD_GIL if victim is job else Misdeed.SWALLOW
+    victim.steps.append(Trouble(misdeed, ALWAYS, seconds=_draw_seconds(dice, misdeed, timeout)))
+    if victim is not job:
+        job.steps += [Submit(victim), Work(Effort.GIL, timeout + dice.launch.grace + 0.3)]
 
 
 def _odds(dice, job):

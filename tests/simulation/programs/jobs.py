@@ -54,6 +54,11 @@ def revisit(order):
     return _Attempt(order).run()
 
 
+def linger(order):
+    """Its jobs are mostly slow, so the boss does not take them for tiny ones."""
+    return _Attempt(order).run()
+
+
 def report_rank():
     present.ledger.kernel.compute(0.002)
     return aiompq.current_worker().rank
@@ -77,7 +82,7 @@ def make_order(tally, plan, shared):
 
 
 def make_job(tally, plan, shared):
-    function = visit if plan.function == "visit" else revisit
+    function = {"visit": visit, "revisit": revisit, "linger": linger}[plan.function]
     job = Job(function, make_order(tally, plan, shared))
     return job.options(**plan.options) if plan.options else job
 

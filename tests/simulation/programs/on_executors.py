@@ -83,7 +83,7 @@ class OnExecutors:
         (root,) = call.roots
         future = pool.submit(make_job(tally, root, shared))
         if call.break_off is not None and future.cancel():
-            tally.never_sent.add(root.name)
+            tally.cancel_at_once(root)
 
         def read():
             with supervisor.judging(tally):

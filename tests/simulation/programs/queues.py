@@ -139,7 +139,7 @@ def submit(tally, plan):
     tally.supervisor.ledger.note(f"{tally.name} is given {plan.name}")
     spoil(job.args[0].payload)
     if plan.cancel_after == 0:
-        tally.never_sent.add(plan.name)
+        tally.cancel_at_once(plan)
         _cancel(tally, plan, job_id)
     elif plan.cancel_after is not None:
         asyncio.get_running_loop().call_later(plan.cancel_after, _cancel, tally, plan, job_id)
