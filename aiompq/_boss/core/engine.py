@@ -127,14 +127,16 @@ class Engine:
         )
 
     def add(self, chunk: Chunk, index: int | None = None, parents: list[int] | None = None) -> None:
+        group = self.groups.get(chunk.lane)
+        if group is None or group.ended:
+            # An earlier piece of the same input has failed it, and nothing would withdraw this.
+            return
         self.repeats.merge(chunk)
         placed = self.scheduler.add(chunk, index, merge=parents is None)
         for observer in self.observers:
             observer.submitted(chunk, parents)
         if not self.scheduler.workers:
-            self.groups[chunk.lane].fail(
-                WorkerLostError(f"no worker is left to run {chunk.function}")
-            )
+            group.fail(WorkerLostError(f"no worker is left to run {chunk.function}"))
         elif not placed:
             self.fail_stranded(chunk, m.BOSS)
         if self.scheduler.dropped:
