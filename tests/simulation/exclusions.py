@@ -33,8 +33,8 @@ class Exclusion(StrEnum):
     # A signal that comes while a boss is closing for an error of the program's gives way to that
     # error. If the program catches it and opens another boss, the signal is lost.
     SIGNAL_BEHIND_AN_ERROR = auto()
-    # Under ULFM, an interruption can let one rank of a wide job make its communicator and fail
-    # another. The first then waits for the second, and has had its one interruption.
+    # An interruption can let one rank make a wide job's or a sub-supervisor's communicator, and
+    # fail another. The first then waits for the second, and is blamed for that.
     HALF_MADE_COMMUNICATOR = auto()
     # Ctrl-C ends a child that is still importing, which is then reported as unable to start.
     CTRL_C_WHILE_A_CHILD_STARTS = auto()

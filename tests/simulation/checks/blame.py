@@ -65,9 +65,12 @@ class Blame:
         """The library can end a wait that is revocable, so that one excuses no write-off."""
         return self._ledger.span([] if is_revocable else self._ledger.collective_waits)
 
+    @property
+    def excuses_half_made_communicators(self):
+        return Exclusion.HALF_MADE_COMMUNICATOR in self._ledger.exclusions
+
     def finishing_a_communicator(self):
-        is_excused = Exclusion.HALF_MADE_COMMUNICATOR in self._ledger.exclusions
-        return self.waiting_in_a_collective(is_revocable=not is_excused)
+        return self.waiting_in_a_collective(is_revocable=not self.excuses_half_made_communicators)
 
     @contextmanager
     def listening_to_logs(self):

@@ -149,11 +149,17 @@ class _Communicators(Communicators):
         occasion = comm.collectives
         arrivals = group.arrivals[occasion]
         arrivals.append(None)
-        while len(arrivals) < comm.size:
-            if group.is_broken():
-                raise CollectiveFailed
-            check()
-            self._kernel.wait(never, timeout=_SECONDS_BETWEEN_TESTS)
+        try:
+            while len(arrivals) < comm.size:
+                if group.is_broken():
+                    raise CollectiveFailed
+                check()
+                self._kernel.wait(never, timeout=_SECONDS_BETWEEN_TESTS)
+        except BaseException:
+            # Otherwise a rank that comes later is connected to one that has given up.
+            if self._world.watcher.excuses_half_made_communicators:
+                arrivals.pop()
+            raise
         if occasion not in group.children:
             group.children[occasion] = self._world.connect(group.processes)
         return group.children[occasion][comm.rank]
