@@ -128,6 +128,7 @@ async def test_a_queue_that_was_left_goes_on(boss, tmp_path):
     assert sorted(seen) == list(range(6000))
 
 
+@pytest.mark.slow
 @scenario
 async def test_the_boss_may_repeat_its_own_submissions(boss, tmp_path):
     async def run(first, last, stop=None):

@@ -153,6 +153,7 @@ def expand(first, room, total):
     return total, [(bound(*child), child) for child in children if child[1] >= 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("slow", [False, True])
 async def test_best_first_stays_within_twice_the_serial_nodes(slow):
     root = 0, sum(_weights) // 2, 0

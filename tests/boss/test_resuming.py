@@ -160,6 +160,7 @@ async def test_an_endless_input_that_has_changed_is_refused(boss, tmp_path):
         await boss.map(abs, itertools.count(), journal=tmp_path / "j")
 
 
+@pytest.mark.slow
 @scenario
 async def test_a_wrong_program_does_not_spoil_the_journal(boss, tmp_path):
     async def run(n):

@@ -14,7 +14,7 @@ from examples.bifurcation.continuation import Continuation, Window, negative_eig
 from examples.bifurcation.symmetry import Group
 from tests.launching import ROOT, launch
 
-pytestmark = [pytest.mark.mpi, pytest.mark.once]
+pytestmark = [pytest.mark.mpi, pytest.mark.once, pytest.mark.slow]
 
 
 def compute(folder, ranks, arguments):
@@ -50,7 +50,6 @@ def check_solutions(summary, basis, window):
         assert min(distance_to_line(x, other["curve"]) for x in group.images(middle)) > 5e-3
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [0, 4])
 def test_the_papers_square(tmp_path, ranks):
     summary, basis = compute(tmp_path, ranks, "square"), Basis(2, 323, 41)
@@ -83,7 +82,6 @@ def test_the_papers_square(tmp_path, ranks):
     assert len(matched) == 7
 
 
-@pytest.mark.slow
 def test_a_wider_window(tmp_path):
     summary = compute(tmp_path, 3, "square --s-max 14")
     assert [b["s"] for b in summary["bifurcations"] if b["branch"] == 1] == pytest.approx(

@@ -6,7 +6,7 @@ import pytest
 
 from tests.launching import ROOT, launch
 
-pytestmark = [pytest.mark.mpi, pytest.mark.once]
+pytestmark = [pytest.mark.mpi, pytest.mark.once, pytest.mark.slow]
 
 PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]
 BLOCK = re.compile(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", re.DOTALL)

@@ -54,6 +54,7 @@ def test_small_boards(n, solutions):
     assert last_line(0, f"queens.py {n}") == f"{solutions} solutions"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/[a-z]*.py")), ids=lambda p: p.name)
 def test_help(path):
     outcome = launch(0, path, "--help")

@@ -109,6 +109,7 @@ def test_a_slice_of_the_differential_test(where, programs):
     assert outcome.out.startswith(f"{programs} programs, 0 failed"), outcome.out + outcome.err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("handler", ["none", "own"])
 def test_a_job_whose_program_was_signalled_is_not_finished(handler, tmp_path):
     command = "-m", "tests.mpi.signalled", "runs_programs", tmp_path / "journal", handler
@@ -123,6 +124,7 @@ def test_a_job_whose_program_was_signalled_is_not_finished(handler, tmp_path):
     assert launch(3, *command, 0).out.endswith("[0, 0]\n")
 
 
+@pytest.mark.slow
 @needs_ulfm
 def test_the_supervisor_example_survives_a_death():
     command = "examples/supervisor.py", "--items", 80

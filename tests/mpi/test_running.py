@@ -17,10 +17,12 @@ def printed(ranks, *args, **how):
     return outcome.out.splitlines()
 
 
+@pytest.mark.slow
 def test_a_busy_boss_blames_no_worker():
     assert printed(4, "busy_boss") == ["[1, 10000, 3000000] 3"]
 
 
+@pytest.mark.slow
 def test_a_busy_boss_misses_no_stuck_job():
     assert run(4, "stuck_after_a_hold_up").out.startswith(str([("stuck", "JobTimeout")] * 3))
 

@@ -18,14 +18,13 @@ ON_EVERY_MPI = [f"tests.boss.test_{name}" for name in ("running", "sharing", "re
 
 
 def on_ranks(module):
-    return pytest.param(module, marks=[pytest.mark.every_mpi] * (module in ON_EVERY_MPI))
+    mark = pytest.mark.every_mpi if module in ON_EVERY_MPI else pytest.mark.slow
+    return pytest.param(module, marks=mark)
 
 
 def in_processes(module):
     marks = [pytest.mark.once] * (module not in ON_EVERY_MPI)
-    marks += [pytest.mark.slow] * (
-        module not in ("tests.boss.test_running", "tests.boss.test_atomic")
-    )
+    marks += [pytest.mark.slow] * (module != "tests.boss.test_atomic")
     return pytest.param(module, marks=marks)
 
 
@@ -40,6 +39,7 @@ def test_on_real_ranks(module):
     run_scenarios(module)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["running", "tasks", "sharing"])
 def test_on_trio_with_mpi_on_the_main_thread_only(name):
     run_scenarios(f"tests.boss.test_{name}", "trio", env={"MPI4PY_RC_THREAD_LEVEL": "funneled"})

@@ -10,7 +10,7 @@ from examples.tours import onetree, tsplib
 from tests.launching import launch
 from tests.mpi.test_examples import last_line
 
-pytestmark = pytest.mark.once
+pytestmark = [pytest.mark.once, pytest.mark.slow]
 
 
 def cities(count, seed):

@@ -23,6 +23,7 @@ def test_main_is_cancelled_once_and_no_job_starts_afterwards(ranks, whom, name, 
     assert outcome.err.count(name) + outcome.err.count("\nKeyboardInterrupt") == 1
 
 
+@pytest.mark.slow
 def test_clean_up_may_take_longer_than_grace(tmp_path):
     outcome = run(3, "cleans_up", "SIGTERM", "all", tmp_path, env={"CLEAN_UP": "5.5"})
     assert (outcome.status, outcome.out) == (143, "saved 0 1\n")
@@ -45,6 +46,7 @@ def test_a_failure_of_the_clean_up_is_shown():
     assert (outcome.status, outcome.err.count("OSError: disk full")) == (1, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "seconds"), [("SIGINT", "0"), ("SIGTERM", "5")])
 def test_the_programs_handler_decides_for_every_rank(name, seconds):
     outcome = run(3, "has_a_handler", name, env={"CLEAN_UP": seconds})

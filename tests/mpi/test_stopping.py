@@ -42,6 +42,7 @@ def test_sleeping_jobs_are_interrupted_and_clean_up(name, status):
     assert status or outcome.err == ""
 
 
+@pytest.mark.slow
 def test_an_exit_does_not_leave_workers_waiting_for_the_next_run():
     assert run("first_of_two_runs_exits").status != 0
 

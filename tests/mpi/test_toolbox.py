@@ -6,7 +6,7 @@ from aiompq._blas import VARIABLES
 from aiompq._cli.doctor import seating_problems
 from tests.launching import Launch, is_open_mpi, launch
 
-pytestmark = pytest.mark.mpi
+pytestmark = [pytest.mark.mpi, pytest.mark.slow]
 
 TOOLBOX = "-m", "tests.mpi.toolbox"
 FUNNELED = {"MPI4PY_RC_THREAD_LEVEL": "funneled"}

@@ -29,8 +29,8 @@ def finish(process):
             process.kill()
 
 
-def digest_of(count, process):
-    printed, status = finish(process)
+def digest_of(count, ending):
+    printed, status = ending
     last_line = re.fullmatch(
         rf"{count} of {count} seeds passed, digest ([0-9a-f]{{32}})\n", printed
     )
@@ -39,23 +39,24 @@ def digest_of(count, process):
 
 
 @pytest.mark.parametrize(
-    "first", [0, 200, *(pytest.param(n, marks=pytest.mark.slow) for n in range(400, 2000, 200))]
+    "first", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in range(200, 2000, 200))]
 )
 def test_a_slice(first):
-    digest_of(200, start("--first", first, "--count", 200))
+    digest_of(200, finish(start("--first", first, "--count", 200)))
 
 
-def test_the_digest_depends_on_the_seeds_alone():
+@pytest.mark.parametrize("count", [30, pytest.param(300, marks=pytest.mark.slow)])
+def test_the_digest_depends_on_the_seeds_alone(count):
     """The runs share the machine, so each is under load."""
-    runs = [start("--first", 7, "--count", 30, PYTHONHASHSEED=str(n)) for n in range(3)]
-    other = start("--first", 8, "--count", 30)
-    (digest,) = {digest_of(30, run) for run in runs}
-    assert digest_of(30, other) != digest
+    runs = [start("--count", count, PYTHONHASHSEED=str(n)) for n in range(2)]
+    runs.append(start("--count", count - 1))
+    one, other, fewer = [finish(run) for run in runs]
+    assert digest_of(count, one) == digest_of(count, other) != digest_of(count - 1, fewer)
 
 
 @pytest.mark.slow
 def test_a_thousand_workers():
-    digest_of(1, start("--count", 1, "--workers", 1000))
+    digest_of(1, finish(start("--count", 1, "--workers", 1000)))
 
 
 def test_a_failing_seed_tells_its_story_and_is_replayed():

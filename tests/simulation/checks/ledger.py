@@ -87,7 +87,8 @@ class Ledger:
     def note(self, text):
         if not self.kernel.current.process.alive:
             raise Killed
-        self.kernel.note(text)
+        # An error may name the journal, whose folder is another in every run.
+        self.kernel.note(text.replace(str(self.folder), "FOLDER"))
 
     def event(self, text):
         """As `note`, for what a fault can be timed by."""
