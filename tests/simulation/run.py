@@ -23,6 +23,7 @@ from aiompq._processes.hub import Hub
 from aiompq._scheduler import planning
 from aiompq._system import system
 from aiompq._transport.memory import MemoryTransport
+from aiompq._worker.actor import Actor
 from tests.validate import validate
 
 from .checks import resume
@@ -108,7 +109,7 @@ def _run_launch(ledger, outcome):
         else:
             launcher.start_alone(script)
         ledger.boss = launcher.ranks[0]
-        stack.enter_context(_spying(kernel, Faults(ledger, launcher)))
+        stack.enter_context(_spying(ledger, Faults(ledger, launcher)))
         ending = Ending(ledger, blame, launcher)
         kernel.run(ending.deadline)
         if kernel.failure is None:
@@ -120,8 +121,9 @@ def _run_launch(ledger, outcome):
 
 
 @contextmanager
-def _spying(kernel, faults):
+def _spying(ledger, faults):
     """Note every frame for the digest and the story, and validate the scheduler after each plan."""
+    kernel = ledger.kernel
     plan = planning.plan
 
     def validated_plan(scheduler):
@@ -141,6 +143,12 @@ def _spying(kernel, faults):
 
         return noted_send
 
+    on_close = Actor._on_close
+
+    def note_and_close(actor, message):
+        ledger.close_heard_at[actor._runner] = kernel.now
+        on_close(actor, message)
+
     add = Writer.add
 
     def add_and_cue(writer, *entry):
@@ -148,6 +156,7 @@ def _spying(kernel, faults):
         faults.on_journal_entry()
 
     with ExitStack() as stack:
+        stack.enter_context(mock.patch.object(Actor, "_on_close", note_and_close))
         stack.enter_context(mock.patch.object(Writer, "add", add_and_cue))
         stack.enter_context(mock.patch.object(planning, "plan", validated_plan))
         for cls in (Endpoint, MemoryTransport, Hub, ChildTransport):

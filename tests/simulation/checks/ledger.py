@@ -67,6 +67,7 @@ class Ledger:
         self.journalled = {}  # It has each journal's finished jobs, by the name of its activity.
         self.runs = []
         self.latest_run = {}  # It has each worker's.
+        self.close_heard_at = {}  # It has when each worker last heard of a close.
         self.collective_waits = []
         self.signals = []
         self.handles_sigterm = False

@@ -23,6 +23,7 @@ class Tally:
         self.shown = {}  # It has when each fact was first shown, and so their order.
         self.excused = set()
         self.twins_run = 0
+        self.opened_at = ledger.now
         self.closed_at = math.inf
         self.is_whole = False
         self.keeps_share = True
@@ -71,7 +72,10 @@ class Tally:
 
     def job_begins(self, run):
         ledger, job = self._ledger, run.job
-        self._check_no_signal_before(run)
+        previous = ledger.latest_run.get(run.worker)
+        ledger.latest_run[run.worker] = run
+        self._check_no_signal_before(run, previous)
+        self._check_no_close_before(run, previous)
         if run.member == 0:
             self._check_may_run_again(run)
         self.runs[job.name].append(run)
@@ -115,11 +119,18 @@ class Tally:
     def job_returns(self, run, facts):
         self._unshown.update(facts)
 
-    def _check_no_signal_before(self, run):
+    def _check_no_close_before(self, run, previous):
+        """A worker that hears of a close in the middle of a job starts no other for that boss."""
+        if previous is None or run.team is not run:
+            return
+        heard_at = self._ledger.close_heard_at.get(run.worker._runner, -math.inf)
+        is_late = previous.began < heard_at < previous.ended and self.opened_at < heard_at
+        text = f"{run.job.name} starts after its worker has heard of the close"
+        self._ledger.require(not is_late, "withdrawal", text)
+
+    def _check_no_signal_before(self, run, previous):
         """A signal stops the run soon, and its own worker as soon as the running job has ended."""
         ledger = self._ledger
-        previous = ledger.latest_run.get(run.worker)
-        ledger.latest_run[run.worker] = run
         if self.supervisor.outer_run or run.team is not run or ledger.handles_sigterm:
             return
         for time, process, *_ in ledger.signals:

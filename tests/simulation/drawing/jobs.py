@@ -19,9 +19,9 @@ from ..programs.plans import (
     Work,
 )
 from .features import Feature
-from .troubles import GENEROUS_SECONDS, draw_timeout, draw_trouble, make_killer, make_stuck_keeper
+from .troubles import GENEROUS_SECONDS, draw_timeout, draw_trouble, make_killer
 
-_KEPT_SIZE = 1_100_000
+KEPT_SIZE = 1_100_000
 
 
 class JobDrawer:
@@ -46,10 +46,7 @@ class JobDrawer:
             job.steps += self._steps(job, depth)
         if "ranks" in job.options:
             self._add_supervision(job)
-        if takes_options and self._may_be_a_stuck_keeper(job):
-            make_stuck_keeper(dice, job)
-        else:
-            draw_trouble(dice, self._setting, job, takes_options)
+        draw_trouble(dice, self._setting, job, takes_options)
         if takes_options and "timeout" not in job.options and dice.maybe(Feature.TIME_OUTS, 0.3):
             job.options["timeout"] = draw_timeout(dice, job)
             job.result_size = job.result_size or dice.size(0.5)
@@ -100,15 +97,6 @@ class JobDrawer:
         if work.effort is Effort.GIL:
             work.seconds = self._longest_with_the_gil(work.seconds)
         return work
-
-    def _may_be_a_stuck_keeper(self, job):
-        """It has to be the only job with such children, so that none is ever sent to its rank."""
-        dice = self._dice
-        kept = [s for s in job.steps if isinstance(s, Submit) and s.job.argument_size == _KEPT_SIZE]
-        is_plain = not (job.options or self._setting.is_nested or dice.has(Feature.LARGE_VALUES))
-        is_plain = is_plain and not any(isinstance(step, Walk) for step in job.steps)
-        is_alone = dice.has_direct_sends() and 0 < len(kept) == dice.kept_jobs
-        return is_plain and is_alone and dice.maybe(Feature.STUCK_JOBS, 0.4)
 
     def _longest_with_the_gil(self, seconds):
         dice = self._dice
@@ -206,7 +194,7 @@ class JobDrawer:
         """A worker keeps the arguments of those that have no options."""
         dice, jobs = self._dice, []
         for _ in range(self._rng.randint(1, 4)):
-            if size := dice.spend(_KEPT_SIZE):
+            if size := dice.spend(KEPT_SIZE):
                 jobs.append(JobPlan(dice.name("j"), [self.work()], argument_size=size))
                 if dice.chance(0.15):
                     jobs[-1].options = {"worker": self._rng.randint(1, self._setting.workers)}

@@ -18,6 +18,7 @@ from ..programs.plans import (
 from .dice import Setting
 from .features import Feature
 from .jobs import JobDrawer
+from .situations import draw_situation
 
 # A queue stops its jobs when it has 1,024 unread results.
 _FLOOD = 1200
@@ -29,7 +30,11 @@ def draw_program(dice, setting):
     program.has_initializer = program.on_executors and dice.chance(0.4)
     program.listens = not program.on_executors and dice.chance(0.2)
     setting = replace(setting, has_tasks=not program.on_executors)
-    for _ in range(1 if setting.is_nested else rng.choice([1, 1, 2, 2, 3])):
+    strands = 1 if setting.is_nested else rng.choice([1, 1, 2, 2, 3])
+    for activity in draw_situation(dice, setting):
+        program.strands.append([activity])
+        strands -= 1
+    for _ in range(strands):
         length = 1 if setting.is_nested else rng.choice([1, 1, 1, 2])
         program.strands.append([_draw_activity(dice, setting) for _ in range(length)])
     if setting.is_nested:

@@ -3,10 +3,7 @@
 from ..exclusions import Exclusion
 from ..programs.plans import (
     ALWAYS,
-    Effort,
-    JobPlan,
     Misdeed,
-    Submit,
     Supervise,
     Trouble,
     Walk,
@@ -24,7 +21,7 @@ _ON_THE_FIRST_RANK = Misdeed.STALLED_ASK, Misdeed.DIVERGE, Misdeed.POISON
 def draw_timeout(dice, job):
     """Only a job that waits for nothing gets one that it could come near."""
     waits = any(not isinstance(step, Work) for step in job.steps)
-    return GENEROUS_SECONDS if waits or dice.chance(0.3) else _tight_timeout(dice, job)
+    return GENEROUS_SECONDS if waits or dice.chance(0.3) else tight_timeout(dice, job)
 
 
 def draw_trouble(dice, setting, job, takes_options):
@@ -47,8 +44,8 @@ def draw_trouble(dice, setting, job, takes_options):
         dice.has_overrun = True
         if dice.chance(0.6):
             job.function = "linger"
-        job.options["timeout"] = _tight_timeout(dice, job)
-        trouble.seconds = _draw_seconds(dice, misdeed, job.options["timeout"])
+        job.options["timeout"] = tight_timeout(dice, job)
+        trouble.seconds = draw_seconds(dice, misdeed, job.options["timeout"])
     dice.has_slow_stop |= misdeed in (Misdeed.SLOW_CLEAN_UP, Misdeed.SWALLOW)
     job.steps.insert(position, trouble)
 
@@ -57,20 +54,6 @@ def make_killer(dice, setting, job):
     """It crashes every time, and the jobs of its batch must not suffer for that."""
     if job.trouble is None and Misdeed.CRASH in _quick_misdeeds(dice, setting, job):
         job.steps.append(Trouble(Misdeed.CRASH, ALWAYS))
-
-
-def make_stuck_keeper(dice, job):
-    """It holds the GIL with the arguments of its children, which its worker then cannot pass on.
-
-    Either it is written off, or it recovers when the worker that waits for them may have been.
-    """
-    dice.has_stuck_keeper = True
-    victim = job if dice.chance(0.5) else JobPlan(dice.name("j"))
-    timeout = victim.options["timeout"] = _tight_timeout(dice, victim)
-    misdeed = Misdeed.HOLD_GIL if victim is job else Misdeed.SWALLOW
-    victim.steps.append(Trouble(misdeed, ALWAYS, seconds=_draw_seconds(dice, misdeed, timeout)))
-    if victim is not job:
-        job.steps += [Submit(victim), Work(Effort.GIL, timeout + dice.launch.grace + 0.3)]
 
 
 def _odds(dice, job):
@@ -120,12 +103,12 @@ def _draw_times(dice, job, misdeed):
     return dice.rng.randint(1, most) if recovers else ALWAYS
 
 
-def _tight_timeout(dice, job):
+def tight_timeout(dice, job):
     seconds = sum(step.seconds for step in job.steps if isinstance(step, Work))
     return round(seconds + dice.rng.uniform(0.1, 0.25), 3)
 
 
-def _draw_seconds(dice, misdeed, timeout):
+def draw_seconds(dice, misdeed, timeout):
     rng, grace = dice.rng, dice.launch.grace
     if misdeed is Misdeed.SLOW_CLEAN_UP:
         return grace * rng.uniform(0.3, 0.55)

@@ -77,7 +77,9 @@ class OnBoss:
         self._background += strands
         try:
             if program.exits_after_late_jobs:
-                await asyncio.wait([self._late_jobs_given, *strands], return_when=FIRST_COMPLETED)
+                all_done = asyncio.create_task(asyncio.wait(strands))
+                self._background.append(all_done)
+                await asyncio.wait([self._late_jobs_given, all_done], return_when=FIRST_COMPLETED)
             await asyncio.wait(strands, timeout=program.exit_after)
             if program.exit is Exit.CANCEL:
                 for strand in strands:

@@ -1,0 +1,117 @@
+"""Draws activities whose jobs are made for each other.
+
+Some states need four or five things to meet, which separate draws would bring together once in
+thousands of seeds. A situation sets up the meeting, and leaves the timing, the faults and the rest
+of the program to the seed.
+"""
+
+from dataclasses import replace
+
+from ..programs.plans import (
+    ALWAYS,
+    Activity,
+    Effort,
+    Form,
+    Handling,
+    JobPlan,
+    Misdeed,
+    Send,
+    Source,
+    Submit,
+    Trouble,
+    Work,
+)
+from .features import Feature
+from .jobs import KEPT_SIZE
+from .troubles import draw_seconds, make_killer, tight_timeout
+
+# The first jobs of a function travel alone, until the boss has seen that they are tiny.
+_JOBS_FOR_A_BATCH = 7
+_MOST_WORKERS = 5
+
+
+def draw_situation(dice, setting):
+    """Returns activities that run at once. Most seeds have none."""
+    if setting.is_nested or not setting.has_tasks or setting.workers > _MOST_WORKERS:
+        return []
+    if _may_stall_a_move(dice, setting) and dice.maybe(Feature.STUCK_JOBS, 0.4):
+        return _stalled_move(dice, setting)
+    if dice.has(Feature.LATE_JOBS) and dice.maybe(Feature.TIME_OUTS, 0.25):
+        return [_jobs_behind_slow_stops(dice, setting)]
+    if dice.has(Feature.MANY_TINY_JOBS) and dice.maybe(Feature.CRASHES, 0.25):
+        return [_killer_in_a_batch(dice, setting)]
+    if dice.has(Feature.MANY_TINY_JOBS) and dice.maybe(Feature.TELLS, 0.1):
+        return [_calls_that_tell_in_a_batch(dice, setting)]
+    return []
+
+
+def _jobs_behind_slow_stops(dice, setting):
+    """Every worker is cleaning up after a time-out when more jobs of that function come."""
+    activity = Activity(dice.name("q"), Form.ASYNC_FOR, source=Source.SUBMIT, collects=True)
+    for _ in range(setting.workers):
+        job = JobPlan(dice.name("j"), function="linger")
+        _make_overrun(dice, job, Misdeed.SLOW_CLEAN_UP)
+        activity.roots.append(job)
+    for _ in range(dice.rng.randint(2, 3) * setting.workers + 1):
+        work = Work(Effort.SLEEP, dice.seconds(0.003, 0.05))
+        activity.roots.append(JobPlan(dice.name("j"), [work], function="linger", is_late=True))
+    activity.awaits_interruption = True
+    activity.gap = dice.seconds(0.01, 0.1)
+    dice.has_slow_stop = True
+    return activity
+
+
+def _killer_in_a_batch(dice, setting):
+    activity = Activity(dice.name("q"), Form.ASYNC_FOR, collects=True)
+    count = _JOBS_FOR_A_BATCH * setting.workers + dice.rng.randint(4, 12)
+    activity.roots = [JobPlan(dice.name("j")) for _ in range(count)]
+    killer = dice.rng.choice(activity.roots[count // 3 :])
+    make_killer(dice, replace(setting, activity=activity), killer)
+    return activity
+
+
+def _calls_that_tell_in_a_batch(dice, setting):
+    """Each call has to wait for the handlers of its own tells, and for no others."""
+    activity = Activity(dice.name("q"), Form.GATHER)
+    for _ in range(_JOBS_FOR_A_BATCH * setting.workers):
+        tell = Send(dice.name("t"), False, handling=Handling.SLEEP, amount=dice.seconds(0, 0.003))
+        job = JobPlan(dice.name("j"), [tell] if dice.chance(0.7) else [])
+        activity.parts.append(Activity(dice.name("c"), Form.CALL, [job]))
+    return activity
+
+
+def _may_stall_a_move(dice, setting):
+    """No other large value may be on its way to the keeper, whose sender would wait for it."""
+    has_others = dice.kept_jobs or dice.has(Feature.LARGE_VALUES)
+    return dice.has_direct_sends() and setting.workers > 1 and not has_others
+
+
+def _stalled_move(dice, setting):
+    """A keeper holds the GIL, and so cannot pass on the arguments of its children.
+
+    Meanwhile either it or a worker that waits for them runs past a time-out. That must not end
+    the keeper's queue, which would hide a child that is left waiting.
+    """
+    dice.has_stuck_keeper = True
+    keeper = JobPlan(dice.name("j"))
+    for _ in range(dice.rng.randint(1, 3)):
+        keeper.steps.append(Submit(JobPlan(dice.name("j"), argument_size=dice.spend(KEPT_SIZE))))
+    tree = Activity(dice.name("q"), Form.RUN_JOBS, [keeper])
+    if dice.chance(0.4):
+        _make_overrun(dice, keeper, Misdeed.HOLD_GIL, times=1)
+        keeper.options["retries"] = 1
+        return [tree]
+    victims = Activity(dice.name("q"), Form.ASYNC_FOR, collects=True, delay=0.05)
+    for _ in range(dice.rng.randint(1, setting.workers - 1)):
+        victim = JobPlan(dice.name("j"))
+        _make_overrun(dice, victim, Misdeed.SWALLOW)
+        victims.roots.append(victim)
+    keeper.steps.append(Work(Effort.GIL, dice.launch.grace + dice.rng.uniform(0.3, 0.7)))
+    return [tree, victims]
+
+
+def _make_overrun(dice, job, misdeed, times=ALWAYS):
+    timeout = tight_timeout(dice, job)
+    job.options["timeout"] = timeout
+    job.steps.append(Trouble(misdeed, times, seconds=draw_seconds(dice, misdeed, timeout)))
+    dice.has_overrun = True
