@@ -7,6 +7,7 @@ import tempfile
 from argparse import Namespace
 from itertools import pairwise
 
+from perf.commits import compare_values
 from perf.table import Figures, measure, one, row, run_sections
 
 PEERS = {
@@ -85,11 +86,20 @@ def plot(results: dict[str, Figures], path: str) -> None:
 
 
 def values(args: Namespace) -> None:
+    if args.against:
+        return compare_values(args.against, args.repeats)
     row("work", "jobs/s", "x plain loop (least to most)", "x chunked loop")
     for name, runs in one(args.repeats, "2 perf.values").items():
         rate, plain, chunked = (sorted(figures) for figures in zip(*runs, strict=True))
         spread = f"{statistics.median(plain):.2f} ({plain[0]:.2f} to {plain[-1]:.2f})"
         row(name, f"{statistics.median(rate):,.0f}", spread, f"{statistics.median(chunked):.2f}")
+
+
+def calls(args: Namespace) -> None:
+    figures = one(args.repeats, "2 perf.values --calls")
+    row("a gathered call", f"{1e6 * figures['call']:.1f} µs")
+    row("a gathered coroutine that awaits a bare future", f"{1e6 * figures['bare']:.1f} µs")
+    row("ratio", f"{figures['ratio']:.2f}")
 
 
 def arrays(args: Namespace) -> None:
@@ -176,5 +186,5 @@ def overhead(args: Namespace) -> None:
 
 if __name__ == "__main__":
     run_sections(
-        __doc__, [values, peers, arrays, idle, memory, balance, processes, journal, overhead]
+        __doc__, [values, calls, peers, arrays, idle, memory, balance, processes, journal, overhead]
     )

@@ -38,15 +38,19 @@ def measure(repeats: int, programs: Mapping[str, str]) -> dict[str, Figures]:
     for _ in range(repeats):
         for name, program in programs.items():
             ranks, *args = program.split()
-            outcome = launch(int(ranks), "-m", *args, limit=400)
-            if outcome.status:
-                raise RuntimeError(f"{program} failed:\n{outcome.err}")
-            lines = [json.loads(line) for line in outcome.out.splitlines()]
-            runs[name].append({key: value for line in lines for key, value in line.items()})
+            runs[name].append(run_once(int(ranks), args))
     return {
         name: {key: _median([run[key] for run in figures]) for key in figures[0]}
         for name, figures in runs.items()
     }
+
+
+def run_once(ranks: int, args: list[str], env: Mapping[str, str] | None = None) -> Figures:
+    outcome = launch(ranks, "-m", *args, env=env, limit=400)
+    if outcome.status:
+        raise RuntimeError(f"{' '.join(args)} failed:\n{outcome.err}")
+    lines = [json.loads(line) for line in outcome.out.splitlines()]
+    return {key: value for line in lines for key, value in line.items()}
 
 
 def one(repeats: int, program: str) -> Figures:
@@ -65,6 +69,7 @@ def run_sections(
     parser.add_argument("sections", nargs="*", help=f"default: all of {', '.join(by_name)}")
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--plot", help="the file for this benchmark's picture")
+    parser.add_argument("--against", metavar="COMMIT", help="compare `values` with this commit")
     args = parser.parse_args()
     if unknown := set(args.sections) - set(by_name):
         parser.error(f"unknown sections: {', '.join(unknown)}")

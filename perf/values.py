@@ -1,6 +1,7 @@
 """Jobs a second on the values that people pass, beside hand-written loops that carry the same.
 
 `python -m perf.values` on two ranks. The three take turns, so that noise hits all alike.
+`--best NAME` measures one form by itself, and `--calls` sets a call beside a bare future.
 """
 
 from __future__ import annotations
@@ -22,6 +23,9 @@ from perf.workloads import noop, report
 
 CHUNK = 256
 TREE_DEPTH = 16
+CALLS = 40_000
+# Noise only ever slows a run down, so the best of a few is the steadiest figure.
+BEST_OF = 3
 
 
 @dataclass
@@ -162,6 +166,44 @@ async def by_aiompq(boss: Boss, work: Work, values: list[Any]) -> float:
     return len(values) / (perf_counter() - began)
 
 
+async def best_rate(boss: Boss, name: str) -> None:
+    work, kind, count = ROWS[name]
+    values = make(kind, count)
+    rates = [await by_aiompq(boss, work, values) for _ in range(BEST_OF)]
+    report(rate=max(rates), library=aiompq.__file__)
+
+
+async def gathered_futures(boss: Boss, values: list[Any]) -> int:
+    """The least that asyncio can do for a call: a task that waits for a future."""
+    loop = asyncio.get_running_loop()
+
+    waiting: list[asyncio.Future[None]] = []
+
+    def finish_all() -> None:
+        for future in waiting:
+            future.set_result(None)
+
+    async def wait(value: object) -> object:
+        if not waiting:
+            loop.call_soon(finish_all)
+        waiting.append(loop.create_future())
+        await waiting[-1]
+        return value
+
+    return len(await asyncio.gather(*(wait(value) for value in values)))
+
+
+async def calls_beside_futures(boss: Boss) -> None:
+    values = make("numbers", CALLS)
+    rates: dict[Work, list[float]] = {gathered: [], gathered_futures: []}
+    for _ in range(BEST_OF):
+        for work in rates:
+            gc.collect()
+            rates[work].append(await by_aiompq(boss, work, values))
+    call, bare = (1 / max(each) for each in rates.values())
+    report(call=call, bare=bare, ratio=call / bare)
+
+
 def main(wanted: str = "") -> None:
     for name, (work, kind, count) in ROWS.items():
         if wanted in name:
@@ -173,4 +215,10 @@ def main(wanted: str = "") -> None:
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    match sys.argv[1:]:
+        case ["--best", name]:
+            aiompq.run(best_rate, name)
+        case ["--calls"]:
+            aiompq.run(calls_beside_futures)
+        case wanted:
+            main(*wanted)
