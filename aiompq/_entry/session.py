@@ -9,7 +9,6 @@ from contextlib import ExitStack, asynccontextmanager, closing, contextmanager, 
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal, TypeVar, Unpack
 
-from .._blas import share_of_the_cores
 from .._boss.api import Boss
 from .._boss.core.pool import Above, WorkerPool
 from .._boss.lifecycle import supervise
@@ -19,6 +18,7 @@ from .._options import OptionArguments, read_options
 from .._processes.host import Host
 from .._protocol.definitions import watching_definitions
 from .._system import PerProcess, PerThread, system
+from .._system.blas import share_of_the_cores
 from .._transport.base import Transport
 from .._worker.actor import Actor
 from .._worker.api import Worker, this_thread

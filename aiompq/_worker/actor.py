@@ -6,12 +6,12 @@ import signal
 from collections.abc import Callable
 from contextlib import ExitStack
 
-from .._blas import share_of_the_cores
-from .._lookout import Lookout
 from .._protocol import messages as m
 from .._shared import worker_cells
 from .._system import system
+from .._system.blas import share_of_the_cores
 from .._system.handlers import handling
+from .._system.lookout import Lookout
 from .._transport.base import Transport
 from .aborter import Aborter
 from .api import Worker, this_thread

@@ -199,9 +199,8 @@ def executor_left_open():
 def writable_sends():
     """Stands in for a network that registers send buffers for writing."""
     from aiompq._boss import shares
-    from aiompq._boss.core import pool
+    from aiompq._system import system
     from aiompq._transport import transfers
-    from aiompq._worker import actor
 
     add = transfers.Outbound.add
 
@@ -210,7 +209,7 @@ def writable_sends():
         add(self, head, parts)
 
     transfers.Outbound.add = checked_add
-    pool.host_identity = actor.host_identity = lambda: f"host-{os.getpid()}"
+    system.machine.host_identity = lambda: f"host-{os.getpid()}"
     assert shares.MAPPED_BYTES < 4_000_000
 
     async def main(boss):

@@ -2,8 +2,8 @@ import os
 
 import pytest
 
-from aiompq._blas import VARIABLES
 from aiompq._cli.doctor import seating_problems
+from aiompq._system.blas import VARIABLES
 from tests.launching import Launch, is_open_mpi, launch
 
 pytestmark = [pytest.mark.mpi, pytest.mark.slow]

@@ -1,7 +1,7 @@
 import math
 
-from aiompq._lookout import whom_to_watch
 from aiompq._system import machine
+from aiompq._system.lookout import Watched, whom_to_watch
 from aiompq._system.machine import Machine, divide_cores
 
 
@@ -23,9 +23,9 @@ def test_a_containers_quota(tmp_path, monkeypatch):
 
 def test_every_host_is_watched_from_another():
     hosts = {"a": [0, 1], "b": [2, 3], "c": [4]}
-    ranks = {host: [(rank, host, 0) for rank in own] for host, own in hosts.items()}
+    ranks = {host: [Watched(rank, host, 0) for rank in own] for host, own in hosts.items()}
     watched = [
-        [entry[0] for entry in whom_to_watch(ranks, host, rank)]
+        [entry.rank for entry in whom_to_watch(ranks, host, rank)]
         for host, own in hosts.items()
         for rank in own
     ]

@@ -7,12 +7,12 @@ from contextlib import suppress
 from typing import Protocol
 
 from ..._errors import DamagedFrame, JobCancelled
-from ..._lookout import Lookout, Watched, whom_to_watch
 from ..._options import Options
 from ..._protocol import messages as m
 from ..._protocol.codec import decode, encode
 from ..._protocol.payload import Payload
 from ..._system import system
+from ..._system.lookout import Lookout, Watched, whom_to_watch
 from ..._system.machine import divide_cores
 from ..._transport.base import Transport
 from .feature import Handlers
@@ -229,7 +229,7 @@ class WorkerPool:
         hellos = {m.BOSS: self._own_hello()} | dict(sorted(self.hellos.items()))
         by_host: dict[str, list[Watched]] = {}
         for rank, hello in hellos.items():
-            by_host.setdefault(hello.host, []).append((rank, hello.host, hello.pid))
+            by_host.setdefault(hello.host, []).append(Watched(rank, hello.host, hello.pid))
         deaths_are_fatal = not (self.local or self.above or transport.fault_tolerant)
         for host, mates in by_host.items():
             usable = {rank: hellos[rank].cores for rank, *_ in mates}

@@ -10,9 +10,9 @@ from contextlib import contextmanager
 from types import FrameType
 
 from ..._errors import AiompqError
-from ..._lookout import Lookout
 from ..._system import system
 from ..._system.handlers import STOP_SIGNALS, handling, unhandled_stop_signals
+from ..._system.lookout import Lookout
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 # `timeout` and some launchers send one signal twice: to the process, and to its group.

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
-from ._system import system
+from .parts import system
 
 VARIABLES = (
     "OMP_NUM_THREADS",
@@ -23,20 +23,20 @@ _LARGEST_DEFAULT = 64
 def share_of_the_cores(cores: float) -> Iterator[None]:
     environment = system.process.environment()
     usable = len(system.machine.usable_cores())
-    limit = max(1, int(cores + 1e-6))  # a sum of fractions may fall just short of a whole number
+    # A sum of fractions may fall just short of a whole number.
+    limit = max(1, int(cores + 1e-6))
     with ExitStack() as stack:
         if limit < usable and not any(map(environment.get, VARIABLES)):
             from threadpoolctl import ThreadpoolController
 
             for library in ThreadpoolController().lib_controllers:
+                threads = library.num_threads
                 # Any other number is one that the program has chosen.
-                if (threads := library.num_threads) in (
-                    usable,
-                    _LARGEST_DEFAULT,
-                ) and threads > limit:
+                is_default = threads in (usable, _LARGEST_DEFAULT)
+                if is_default and threads > limit:
                     library.set_num_threads(limit)
                     stack.callback(library.set_num_threads, threads)
-            # For libraries that are loaded later. Each prefers its own variable to this one.
+            # This is for libraries that are loaded later. Each prefers its own variable to it.
             environment["OMP_NUM_THREADS"] = str(limit)
             stack.callback(environment.pop, "OMP_NUM_THREADS", None)
         yield

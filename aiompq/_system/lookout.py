@@ -11,11 +11,9 @@ import os
 import subprocess
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from typing import NoReturn, Self
+from typing import NamedTuple, NoReturn, Self
 
-from ._system import system
-
-Watched = tuple[int, str, int]  # a rank, its host's identity, and its pid
+from .parts import system
 
 _SECONDS_BETWEEN_LOOKS = 0.5
 # A launcher may leave a dead rank as a zombie for as long as the others run. To look for zombies
@@ -35,13 +33,30 @@ done
 """
 
 
+class Watched(NamedTuple):
+    rank: int
+    host: str  # It is the host's identity: its name, its boot and its namespaces.
+    pid: int
+
+    @property
+    def host_name(self) -> str:
+        return self.host.split()[0]
+
+    @property
+    def pid_namespace(self) -> str | None:
+        words = self.host.split()
+        return words[2] if len(words) > 2 else None
+
+
 def whom_to_watch(ranks: Mapping[str, list[Watched]], host: str, rank: int) -> list[Watched]:
     """`ranks` is by host, the boss's first. The first rank of the second host watches the boss."""
     if rank == 0:
         return ranks[host] + [mates[0] for other, mates in ranks.items() if other != host]
     hosts = iter(ranks.values())
-    boss, second = next(hosts)[0], next(hosts, None)
-    return ranks[host] + ([boss] if second and second[0][0] == rank else [])
+    boss = next(hosts)[0]
+    second_host = next(hosts, None)
+    watches_the_boss = second_host is not None and second_host[0].rank == rank
+    return ranks[host] + ([boss] if watches_the_boss else [])
 
 
 class Lookout:
@@ -52,16 +67,16 @@ class Lookout:
         abort: Callable[[int], NoReturn],
         told_to_stop: Callable[[], object] = lambda: False,
     ) -> None:
-        own_host = next((host for other, host, _ in watched if other == rank), "")
+        own_host = next((other.host for other in watched if other.rank == rank), "")
         self._told_to_stop = told_to_stop
         self._rank = rank
         self._abort = abort
-        self._hosts = {other: host.split()[0] for other, host, _ in watched}
-        self._near = {other: pid for other, host, pid in watched if host == own_host}
+        self._hosts = {other.rank: other.host_name for other in watched}
+        self._near = {other.rank: other.pid for other in watched if other.host == own_host}
         # Slurm's PMIx plugin ends a step that has lost a task. Its PMI-2 plugin does not.
         environment = system.process.environment()
         under_pmi2 = "PMI_FD" in environment and "MPI_LOCALNRANKS" not in environment
-        far = [entry for entry in watched if entry[1] != own_host and len(entry[1].split()) > 2]
+        far = [other for other in watched if other.host != own_host and other.pid_namespace]
         self._far = far if under_pmi2 and "SLURM_STEP_ID" in environment else []
         self._step: subprocess.Popen[bytes] | None = None
         self._step_due = system.clock.now() + _SECONDS_BEFORE_STEP
@@ -96,7 +111,8 @@ class Lookout:
         turn = sum(rank < self._rank and rank not in dead for rank in self._near)
         if not self._ended.wait(1 + 2 * min(turn, 20)):
             names = ", ".join(f"rank {rank} ({self._hosts[rank]})" for rank in dead)
-            if not (0 in dead and self._told_to_stop()):  # or the boss has had its say, and aborted
+            # A boss that has stopped the run and then aborted it has already said why.
+            if not (0 in dead and self._told_to_stop()):
                 system.output.complain(
                     f"{names} has died, so the run ends. Look above for a crash, or for the "
                     "out-of-memory killer. With processes=True, a job that crashes fails alone."
@@ -123,7 +139,7 @@ def _start_step(ranks: Sequence[Watched]) -> subprocess.Popen[bytes]:
         *("--jobid", env.get("SLURM_JOB_ID", ""), "--nodelist", env.get("SLURM_STEP_NODELIST", "")),
         *("--nodes", nodes, "--ntasks", nodes, "--ntasks-per-node=1", "--wait=0"),
         *("bash", "-c", _WATCH_SCRIPT, "aiompq-lookout"),
-        *(f"{rank},{host.split()[0]},{host.split()[2]},{pid}" for rank, host, pid in ranks),
+        *(f"{each.rank},{each.host_name},{each.pid_namespace},{each.pid}" for each in ranks),
     ]
     # srun would take this step's variables for its own options.
     kept = {k: v for k, v in env.items() if not k.startswith("SLURM_") or "CONF" in k}
