@@ -29,7 +29,7 @@ class JobOptions(NamedTuple):
     atomic: bool = False
     key: str | None = None
     ranks: int | None = None
-    given_zero: bool = False  # the priority is 0 because the program has said so
+    given_zero: bool = False  # The priority is 0 because the program has said so.
 
     @property
     def has_priority(self) -> bool:
@@ -37,8 +37,18 @@ class JobOptions(NamedTuple):
 
 
 DEFAULT_OPTIONS = JobOptions()
-# From a tuple of all the fields. The class's own constructor is several times slower.
-as_options: Callable[[tuple[Any, ...]], JobOptions] = partial(tuple.__new__, JobOptions)
+# It takes a tuple of all the fields. The class's own constructor is several times slower.
+_as_options: Callable[[tuple[Any, ...]], JobOptions] = partial(tuple.__new__, JobOptions)
+
+
+def with_priority(options: JobOptions, priority: float) -> JobOptions:
+    return _as_options((priority, *options[1:]))
+
+
+def differ_only_in_priority(one: JobOptions | None, other: JobOptions | None) -> bool:
+    if one is None or other is None:
+        return one is other
+    return one[1:] == other[1:]
 
 
 class Job(Generic[R_co]):
@@ -88,21 +98,24 @@ class Job(Generic[R_co]):
         ranks: how many workers run it together, on `worker.comm` (default None: one).
         """
         old = self._options
+        worker = old.worker if worker is ... else _whole_number(worker)
+        retries = old.retries if retries is ... else operator.index(retries)
+        ranks = old.ranks if ranks is ... else _whole_number(ranks)
         fields = (
             old.priority if priority is ... else as_number("priority", priority),
-            old.worker if worker is ... else None if worker is None else operator.index(worker),
-            old.retries if retries is ... else operator.index(retries),
+            worker,
+            retries,
             old.timeout if timeout is ... else _seconds(timeout),
             old.atomic if atomic is ... else bool(atomic),
             old.key if key is ... else check_key(key),
-            old.ranks if ranks is ... else None if ranks is None else operator.index(ranks),
+            ranks,
             old.given_zero if priority is ... else not priority,
         )
-        if fields[2] < 0:
+        if retries < 0:
             raise ValueError(f"retries must be 0 or more, not {retries}")
-        if fields[6] is not None and (fields[6] < 1 or fields[1] is not None):
+        if ranks is not None and (ranks < 1 or worker is not None):
             raise ValueError("ranks must be 1 or more, and not for a pinned or broadcast job")
-        return rebuild_job(self._fn, self._args, self._kwargs, as_options(fields))
+        return rebuild_job(self._fn, self._args, self._kwargs, _as_options(fields))
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Job):
@@ -226,6 +239,10 @@ def as_number(name: str, value: float) -> float:
     if math.isnan(value):
         raise ValueError(f"{name} must be a number, not nan")
     return float(value)
+
+
+def _whole_number(value: int | None) -> int | None:
+    return None if value is None else operator.index(value)
 
 
 def _seconds(timeout: float | None) -> float | None:

@@ -43,15 +43,15 @@ worker_cells = PerThread(WorkerCells)
 
 
 def new_key(digest: bytes) -> ShareKey:
-    return digest, system.process.random_number()
+    return ShareKey(digest, system.process.random_number())
 
 
 def live_key(key: ShareKey, live: Collection[ShareKey]) -> ShareKey:
     """The key itself or, for a handle from a journal, that of an equal value shared now."""
     if key in live:
         return key
-    content = old_names.get().get(key[0], key[0])[:DIGEST_BYTES]
-    return next((other for other in reversed(list(live)) if other[0].startswith(content)), key)
+    content = old_names.get().get(key.digest, key.digest)[:DIGEST_BYTES]
+    return next((other for other in reversed(list(live)) if other.digest.startswith(content)), key)
 
 
 class Shared(KnowsItsDigest, Generic[T_co]):
@@ -59,7 +59,8 @@ class Shared(KnowsItsDigest, Generic[T_co]):
 
     __slots__ = ("_cell", "_key")
 
-    def __init__(self, key: ShareKey, /) -> None:
+    def __init__(self, fields: tuple[bytes, int], /) -> None:
+        key = ShareKey(*fields)
         self._key = key
         on_boss = boss_cells.get()
         on_worker = worker_cells.get()
@@ -80,10 +81,11 @@ class Shared(KnowsItsDigest, Generic[T_co]):
         self._cell.release()
 
     def _digest(self) -> bytes:
-        return self._key[0]
+        return self._key.digest
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Shared, (self._key,)
+        # Journals keep this, so the key is a plain tuple.
+        return Shared, (tuple(self._key),)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Shared) and self._key == other._key
@@ -92,4 +94,4 @@ class Shared(KnowsItsDigest, Generic[T_co]):
         return hash(self._key)
 
     def __repr__(self) -> str:
-        return f"<Shared {self._key[0].hex()[:8]}>"
+        return f"<Shared {self._key.digest.hex()[:8]}>"

@@ -28,7 +28,7 @@ from aiompq._boss.stopping.interrupts import Interrupts
 from aiompq._job import DEFAULT_OPTIONS
 from aiompq._options import Options
 from aiompq._protocol import messages as m
-from aiompq._protocol.codec import encode, first_kind
+from aiompq._protocol.codec import Encoded, decode, encode
 from aiompq._scheduler.planning import Assign, plan
 from aiompq._scheduler.scheduler import Scheduler
 from aiompq._scheduler.work import Backlog, Chunk, Lane
@@ -117,16 +117,21 @@ class Echoes(Transport):
     """Workers that answer at once."""
 
     def __init__(self, size: int) -> None:
-        self.rank, self.size, self.newly_lost = 0, size, []
+        super().__init__(0, size)
         self._inbox = deque[Frame]()
         for rank in range(1, size):
             host, core = divmod(rank, RANKS_ON_A_HOST)
-            self._inbox.append((rank, *encode([m.Hello(f"node{host}", rank, True, [core], 999)])))
-        self._answers = {m.Close: encode([m.Closed()]), m.Stop: encode([m.Bye()])}
+            hello = m.Hello(f"node{host}", rank, True, [core], 999)
+            self._inbox.append(Frame(rank, *encode([hello])))
+        self._answers: dict[type, Encoded] = {
+            m.Close: encode([m.Closed()]),
+            m.Stop: encode([m.Bye()]),
+        }
 
     def send(self, rank: int, body: bytes, buffers: Sequence[Any]) -> None:
-        if answer := self._answers.get(first_kind(body)):  # type: ignore[arg-type]
-            self._inbox.append((rank, *answer))
+        for message in decode(0, body, buffers):
+            if answer := self._answers.get(type(message)):
+                self._inbox.append(Frame(rank, *answer))
 
     def receive(self) -> Frame | None:
         return self._inbox.popleft() if self._inbox else None

@@ -75,7 +75,7 @@ class DirectSends(Feature):
 
     def _on_submit(self, rank: int, message: m.SubmitKept) -> None:
         item: Any = Kept(message.key)
-        pinned = DEFAULT_OPTIONS._replace(worker=rank)[1:]
+        pinned = DEFAULT_OPTIONS._replace(worker=rank)
         submit = m.Submit(message.function, message.code, pinned, [item], [message.parent], [0])
         job = self._engine.submit(rank, submit, movable=True)
         self._kept[message.key] = _KeptJob(rank, job)

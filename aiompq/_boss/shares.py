@@ -59,7 +59,7 @@ class Shares(Feature):
         self._old_digests: dict[bytes, bytes] = {}
 
     def handlers(self) -> Handlers:
-        return {m.ShareWanted: self._on_wanted, m.ShareHeld: self._on_held}
+        return {m.ShareWanted: self._on_wanted, m.ShareReceived: self._on_held}
 
     async def share(self, value: T, name: str | None) -> Shared[T]:
         identity = value if name is None else ("the key of a shared value", name)
@@ -89,10 +89,10 @@ class Shares(Feature):
     def old_digests(self) -> dict[bytes, bytes]:
         """What journal format 1 calls each live value, by its present digest."""
         for key in self._live:
-            if key[0] not in self._old_digests and key in boss_cells.get():
+            if key.digest not in self._old_digests and key in boss_cells.get():
                 value = boss_cells.get()[key].read()
-                self._old_digests[key[0]] = old_digest(value, self._old_digests)
-                old_names.get()[self._old_digests[key[0]]] = key[0]
+                self._old_digests[key.digest] = old_digest(value, self._old_digests)
+                old_names.get()[self._old_digests[key.digest]] = key.digest
         return self._old_digests
 
     def awaits(self, rank: int) -> bool:
@@ -125,7 +125,7 @@ class Shares(Feature):
         self._live[key] = snapshot
         snapshot.settled = anyio.Event()
         idle = sorted(self._engine.scheduler.idle)
-        self._pool.send_all(m.ShareHold(key), idle)
+        self._pool.send_all(m.ShareComing(key), idle)
         for rank in idle:
             snapshot.relay.want(rank)
         self._direct(key, snapshot)
@@ -158,7 +158,7 @@ class Shares(Feature):
         elif payload is not None:
             self._live[key] = _Snapshot(payload, self._pool.hosts)
 
-    def _on_held(self, rank: int, message: m.ShareHeld) -> None:
+    def _on_held(self, rank: int, message: m.ShareReceived) -> None:
         if snapshot := self._live.get(message.key):
             snapshot.relay.held(rank, message.address)
             self._direct(message.key, snapshot)

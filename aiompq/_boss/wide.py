@@ -96,6 +96,7 @@ class WideJobs(Feature):
         self._by_rank |= dict.fromkeys(order.ranks, _WideJob(order.job, first, tickets))
         if engine.pool.needs_regrouping and len(order.ranks) > 1:
             engine.pool.regroup()
+        engine.pool.before_jobs()
         (work,) = engine.works(Assign(first, [order.job], ALONE))
         for rank, ticket in tickets.items():
             own = work if rank == first else replace(work, first=ticket, timeout=None, history=None)

@@ -21,26 +21,28 @@ _LONGEST_WAIT = 0.05
 
 class ChildTransport(Transport):
     def __init__(self, pipe: Pipe, rank: int, size: int) -> None:
-        self.rank, self.size, self.newly_lost = rank, size, []
+        super().__init__(rank, size)
         self._pipe = pipe
 
     def send(self, rank: int, body: bytes, buffers: Sequence[PickleBuffer]) -> None:
-        self._pipe.send(rank, body, buffers)
+        self._pipe.send(Frame(rank, body, buffers))
 
     def receive(self) -> Frame | None:
         frame = self._pipe.receive()
         if self._pipe.ended:
-            self.abort(1)  # the parent has gone
+            self.abort(1)  # The parent has gone.
         return frame
 
-    @property
-    def sending(self) -> bool:
+    def is_sending(self, rank: int | None = None) -> bool:
+        """Frames for all ranks share the pipe, which the parent always reads."""
         return bool(self._pipe.unsent)
 
-    holding_back = sending
+    def needs_polling_to_send(self, rank: int) -> bool:
+        return bool(self._pipe.unsent)
 
     def pause(self, now: float, last_traffic: float) -> float:
-        return _LONGEST_WAIT  # it never spins, because `wait` ends as soon as something comes
+        """It never spins, because `wait` ends as soon as something comes."""
+        return _LONGEST_WAIT
 
     def wait(self, seconds: float) -> None:
         wait_on(self._pipe, seconds)

@@ -1,85 +1,102 @@
 """A worker rank's transport while its jobs run in a child process.
 
-It passes frames between MPI and the child. The rank's own actor hears only what concerns the rank,
-so it goes on watching for signals and for the boss's death.
+It passes frames between MPI and the child. The rank's own actor goes on watching for signals and
+for the boss's death, and runs wide jobs, which need MPI. So each message that comes has a
+recipient, which `Host._recipient` chooses.
 """
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Callable, Sequence
-from contextlib import suppress
-from dataclasses import replace
+from enum import Flag, auto
 from pickle import PickleBuffer
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from .._protocol import messages as m
-from .._protocol.codec import decode, encode, first_kind
+from .._protocol.codec import decode, encode, is_read_by_parents
 from .._system import system
 from .._transport.base import Frame, Transport
 from .child import wait_on
+from .host_shares import HostShares, Party
 from .process import WorkerProcess
 from .script import Definitions
 
-_OF_A_SHARE = {m.ShareHold, m.ShareData, m.ShareAt, m.ShareForward, m.ShareGo}
-_FOR_BOTH = {m.SignalsHandled, m.SignalHeard, m.LogLevels, m.ShareDrop, m.Initializers}
-_SHORTEST_PAUSE = 1e-3  # spinning would take the core from the child
+# Spinning would take the core from the child.
+_SHORTEST_PAUSE = 1e-3
+
+
+class _Recipient(Flag):
+    RANK = auto()
+    CHILD = auto()
+    BOTH = RANK | CHILD
+
+
+_RECIPIENTS: dict[type[m.Message], _Recipient] = {
+    m.Kill: _Recipient.RANK,
+    m.Members: _Recipient.RANK,
+    m.Regroup: _Recipient.RANK,
+    m.StartProcess: _Recipient.CHILD,
+    m.KillProcess: _Recipient.CHILD,
+    # The rank hears of these two once the child has answered them.
+    m.Close: _Recipient.CHILD,
+    m.Stop: _Recipient.CHILD,
+    m.Initializers: _Recipient.BOTH,
+    m.LogLevels: _Recipient.BOTH,
+    m.ShareDrop: _Recipient.BOTH,
+    m.SignalHeard: _Recipient.BOTH,
+    m.SignalsHandled: _Recipient.BOTH,
+}
 
 
 class Host(Transport):
     def __init__(self, outer: Transport, rank_is_busy: Callable[[], bool]) -> None:
-        self.rank, self.size, self.newly_lost = outer.rank, outer.size, outer.newly_lost
-        self.any_thread, self.fault_tolerant = outer.any_thread, outer.fault_tolerant
-        self.multithreaded, self.ranks_per_core = outer.multithreaded, outer.ranks_per_core
-        self._outer, self._rank_is_busy = outer, rank_is_busy
+        super().__init__(outer.rank, outer.size)
+        self.newly_lost = outer.newly_lost
+        self.any_thread = outer.any_thread
+        self.multithreaded = outer.multithreaded
+        self.fault_tolerant = outer.fault_tolerant
+        self.ranks_per_core = outer.ranks_per_core
         self.communicators = outer.communicators
-        self._wanted_by_rank: set[m.ShareKey] = set()
+        self._outer = outer
+        self._rank_is_busy = rank_is_busy
         self._child = WorkerProcess(self.rank, self.size, Definitions())
-        self._closing: list[Frame] = []  # for the rank, once the child has answered them
-        self._segments: dict[m.ShareKey, int] = {}
+        self._shares = HostShares(lambda message: self._send_out(m.BOSS, [message]))
+        self._unanswered_closes: deque[m.Close | m.Stop] = deque()
         self._passed_at = 0.0
 
     def send(self, rank: int, body: bytes, buffers: Sequence[PickleBuffer]) -> None:
-        if first_kind(body) is m.ShareWanted:
-            self._wanted_by_rank.add(_message((rank, body, buffers)).key)
-        self._outer.send(rank, body, buffers)
+        """It is the rank's own actor that sends."""
+        if is_read_by_parents(body):
+            messages = decode(self.rank, body, buffers)
+            self._send_out(rank, self._shares.filter_outgoing(Party.RANK, messages))
+        else:
+            self._outer.send(rank, body, buffers)
 
     def receive(self) -> Frame | None:
+        """Passes frames on in both directions, until one is for the rank."""
         while frame := self._child.receive():
-            self._passed_at, kind = system.clock.now(), first_kind(frame[1])
-            if kind is m.Closed or kind is m.Bye:
-                self._release(list(self._segments))
-                return self._closing.pop(0)
-            if kind is m.ShareWanted:
-                self._wanted_by_rank.discard(_message(frame).key)
-            body = self._keep_segment(frame) if kind is m.ShareHeld else bytes(frame[1])
-            self._outer.send(frame[0], body, [PickleBuffer(buffer) for buffer in frame[2]])
+            self._passed_at = system.clock.now()
+            if for_the_rank := self._pass_outwards(frame):
+                return for_the_rank
         while frame := self._outer.receive():
-            self._passed_at, kind = system.clock.now(), first_kind(frame[1])
-            if kind is m.ShareDrop:
-                self._release([_message(frame).key])
-            if kind is m.Close or kind is m.Stop:
-                self._closing.append(frame)
-            elif self._is_for_the_rank(kind, frame):
-                return frame
-            self._child.send(*frame)
-            if kind in _FOR_BOTH:
-                return frame
+            self._passed_at = system.clock.now()
+            if for_the_rank := self._pass_inwards(frame):
+                return for_the_rank
         return None
 
-    @property
-    def sending(self) -> bool:
-        return self._outer.sending
+    def is_sending(self, rank: int | None = None) -> bool:
+        return self._outer.is_sending(rank)
 
-    @property
-    def holding_back(self) -> bool:
-        return self._outer.holding_back
+    def needs_polling_to_send(self, rank: int) -> bool:
+        return self._outer.needs_polling_to_send(rank)
 
     def pause(self, now: float, last_traffic: float) -> float:
         pause = self._outer.pause(now, max(last_traffic, self._passed_at))
         return pause if self._outer.last_moved() is not None else max(pause, _SHORTEST_PAUSE)
 
     def wait(self, seconds: float) -> None:
-        if self._child.news:
+        if self._child.has_news:
             return
         if seconds and self._child.pipe is not None:
             wait_on(self._child.pipe, seconds)
@@ -95,28 +112,53 @@ class Host(Transport):
     def close(self) -> None:
         self._child.close()
 
-    def _is_for_the_rank(self, kind: type | None, frame: Frame) -> bool:
-        """The rank runs wide jobs itself."""
-        if kind in _OF_A_SHARE:
-            return _message(frame).key in self._wanted_by_rank
-        if kind in _FOR_BOTH or kind is m.StartProcess:
-            return False
-        return kind in (m.Kill, m.Members, m.Regroup) or self._rank_is_busy()
+    def _pass_outwards(self, frame: Frame) -> Frame | None:
+        if not is_read_by_parents(frame.body):
+            buffers = [PickleBuffer(buffer) for buffer in frame.buffers]
+            self._outer.send(frame.peer, bytes(frame.body), buffers)
+            return None
+        outgoing = []
+        answered: list[m.Message] = []
+        for message in decode(*frame):
+            if isinstance(message, m.Closed | m.Bye):
+                # The boss has its answer only when the rank has closed too.
+                answered.append(self._unanswered_closes.popleft())
+                self._shares.close()
+            else:
+                outgoing.append(message)
+        self._send_out(frame.peer, self._shares.filter_outgoing(Party.CHILD, outgoing))
+        return Frame(m.BOSS, *encode(answered)) if answered else None
 
-    def _keep_segment(self, frame: Frame) -> bytes:
-        """The host's one copy of a shared value has to outlive the child that has made it."""
-        held = _message(frame)
-        if held.address is not None and held.key not in self._segments:
-            with suppress(OSError):
-                fd = system.segments.hold(held.address.pid, held.address.fd)
-                self._segments[held.key] = fd
-                held = replace(held, address=replace(held.address, pid=system.process.pid(), fd=fd))
-        return encode([held])[0]
+    def _pass_inwards(self, frame: Frame) -> Frame | None:
+        if not is_read_by_parents(frame.body):
+            if self._rank_is_busy():
+                return frame
+            self._child.send(frame)
+            return None
+        for_the_rank: list[m.Message] = []
+        for_the_child: list[m.Message] = []
+        runs_a_wide_job = self._rank_is_busy()
+        for message in decode(*frame):
+            runs_a_wide_job |= isinstance(message, m.Members)
+            recipient = self._recipient(message, runs_a_wide_job)
+            self._shares.note_incoming(message)
+            if isinstance(message, m.Close | m.Stop):
+                self._unanswered_closes.append(message)
+            if _Recipient.RANK in recipient:
+                for_the_rank.append(message)
+            if _Recipient.CHILD in recipient:
+                for_the_child.append(message)
+        self._child.send_messages(frame.peer, for_the_child)
+        return Frame(frame.peer, *encode(for_the_rank)) if for_the_rank else None
 
-    def _release(self, keys: list[m.ShareKey]) -> None:
-        for key in self._segments.keys() & keys:
-            system.segments.let_go(self._segments.pop(key))
+    def _recipient(self, message: m.Message, runs_a_wide_job: bool) -> _Recipient:
+        if type(message) in _RECIPIENTS:
+            return _RECIPIENTS[type(message)]
+        if party := self._shares.party_for(message):
+            return _Recipient.RANK if party is Party.RANK else _Recipient.CHILD
+        # All the rest is about the jobs that this worker holds.
+        return _Recipient.RANK if runs_a_wide_job else _Recipient.CHILD
 
-
-def _message(frame: Frame) -> Any:
-    return decode(*frame)[0]
+    def _send_out(self, rank: int, messages: list[m.Message]) -> None:
+        if messages:
+            self._outer.send(rank, *encode(messages))

@@ -9,30 +9,32 @@ from pickle import PickleBuffer
 from typing import NoReturn
 
 from .._protocol import messages as m
-from .._protocol.codec import encode, first_kind
 from .._system import system
 from .._transport.base import Frame, Transport
 from .process import WorkerProcess
 from .script import Definitions
 
+# Every process is looked at this often, whatever its pipe says, for deaths and for deadlines.
 _SECONDS_BETWEEN_ROUNDS = 0.05
 
 
 class Hub(Transport):
     def __init__(self, workers: int) -> None:
-        self.rank, self.size, self.newly_lost = m.BOSS, workers + 1, []
+        super().__init__(m.BOSS, workers + 1)
         self.definitions = Definitions()
         self._workers = {
-            r: WorkerProcess(r, self.size, self.definitions) for r in range(1, self.size)
+            rank: WorkerProcess(rank, self.size, self.definitions) for rank in range(1, self.size)
         }
-        self._due: deque[int] = deque()  # ranks that may have something to say
+        self._due: deque[int] = deque()  # These ranks may have something to say.
         self._last_round = 0.0
 
-    def send(self, rank: int, body: bytes, buffers: Sequence[PickleBuffer]) -> None:
-        if first_kind(body) is m.Work and (names := self.definitions.take_redefined()):
+    def announce_redefinitions(self) -> None:
+        if names := self.definitions.take_redefined():
             for worker in self._workers.values():
-                worker.send(m.BOSS, *encode([m.Redefined(names)]))
-        self._workers[rank].send(m.BOSS, body, buffers)
+                worker.send_messages(m.BOSS, [m.Redefined(names)])
+
+    def send(self, rank: int, body: bytes, buffers: Sequence[PickleBuffer]) -> None:
+        self._workers[rank].send(Frame(m.BOSS, body, buffers))
 
     def receive(self) -> Frame | None:
         if not self._due:
@@ -40,9 +42,10 @@ class Hub(Transport):
         while self._due:
             rank = self._due.popleft()
             if frame := self._workers[rank].receive():
-                if frame[0] == m.BOSS:
-                    return rank, frame[1], frame[2]
-                self._workers[frame[0]].send(rank, frame[1], frame[2])
+                as_received = Frame(rank, frame.body, frame.buffers)
+                if frame.peer == m.BOSS:
+                    return as_received
+                self._workers[frame.peer].send(as_received)
         return None
 
     def wait(self, seconds: float) -> None:
@@ -64,16 +67,20 @@ class Hub(Transport):
             worker.close()
 
     def _find_due(self, seconds: float) -> None:
-        if (
-            system.clock.now() > self._last_round + _SECONDS_BETWEEN_ROUNDS
-        ):  # for deaths and deadlines
-            self._last_round = system.clock.now()
+        now = system.clock.now()
+        if now > self._last_round + _SECONDS_BETWEEN_ROUNDS:
+            self._last_round = now
             return self._due.extend(self._workers)
-        poll, ranks = system.children.poll(), {}
+        poll = system.children.poll()
+        rank_by_socket = {}
+        exiting = []
         for rank, worker in self._workers.items():
-            if worker.news or (worker.pipe and worker.pipe.unread):
+            if worker.has_news or (worker.pipe and worker.pipe.unread):
                 self._due.append(rank)
             elif pipe := worker.pipe:
-                ranks[pipe.socket.fileno()] = rank
+                rank_by_socket[pipe.socket.fileno()] = rank
                 poll.register(pipe.socket, select.POLLIN | (select.POLLOUT if pipe.unsent else 0))
-        self._due += (ranks[fd] for fd, _ in poll.poll(0 if self._due else 1000 * seconds))
+            elif worker.is_exiting:
+                exiting.append(rank)
+        ready = poll.poll(0 if self._due else 1000 * seconds)
+        self._due += [rank_by_socket[socket] for socket, _ in ready] + exiting

@@ -5,15 +5,15 @@ from __future__ import annotations
 import socket
 import struct
 from collections import deque
-from collections.abc import Generator, Sequence
+from collections.abc import Generator
 from itertools import islice
-from typing import Any
 
 from .._system import system
 from .._transport.base import Frame
 from .._transport.buffers import BufferPool
 
-_HEADER = struct.Struct("<IQI")  # the rank at the far end, the body's size, the number of buffers
+# It has the rank at the far end, the size of the body, and the number of buffers.
+_HEADER = struct.Struct("<IQI")
 _READ_BYTES = 128 * 1024
 _SOCKET_BYTES = 4 << 20
 
@@ -23,7 +23,7 @@ class Pipe:
         end.setblocking(False)
         end.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SOCKET_BYTES)
         self.socket = end
-        self.ended = False  # the other end has closed, and all that it sent has been read
+        self.ended = False  # The other end has closed, and all that it sent has been read.
         self.unsent: deque[memoryview] = deque()
         self.moved = 0.0
         self.mid_frame = False
@@ -31,10 +31,11 @@ class Pipe:
         self._pool = BufferPool()
         self._frames = self._read_frames()
 
-    def send(self, rank: int, body: bytes | memoryview, buffers: Sequence[Any]) -> None:
-        views = [memoryview(buffer).cast("B") for buffer in buffers]
+    def send(self, frame: Frame) -> None:
+        views = [memoryview(buffer).cast("B") for buffer in frame.buffers]
         sizes = struct.pack(f"<{len(views)}Q", *map(len, views))
-        self.unsent.append(memoryview(_HEADER.pack(rank, len(body), len(views)) + sizes + body))
+        header = _HEADER.pack(frame.peer, len(frame.body), len(views))
+        self.unsent.append(memoryview(header + sizes + frame.body))
         self.unsent += filter(len, views)
         self.flush()
 
@@ -46,11 +47,13 @@ class Pipe:
         except BlockingIOError:
             return
         except OSError:
-            return self.unsent.clear()  # the reading side finds out that the other has gone
+            # The reading side finds out that the other end has gone.
+            return self.unsent.clear()
         while self.unsent and sent >= len(self.unsent[0]):
             sent -= len(self.unsent.popleft())
         if self.unsent:
-            self.unsent[0], self.moved = self.unsent[0][sent:], system.clock.now()
+            self.unsent[0] = self.unsent[0][sent:]
+            self.moved = system.clock.now()
 
     def receive(self) -> Frame | None:
         if self.unsent:
@@ -64,25 +67,29 @@ class Pipe:
 
     def _read_frames(self) -> Generator[Frame | None, None, None]:
         while True:
-            rank, size, count = _HEADER.unpack((yield from self._read(_HEADER.size)))
-            self.mid_frame = True
-            sizes = struct.unpack(f"<{count}Q", (yield from self._read(8 * count)))
-            body, buffers = (yield from self._read(size)), []
-            for size in sizes:
-                buffers.append((yield from self._read(size)))
-            self.mid_frame, frames = False, [(rank, body, buffers)]
-            del body, buffers  # or this generator would keep them alive
-            yield frames.pop()
+            # No variable holds the frame, or this generator would keep its buffers alive.
+            yield (yield from self._read_frame())
+
+    def _read_frame(self) -> Generator[None, None, Frame]:
+        header = yield from self._read(_HEADER.size)
+        rank, body_bytes, buffer_count = _HEADER.unpack(header)
+        self.mid_frame = True
+        table = yield from self._read(8 * buffer_count)
+        body = yield from self._read(body_bytes)
+        buffers = []
+        for size in struct.unpack(f"<{buffer_count}Q", table):
+            buffers.append((yield from self._read(size)))
+        self.mid_frame = False
+        return Frame(rank, body, buffers)
 
     def _read(self, size: int) -> Generator[None, None, memoryview]:
-        target, filled = self._pool.take(size), 0
+        target = self._pool.take(size)
+        filled = 0
         while filled < size:
             if self.unread:
                 count = min(len(self.unread), size - filled)
-                target[filled : filled + count], self.unread = (
-                    self.unread[:count],
-                    self.unread[count:],
-                )
+                target[filled : filled + count] = self.unread[:count]
+                self.unread = self.unread[count:]
                 filled += count
                 continue
             try:
@@ -91,7 +98,9 @@ class Pipe:
                     self.ended = not self.unread
                 else:
                     count = self.socket.recv_into(target[filled:])
-                    filled, self.ended, self.moved = filled + count, not count, system.clock.now()
+                    filled += count
+                    self.ended = not count
+                    self.moved = system.clock.now()
             except BlockingIOError:
                 yield
             except OSError:

@@ -1,35 +1,46 @@
-"""A list of messages as the body and buffers of one frame."""
+"""A list of messages as the body and buffers of one frame.
+
+The body is one byte, which says whether the parent of a worker process has to read it, and then a
+pickle of each message's number and fields. Those pickle several times faster than an instance does.
+"""
 
 from __future__ import annotations
 
 import pickle
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from .._errors import DamagedFrame
-from .messages import Message
+from .messages import BY_NUMBER, Message
 
-# A number and a tuple pickle several times faster than an instance of a class.
-_CLASSES = dict(enumerate(Message.__subclasses__()))
-_NUMBERS = {cls: number for number, cls in _CLASSES.items()}
+_PASS_ON = b"\0"
+_READ = b"\1"
 
 
-def encode(messages: Iterable[Message]) -> tuple[bytes, list[pickle.PickleBuffer]]:
-    flat = [(_NUMBERS[type(message)], *vars(message).values()) for message in messages]
+class Encoded(NamedTuple):
+    body: bytes
+    buffers: list[pickle.PickleBuffer]
+
+
+def encode(messages: Iterable[Message]) -> Encoded:
+    flat = []
+    mark = _PASS_ON
+    for message in messages:
+        flat.append((message.wire_number, *vars(message).values()))
+        if message.read_by_parents:
+            mark = _READ
     buffers: list[pickle.PickleBuffer] = []
-    return bytes(flat[0][:1]) + pickle.dumps(flat, 5, buffer_callback=buffers.append), buffers
+    body = mark + pickle.dumps(flat, 5, buffer_callback=buffers.append)
+    return Encoded(body, buffers)
 
 
-def first_kind(body: bytes | memoryview) -> type[Message] | None:
-    """For those who only pass frames on, and so need not decode them."""
-    return _CLASSES.get(body[0])
+def is_read_by_parents(body: bytes | memoryview) -> bool:
+    return body[:1] == _READ
 
 
 def decode(sender: int, body: bytes | memoryview, buffers: Sequence[Any]) -> list[Message]:
     try:
-        return [
-            _CLASSES[kind](*fields)
-            for kind, *fields in pickle.loads(memoryview(body)[1:], buffers=buffers)
-        ]
+        flat = pickle.loads(memoryview(body)[1:], buffers=buffers)
+        return [BY_NUMBER[number](*fields) for number, *fields in flat]
     except Exception as error:
         raise DamagedFrame(sender, f"its messages are unreadable ({error!r})") from error

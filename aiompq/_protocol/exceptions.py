@@ -13,7 +13,7 @@ from types import FrameType
 from .._errors import RemoteError, SerializationError
 from .payload import Bulk, Payload, dump, load
 
-_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+PACKAGE_FOLDER = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _INSTALLED = tuple(os.path.join(prefix, "lib") for prefix in (sys.prefix, sys.base_prefix))
 
 
@@ -32,7 +32,9 @@ class RemoteTraceback(Exception):
 
 def pack_error(error: BaseException, place: str) -> PackedError:
     frames = error.__traceback__
-    while frames and frames.tb_next and frames.tb_frame.f_code.co_filename.startswith(_PACKAGE):
+    while (
+        frames and frames.tb_next and frames.tb_frame.f_code.co_filename.startswith(PACKAGE_FOLDER)
+    ):
         frames = frames.tb_next
     lines = traceback.format_exception(type(error), error, frames)
     # The receiver prints the closing lines itself, when it raises the exception.
@@ -68,7 +70,7 @@ def innermost_frames(frame: FrameType | None, count: int = 3) -> tuple[str, ...]
     found: list[str] = []
     while frame is not None and frame.f_code.co_qualname != "Runner.run":
         code = frame.f_code
-        if not code.co_filename.startswith(_PACKAGE):
+        if not code.co_filename.startswith(PACKAGE_FOLDER):
             found.append(f"{code.co_filename}:{frame.f_lineno} in {code.co_qualname}")
         frame = frame.f_back
     if frame is None:

@@ -4,26 +4,39 @@ A frame holds a list of messages and arrives whole or not at all. Frames between
 their order. A worker runs its jobs in the order received, so `Done`, `Failed` and `Returned` need
 no ids: they speak of the jobs at the front of what the worker holds. Other messages name a job by
 its *ticket*, which counts the jobs that have been sent to that worker.
+
+A message travels as its number and its fields in order. So a number is never given to another
+message, and any change here needs a new `WIRE_VERSION` in `_transport/framing.py`.
 """
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias, dataclass_transform
+from typing import ClassVar, NamedTuple, dataclass_transform
 
+from .._job import JobOptions
+from .._system.lookout import Watched
 from .calls import Item
 from .exceptions import PackedError
 from .payload import Bulk, KeptKey, Payload, Value
 
 BOSS = 0
-# The most items in one `Work` or `Submit`.
+# One `Work` or `Submit` has at most this many items.
 LARGEST_CHUNK = 2048
 
-# Which iteration of a local queue in the job, at which step, shed how many items.
-ShedPoint: TypeAlias = tuple[int, int, int]
-# The digest of a shared value, and a number unique to the call that shared it.
-ShareKey: TypeAlias = tuple[bytes, int]
+
+class ShedPoint(NamedTuple):
+    """Where a job's local queue has handed items on."""
+
+    walk: int  # It counts the job's iterations over local queues.
+    step: int
+    items: int
+
+
+class ShareKey(NamedTuple):
+    digest: bytes  # It stands for the value in journals.
+    serial: int  # It is unique to the call that has shared the value.
 
 
 class History(NamedTuple):
@@ -31,8 +44,11 @@ class History(NamedTuple):
 
     digests: bytes = b""
     sheds: tuple[ShedPoint, ...] = ()
-    # For digests of journal format 1: the old digest of each shared value, by its present one.
+    # If the digests are of journal format 1, this has the old digest of each shared value.
     old_shares: dict[bytes, bytes] | None = None
+
+
+NO_HISTORY = History()
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,36 +61,52 @@ class SegmentAddress:
     sizes: tuple[int, ...]
 
 
+BY_NUMBER: dict[int, type[Message]] = {}
+
+
 @dataclass_transform(frozen_default=True)
 class Message:
-    """Each subclass is a frozen dataclass."""
+    """Each subclass is a frozen dataclass.
 
-    def __init_subclass__(cls) -> None:
+    The parent of a worker process passes most frames on unread. It opens only those that hold a
+    message which is `read_by_parents`.
+    """
+
+    wire_number: ClassVar[int]
+    read_by_parents: ClassVar[bool]
+
+    def __init_subclass__(cls, number: int, read_by_parents: bool = False) -> None:
+        if number in BY_NUMBER:
+            raise TypeError(f"{cls.__name__} has the number of {BY_NUMBER[number].__name__}")
+        BY_NUMBER[number] = cls
+        cls.wire_number = number
+        cls.read_by_parents = read_by_parents
         dataclass(frozen=True)(cls)
 
 
-# From the boss to a worker
+# A worker's life
 
 
-class Welcome(Message):
-    """Every rank has said `Hello`. `watched` has the rank, host and pid of those to watch."""
+class Hello(Message, number=1, read_by_parents=True):
+    """A worker has started."""
+
+    host: str
+    pid: int
+    attentive: bool  # It can send and receive while a job runs.
+    cores: list[int]
+    core_quota: float
+    multithreaded: bool = True  # A job may call MPI while the helper thread does.
+
+
+class Welcome(Message, number=2):
+    """Every rank has said `Hello`. This worker has so many `cores`, and watches those ranks."""
 
     cores: float
-    watched: list[tuple[int, str, int]]
+    watched: list[Watched]
     ranks_on_host: int = 1
 
 
-class SignalsHandled(Message):
-    """The program on rank 0 has handlers of its own for these, so they do not stop a worker."""
-
-    numbers: frozenset[int]
-
-
-class SignalHeard(Message):
-    """Answers a `Signalled` that has crossed the boss's `Close`."""
-
-
-class Open(Message):
+class Open(Message, number=3):
     """A boss has opened, with these settings."""
 
     grace: float
@@ -83,259 +115,55 @@ class Open(Message):
     processes: bool = False
 
 
-class LogLevels(Message):
-    levels: dict[str, int]
-    root_has_handlers: bool
+class Close(Message, number=4, read_by_parents=True):
+    """Interrupt the running job, forget the others, and answer `Closed`."""
+
+    describe: bool = False  # The worker first says what its job is `Doing`.
 
 
-class Work(Message):
+class Closed(Message, number=5, read_by_parents=True):
+    """The worker holds no job, and waits for the next boss."""
+
+
+class Stop(Message, number=6, read_by_parents=True):
+    """As `Close`, but answer `Bye` and return to the program."""
+
+
+class Bye(Message, number=7, read_by_parents=True):
+    """It is the worker's last message."""
+
+
+class Initializers(Message, number=8, read_by_parents=True):
+    """The pickled jobs that a worker runs once, before its next job. Each has a number."""
+
+    jobs: dict[int, Payload]
+
+
+# Jobs and their outcomes
+
+
+class Work(Message, number=20):
     """Run these jobs, whose tickets count up from `first`."""
 
     first: int
     function: str
     code: Payload | None
     items: list[Item]
-    # Positive where a batch begins: seconds after which its unstarted jobs are to be returned.
+    # It is positive where a batch begins. After so many seconds, its unstarted jobs are returned.
     patience: float
     timeout: float | None
-    # None if the jobs will never run again. Otherwise, what earlier runs have already done.
-    history: tuple[Any, ...] | None  # the fields of a `History`
+    history: History | None  # It is None if the jobs will never run again.
     atomic: bool = False
-    may_keep: bool = False  # the large arguments of the jobs that these submit
-    lane: int = 0  # names their queue, in `Floor`
+    may_keep: bool = False  # The worker may keep the large arguments of the jobs that these submit.
+    lane: int = 0  # `Floor` names their queue by this number.
     floor: float = -math.inf
 
 
-class Floor(Message):
-    lane: int
-    value: float
-
-
-class Members(Message):
-    """The `Work` that follows in this frame is one job, which these ranks run together."""
-
-    ranks: list[int]
-
-
-class Regroup(Message):
-    """Under ULFM, before the first wide job after a death: see `Communicators.regroup`."""
-
-
-class Pass(Message):
-    """Send the arguments that you keep under this key to that rank."""
-
-    key: KeptKey
-    rank: int
-
-
-class Passed(Message):
-    """From one worker to another."""
-
-    key: KeptKey
-    payload: Payload
-
-
-class Discard(Message):
-    keys: list[KeptKey]
-
-
-class Keep(Message):
-    """Later `Work` names this buffer by its number. The buffers in `forgotten` are used no more."""
-
-    number: int
-    buffer: Bulk
-    forgotten: list[int]
-
-
-class Recall(Message):
-    """Return the unstarted jobs, and cancel the running one if its ticket is in `withdrawn`."""
-
-    withdrawn: list[range]
-    interrupt: bool = False  # at once, and not at its next worker call
-
-
-class Shed(Message):
-    """Others are short of work: submit some of this job's local queue."""
-
-    job: int
-
-
-class Reply(Message):
-    request: int
-    value: Value
-    error: PackedError | None
-
-
-class ShareHold(Message):
-    """Start no job until `ShareGo`: a value is on its way, and you may have to pass it on."""
-
-    key: ShareKey
-
-
-class ShareData(Message):
-    """A shared value, from the boss or another worker. With `publish`, offer it to the host."""
-
-    key: ShareKey
-    payload: Payload
-    publish: bool
-
-
-class ShareAt(Message):
-    key: ShareKey
-    address: SegmentAddress
-
-
-class ShareForward(Message):
-    key: ShareKey
-    rank: int
-    publish: bool
-
-
-class ShareGo(Message):
-    """Go on. `same_as` names the live value that a handle from an earlier run stands for."""
-
-    key: ShareKey
-    same_as: ShareKey | None
-
-
-class ShareDrop(Message):
-    key: ShareKey
-
-
-class Kill(Message):
-    """End this stuck worker on your host. Sent only where the others survive that."""
-
-    pid: int
-
-
-class StartProcess(Message):
-    """Start a worker process unless one is alive, and pass it these settings.
-
-    From a process's death until this message, whatever was meant for it is dropped.
-    """
-
-    settings: list[Message]
-
-
-class KillProcess(Message):
-    """End the worker process, which is stuck in a job."""
-
-
-class Redefined(Message):
-    """These names of the main script now mean something else."""
-
-    names: list[str]
-
-
-class Initializers(Message):
-    """By a number for each, the pickled jobs that a worker runs once, before its next job."""
-
-    jobs: dict[int, Payload]
-
-
-class Close(Message):
-    """Interrupt the running job, forget the others, and answer `Closed`."""
-
-    describe: bool = False  # first say what the job is `Doing`
-
-
-class Stop(Message):
-    """Answer `Bye` and return to the program."""
-
-
-# From a worker to the boss
-
-
-class Hello(Message):
-    host: str
-    pid: int
-    # Whether it can send and receive while a job runs.
-    attentive: bool
-    cores: list[int]
-    core_quota: float
-    multithreaded: bool = True  # whether a job may call MPI while the helper thread does
-
-
-class Started(Message):
+class Started(Message, number=21):
     """The first job held has a time-out, which counts from now."""
 
 
-class Doing(Message):
-    """The running job's function, its seconds so far, and its innermost frames."""
-
-    function: str
-    seconds: float
-    frames: tuple[str, ...]
-
-
-class Signalled(Message):
-    """SIGINT or SIGTERM has reached the worker, and perhaps the programs of its job."""
-
-    number: int
-    doing: Doing | None
-    handled: bool  # by the program, on the worker or, as far as the worker knows, on rank 0
-
-
-class Submit(Message):
-    """New jobs. For each, the ticket of the job that submitted it and, with options, a priority."""
-
-    function: str
-    code: Payload | None
-    options: tuple[Any, ...] | None  # the fields of `JobOptions` that follow the priority
-    items: list[Item]
-    parents: list[int]
-    priorities: list[float]
-
-
-class SubmitKept(Message):
-    """A new job, whose arguments stay with the worker that has submitted it."""
-
-    function: str
-    code: Payload | None
-    key: KeptKey
-    parent: int
-
-
-class Keeping(Message):
-    """These arguments have been `Passed` to this worker."""
-
-    key: KeptKey
-
-
-class MemberEnded(Message):
-    """This rank has left the function of a wide job. If it returned, it waits for a `Reply`."""
-
-    returned: bool
-    error: PackedError | None  # None if it has returned, or has only been stopped
-    request: int
-    stuck: list[int]  # ranks that a sub-supervisor has given up on
-    began: bool = True  # False if a death elsewhere has kept its communicator from being made
-
-
-class Tell(Message):
-    job: int
-    tasks: list[Payload]
-
-
-class Ask(Message):
-    request: int
-    job: int
-    task: Payload
-
-
-class InfoQuery(Message):
-    request: int
-
-
-class Sync(Message):
-    """Reply once everything before this has been handled."""
-
-    request: int
-    job: int
-    waiting: bool
-
-
-class Done(Message):
+class Done(Message, number=22):
     """The first jobs held have returned. `times` has each one's start and end, if timed."""
 
     values: list[Value]
@@ -343,7 +171,7 @@ class Done(Message):
     times: list[float]
 
 
-class Failed(Message):
+class Failed(Message, number=23):
     """The first job held has raised. `error` is None if it was cancelled."""
 
     error: PackedError | None
@@ -352,72 +180,308 @@ class Failed(Message):
     times: list[float]
 
 
-class Effects(Message):
+class Recall(Message, number=24):
+    """Return the unstarted jobs, and stop the running one if its ticket is in `withdrawn`."""
+
+    withdrawn: list[range]
+    interrupt: bool = False  # Otherwise the job stops at its next call of the worker.
+
+
+class Returned(Message, number=25):
+    """The `count` jobs behind the first one held will not run here."""
+
+    count: int
+
+
+class Floor(Message, number=26):
+    """The floor of this queue has risen."""
+
+    lane: int
+    value: float
+
+
+class Clock(Message, number=27):
+    """The worker's clock as this frame left."""
+
+    now: float
+
+
+# What a running job sends, and the answers
+
+
+class Submit(Message, number=40):
+    """New jobs. `parents` has the ticket of the job that submitted each."""
+
+    function: str
+    code: Payload | None
+    options: JobOptions | None  # If there are any, each job has its own priority in `priorities`.
+    items: list[Item]
+    parents: list[int]
+    priorities: list[float]
+
+
+class Tell(Message, number=41):
+    ticket: int
+    tasks: list[Payload]
+
+
+class Ask(Message, number=42):
+    request: int
+    ticket: int
+    task: Payload
+
+
+class InfoQuery(Message, number=43):
+    request: int
+
+
+class Sync(Message, number=44):
+    """Reply once everything before this has been handled. If `waiting`, the job waits for that."""
+
+    request: int
+    ticket: int
+    waiting: bool
+
+
+class Reply(Message, number=45):
+    request: int
+    value: Value
+    error: PackedError | None
+
+
+class Effects(Message, number=46):
     """What the first job held has done in this frame, in case it has to run again."""
 
     digests: bytes
     sheds: list[ShedPoint]
 
 
-class Returned(Message):
-    """The `count` jobs behind the first one held will not run here."""
-
-    count: int
-
-
-class Sheddable(Message):
+class Sheddable(Message, number=47):
     """Whether the first job held has a local queue with items to spare."""
 
     able: bool
 
 
-class Clock(Message):
-    """The worker's clock as this frame left."""
+class Shed(Message, number=48):
+    """Others are short of work, so submit some of this job's local queue."""
 
-    now: float
+    ticket: int
 
 
-class ShareWanted(Message):
-    """A job needs this value now. `private` if mapping the host's copy has failed."""
+# Shared values
+
+
+class ShareComing(Message, number=60, read_by_parents=True):
+    """Start no job until `ShareGo`: a value is on its way, and you may have to pass it on."""
+
+    key: ShareKey
+
+
+class ShareWanted(Message, number=61, read_by_parents=True):
+    """A job needs this value now. It is `private` if mapping the host's copy has failed."""
 
     key: ShareKey
     private: bool
 
 
-class ShareHeld(Message):
+class ShareData(Message, number=62, read_by_parents=True):
+    """A shared value, from the boss or another worker. With `publish`, offer it to the host."""
+
+    key: ShareKey
+    payload: Payload
+    publish: bool
+
+
+class ShareReceived(Message, number=63, read_by_parents=True):
+    """The worker has a large value. If it has offered that to its host, it is at `address`."""
+
     key: ShareKey
     address: SegmentAddress | None
 
 
-class Log(Message):
-    fields: dict[str, object]
-    handled: bool  # by a handler that a job has set up
+class ShareAt(Message, number=64, read_by_parents=True):
+    """Map your host's copy of the value, and go on."""
+
+    key: ShareKey
+    address: SegmentAddress
 
 
-class Logged(Message):
-    """The boss sends this back, to say that it has handled the records before it."""
+class ShareForward(Message, number=65, read_by_parents=True):
+    """Send the value to that rank."""
 
-    count: int
-
-
-class Warned(Message):
-    text: str
-    category: Payload | None
-    filename: str
-    lineno: int
+    key: ShareKey
+    rank: int
+    publish: bool
 
 
-class ProcessDied(Message):
-    """Follows all that the worker process has sent. `cause` has its last frames, if known."""
+class ShareGo(Message, number=66, read_by_parents=True):
+    """Go on. `same_as` names the live value that a handle from an earlier run stands for."""
+
+    key: ShareKey
+    same_as: ShareKey | None
+
+
+class ShareDrop(Message, number=67, read_by_parents=True):
+    key: ShareKey
+
+
+# Buffers that many jobs carry, and arguments that pass the boss by
+
+
+class RepeatedBuffer(Message, number=80):
+    """Later `Work` names this buffer by its number. The buffers in `forgotten` are used no more."""
+
+    number: int
+    buffer: Bulk
+    forgotten: list[int]
+
+
+class SubmitKept(Message, number=81):
+    """A new job, whose arguments stay with the worker that has submitted it."""
+
+    function: str
+    code: Payload | None
+    key: KeptKey
+    parent: int
+
+
+class Pass(Message, number=82):
+    """Send the arguments that you keep under this key to that rank."""
+
+    key: KeptKey
+    rank: int
+
+
+class Passed(Message, number=83):
+    """It goes from one worker to another."""
+
+    key: KeptKey
+    payload: Payload
+
+
+class Keeping(Message, number=84):
+    """These arguments have been `Passed` to this worker."""
+
+    key: KeptKey
+
+
+class Discard(Message, number=85):
+    """No job will need these kept arguments."""
+
+    keys: list[KeptKey]
+
+
+# Wide jobs
+
+
+class Members(Message, number=100, read_by_parents=True):
+    """The `Work` that follows in this frame is one job, which these ranks run together."""
+
+    ranks: list[int]
+
+
+class MemberEnded(Message, number=101):
+    """This rank has left the function of a wide job. If it returned, it waits for a `Reply`."""
+
+    returned: bool
+    error: PackedError | None  # It is None if the rank has returned, or has only been stopped.
+    request: int
+    stuck: list[int]  # A sub-supervisor has given up on these ranks.
+    began: bool = (
+        True  # It is False if a death elsewhere has kept its communicator from being made.
+    )
+
+
+class Regroup(Message, number=102, read_by_parents=True):
+    """Under ULFM, it comes before the first wide job after a death. See `Communicators.regroup`."""
+
+
+# Signals and stuck workers
+
+
+class Signalled(Message, number=120):
+    """SIGINT or SIGTERM has reached the worker, and perhaps the programs of its job."""
+
+    number: int
+    doing: Doing | None
+    handled: bool  # The program handles it, on the worker or, as far as that knows, on rank 0.
+
+
+class SignalHeard(Message, number=121, read_by_parents=True):
+    """It answers a `Signalled` that has crossed the boss's `Close`."""
+
+
+class SignalsHandled(Message, number=122, read_by_parents=True):
+    """The program on rank 0 has handlers of its own for these, so they do not stop a worker."""
+
+    numbers: frozenset[int]
+
+
+class Doing(Message, number=123):
+    """The running job's function, its seconds so far, and its innermost frames."""
+
+    function: str
+    seconds: float
+    frames: tuple[str, ...]
+
+
+class Kill(Message, number=124, read_by_parents=True):
+    """End this stuck worker on your host. It is sent only where the others survive that."""
+
+    pid: int
+
+
+# Worker processes
+
+
+class StartProcess(Message, number=140, read_by_parents=True):
+    """Start a worker process unless one is alive, and pass it these settings.
+
+    From a process's death until this message, whatever was meant for it is dropped.
+    """
+
+    settings: list[Message]
+
+
+class KillProcess(Message, number=141, read_by_parents=True):
+    """End the worker process, which is stuck in a job."""
+
+
+class ProcessDied(Message, number=142, read_by_parents=True):
+    """It follows all that the worker process has sent. `cause` has its last frames, if known."""
 
     cause: str
     had_started: bool
     by_signal: bool
 
 
-class Closed(Message):
-    pass
+class Redefined(Message, number=143):
+    """These names of the main script now mean something else."""
+
+    names: list[str]
 
 
-class Bye(Message):
-    pass
+# Logs and warnings
+
+
+class LogLevels(Message, number=160, read_by_parents=True):
+    levels: dict[str, int]
+    root_has_handlers: bool
+
+
+class Log(Message, number=161):
+    fields: dict[str, object]
+    handled: bool  # A handler that a job has set up has written it.
+
+
+class Logged(Message, number=162):
+    """The boss sends this back, to say that it has handled the records before it."""
+
+    count: int
+
+
+class Warned(Message, number=163):
+    text: str
+    category: Payload | None
+    filename: str
+    lineno: int

@@ -5,17 +5,20 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from pickle import PickleBuffer
-from typing import Any, NoReturn, TypeAlias
+from typing import Any, NamedTuple, NoReturn
 
 from .._system import system
-
-# The sender, the body, and the out-of-band buffers.
-Frame: TypeAlias = tuple[int, bytes | memoryview, Sequence[Any]]
 
 _SPIN_SECONDS = 200e-6
 _LONGEST_PAUSE = 7e-3
 # A transfer that has not moved for this long is waiting for a rank that is busy.
 _STALLED_TRANSFER = 20e-3
+
+
+class Frame(NamedTuple):
+    peer: int  # It is the sender of a frame that has been received, unless a relay says otherwise.
+    body: bytes | memoryview
+    buffers: Sequence[Any]  # They travel out of band.
 
 
 class Communicators(ABC):
@@ -63,23 +66,22 @@ class Communicators(ABC):
 class Transport(ABC):
     """Ordered frames between ranks. No call blocks but `wait`. One thread at a time may call."""
 
-    rank: int
-    size: int
-    communicators: Communicators  # only where the workers are ranks
-    # Whether threads other than the main one may call.
-    any_thread = True
-    # Whether a job may use MPI meanwhile.
-    multithreaded = True
-    # Whether the survivors go on when a rank dies.
-    fault_tolerant = False
-    # Ranks found dead, for the owner to pop. Nothing more arrives from them.
-    newly_lost: list[int]
-    ranks_per_core = 1.0
-    _crowded = False
+    communicators: Communicators  # There are any only where the workers are ranks.
+    any_thread = True  # Threads other than the main one may call.
+    multithreaded = True  # A job may use MPI meanwhile.
+    fault_tolerant = False  # The survivors go on when a rank dies.
+
+    def __init__(self, rank: int, size: int) -> None:
+        self.rank = rank
+        self.size = size
+        # These ranks have been found dead, for the owner to pop. Nothing more arrives from them.
+        self.newly_lost: list[int] = []
+        self.ranks_per_core = 1.0
+        self._crowded = False
 
     @abstractmethod
     def send(self, rank: int, body: bytes, buffers: Sequence[PickleBuffer]) -> None:
-        """Start sending. The buffers must not change while `sending` is true."""
+        """Start sending. The buffers must not change while `is_sending` is true."""
 
     @abstractmethod
     def receive(self) -> Frame | None:
@@ -101,13 +103,12 @@ class Transport(ABC):
     def close(self) -> None:
         """Cancel what is pending and free what is held."""
 
-    @property
-    def sending(self) -> bool:
+    def is_sending(self, rank: int | None = None) -> bool:
+        """Whether a send to this rank, or to any, has yet to complete."""
         return False
 
-    @property
-    def holding_back(self) -> bool:
-        """Whether something being sent is large, or has not been handed to the network yet."""
+    def needs_polling_to_send(self, rank: int) -> bool:
+        """Whether something for this rank is large, or has not been handed to the network yet."""
         return False
 
     def last_moved(self) -> float | None:

@@ -14,15 +14,17 @@ from zlib import crc32
 
 from .._errors import DamagedFrame
 
-# Below every MPI's eager limit. A longer message would need its sender's help to arrive, and would
-# block the one listener for as long as that sender is asleep or busy.
+# This is below every MPI's eager limit. A longer message would need its sender's help to arrive,
+# and would block the one listener for as long as that sender is asleep or busy.
 HEAD_BYTES = 4000
 INLINE_BYTES = 64 * 1024
 
 _MAGIC = b"MPQ"
-_VERSION = 1
+# It covers this layout and the messages. Ranks of different versions refuse each other.
+WIRE_VERSION = 2
 _LAST_PIECE, _PIECE, _IN_PARTS = range(3)
-_HEADER = struct.Struct("<3sBBI")  # magic, version, layout, checksum of the rest of the head
+# It has the magic, the version, the layout, and a checksum of the rest of the head.
+_HEADER = struct.Struct("<3sBBI")
 _PLAN = struct.Struct("<QQQ")
 _PIECE_BYTES = HEAD_BYTES - _HEADER.size
 
@@ -47,7 +49,7 @@ def pack_inline(body: bytes) -> list[bytes]:
 
 
 def _head(layout: int, rest: bytes) -> bytes:
-    return _HEADER.pack(_MAGIC, _VERSION, layout, crc32(rest, layout)) + rest
+    return _HEADER.pack(_MAGIC, WIRE_VERSION, layout, crc32(rest, layout)) + rest
 
 
 def pack_parts(body: bytes, buffers: Sequence[PickleBuffer]) -> tuple[bytes, list[memoryview]]:
@@ -65,8 +67,8 @@ def unpack_head(sender: int, head: memoryview) -> bytes | Piece | Plan:
     magic, version, layout, checksum = _HEADER.unpack_from(head)
     if magic != _MAGIC:
         raise DamagedFrame(sender, f"it begins with {magic!r}")
-    if version != _VERSION:
-        raise DamagedFrame(sender, f"it has protocol version {version}, not {_VERSION}")
+    if version != WIRE_VERSION:
+        raise DamagedFrame(sender, f"it has protocol version {version}, not {WIRE_VERSION}")
     rest = bytes(head[_HEADER.size :])
     if crc32(rest, layout) != checksum:
         raise DamagedFrame(sender, "its checksum is wrong")

@@ -16,9 +16,7 @@ _SHORTEST_WAIT = 100e-6
 
 class MemoryTransport(Transport):
     def __init__(self, rank: int, peers: list[MemoryTransport], size: int) -> None:
-        self.rank = rank
-        self.size = size
-        self.newly_lost = []
+        super().__init__(rank, size)
         self._peers = peers
         self._inbox: deque[tuple[MemoryTransport, bytes, list[bytearray]]] = deque()
         self._arrival = system.threads.event()
@@ -43,7 +41,7 @@ class MemoryTransport(Transport):
         while self._inbox:
             sender, body, buffers = self._inbox.popleft()
             if self._peers[sender.rank] is sender:
-                return sender.rank, body, buffers
+                return Frame(sender.rank, body, buffers)
         return None
 
     def wait(self, seconds: float) -> None:
@@ -52,7 +50,7 @@ class MemoryTransport(Transport):
             self._arrival.wait(max(seconds, _SHORTEST_WAIT))
 
     def set_cores(self, cores: float) -> None:
-        pass  # a thread waits on an event, which costs the others nothing
+        """A thread waits on an event, which costs the others nothing."""
 
     def abort(self, status: int) -> NoReturn:
         system.process.exit_at_once(status)

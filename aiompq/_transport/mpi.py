@@ -41,10 +41,9 @@ class MpiTransport(Transport):
         self.multithreaded = MPI.Query_thread() == MPI.THREAD_MULTIPLE
         self.fault_tolerant = fault_tolerant
         self.any_thread = MPI.Query_thread() >= MPI.THREAD_SERIALIZED
-        self.newly_lost = []
         self._comm = self._duplicate(parent, check)
         self._comm.Set_errhandler(MPI.ERRORS_RETURN)
-        self.rank, self.size = self._comm.rank, self._comm.size
+        super().__init__(self._comm.rank, self._comm.size)
         self.communicators = MpiCommunicators(self._comm, fault_tolerant, MpiTransport)
         self._dead: set[int] = set()
         self._outbound: OrderedDict[int, Outbound] = OrderedDict()
@@ -98,7 +97,7 @@ class MpiTransport(Transport):
             return None
         if sender not in self._inbound:
             if isinstance(head, bytes):
-                return sender, head, ()
+                return Frame(sender, head, ())
             self._inbound[sender] = Inbound(self._comm, sender, self._pool)
         self._inbound[sender].heads.append(head)
         self._moved = system.clock.now()
@@ -111,13 +110,12 @@ class MpiTransport(Transport):
             # Only for the other end of a transfer: Linux makes a process that yields wait long.
             os.sched_yield()
 
-    @property
-    def sending(self) -> bool:
-        return bool(self._outbound)
+    def is_sending(self, rank: int | None = None) -> bool:
+        return bool(self._outbound) if rank is None else rank in self._outbound
 
-    @property
-    def holding_back(self) -> bool:
-        return bool(self._large_outbound) or any(out.waiting for out in self._outbound.values())
+    def needs_polling_to_send(self, rank: int) -> bool:
+        queue = self._outbound.get(rank)
+        return queue is not None and (rank in self._large_outbound or bool(queue.waiting))
 
     def last_moved(self) -> float | None:
         return self._moved if self._inbound or self._large_outbound else None
@@ -132,13 +130,15 @@ class MpiTransport(Transport):
         return min(pause, 1e-3) if self._outbound else pause
 
     def abort(self, status: int) -> NoReturn:
-        system.clock.sleep(0.3)  # the launcher drops the output that it has not passed on yet
+        # The launcher drops the output that it has not passed on yet.
+        system.clock.sleep(0.3)
         if self.fault_tolerant:
             # Under ULFM, MPI_Abort ends this rank alone and leaves mpiexec hanging. A kill is
             # reported to the other ranks, which then end by themselves.
             system.process.kill(system.process.pid())
         MPI.COMM_WORLD.Abort(status)
-        system.process.exit_at_once(status)  # MPICH's abort returns before the launcher acts
+        # MPICH's abort returns before the launcher acts.
+        system.process.exit_at_once(status)
 
     def abort_at_exit(self) -> None:
         set_abort_status(1)
@@ -157,7 +157,8 @@ class MpiTransport(Transport):
 
     def _duplicate(self, parent: MPI.Intracomm, check: Callable[[], None] | None) -> MPI.Intracomm:
         if self.fault_tolerant and check is None:
-            return cast(MPI.Intracomm, parent.Shrink())  # leaves out the dead of earlier runs
+            # This leaves out the dead of earlier runs.
+            return cast(MPI.Intracomm, parent.Shrink())
         # Dup would spin until the last rank arrives, and take its processor from it.
         comm, request = parent.Idup()
         began = system.clock.now()
@@ -214,7 +215,8 @@ class MpiTransport(Transport):
         if error.error_class not in _DEATH_ERRORS:
             raise error
         self._comm.Ack_failed()
-        failed, everyone = self._comm.Get_failed(), self._comm.group
+        failed = self._comm.Get_failed()
+        everyone = self._comm.group
         ranks = failed.Translate_ranks(None, everyone)
         failed.Free()
         everyone.Free()

@@ -75,14 +75,14 @@ class Inbound:
         while True:
             head = self.heads[0]
             if isinstance(head, bytes):
-                frame: Frame = self._rank, head, ()
+                frame = Frame(self._rank, head, ())
             else:
                 first = self._pool.take(head.first_part_bytes)
                 yield from self._fill([first])
                 body, sizes = unpack_first_part(self._rank, head, first)
                 buffers = [self._pool.take(size) for size in sizes]
                 yield from self._fill(buffers)
-                frame = self._rank, body, buffers
+                frame = Frame(self._rank, body, buffers)
             self.heads.popleft()
             yield frame
 

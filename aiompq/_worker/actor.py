@@ -71,7 +71,7 @@ class Actor:
         self.link.handlers |= {
             m.Welcome: self._on_welcome,
             m.Open: self._on_open,
-            m.Keep: self._repeats.keep,
+            m.RepeatedBuffer: self._repeats.keep,
             m.Members: lambda message: setattr(self, "_members", message),
             m.Regroup: lambda message: transport.communicators.regroup(),
             m.Floor: lambda message: self._runner.floors.update({message.lane: message.value}),
@@ -149,6 +149,7 @@ class Actor:
         self.link.transport = self._transport
         self._runner.flush()
         self.link.drain()
+        self.link.drain_to_workers(patience=self._runner.grace / 4)
         self._closing = False
         stopping = self._stopping
         self.link.send(m.BOSS, [m.Bye() if stopping else m.Closed()])
@@ -195,7 +196,7 @@ class Actor:
             self._runner.current().extension = Membership(*parts, members)
 
     def _on_shed(self, message: m.Shed) -> None:
-        if self._runner.work is not None and self._runner.job == message.job:
+        if self._runner.work is not None and self._runner.job == message.ticket:
             self._runner.current().shed_wanted = True
 
     def _on_close(self, message: m.Close | m.Stop) -> None:

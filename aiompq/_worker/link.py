@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from .._protocol.codec import decode, encode
-from .._protocol.messages import Message
+from .._protocol.messages import BOSS, Message
 from .._system import system
 from .._transport.base import Transport
 
@@ -48,10 +48,22 @@ class Link:
 
     def hand_off(self) -> None:
         """Less than `drain`: Open MPI completes even a small send only once it has been read."""
-        if self.transport.sending:
-            self.wait_until(lambda: not self.transport.holding_back)
+        if self.transport.needs_polling_to_send(BOSS):
+            self.wait_until(lambda: not self.transport.needs_polling_to_send(BOSS))
 
     def drain(self) -> None:
-        """Wait until everything has left: the job may change its buffers, or hold the GIL."""
-        if self.transport.sending:
-            self.wait_until(lambda: not self.transport.sending)
+        """Wait until all has left for the boss: the job may change its buffers, or hold the GIL.
+
+        What goes to other workers is a copy, and one of them may be too stuck to take it.
+        """
+        if self.transport.is_sending(BOSS):
+            self.wait_until(lambda: not self.transport.is_sending(BOSS))
+
+    def drain_to_workers(self, patience: float) -> None:
+        """Wait for those sends too, until none of them has moved for `patience` seconds."""
+        began = system.clock.now()
+
+        def is_stalled() -> bool:
+            return system.clock.now() > max(began, self.transport.last_moved() or 0) + patience
+
+        self.wait_until(lambda: not self.transport.is_sending() or is_stalled())

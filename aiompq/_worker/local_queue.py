@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from typing import Generic, TypeVar
 
-from .._protocol.messages import Sheddable
+from .._protocol.messages import Sheddable, ShedPoint
 from .._system import system
 from .runner import JobState, Runner
 
@@ -94,7 +94,7 @@ class LocalQueue(Generic[T]):
             state.shed_wanted = state.sheddable = False
             count = size - 1 if ending else size // 2
             if effect_log is not None:
-                effect_log.new_sheds.append((walk, step, count))
+                effect_log.new_sheds.append(ShedPoint(walk, step, count))
             runner.eager_sends = 0  # they leave together, with the advertisement
         elif size > 1 and not state.sheddable and age > _SECONDS_BETWEEN_LOOKS:
             self._advertise(False)
@@ -115,8 +115,9 @@ class LocalQueue(Generic[T]):
 def _replay(state: JobState, walk: int, step: int) -> tuple[int, int]:
     """Shed where the job's earlier runs did, so that the same items stay here."""
     assert state.effect_log is not None
-    sheds, count = state.effect_log.old_sheds, 0
-    if sheds and sheds[0][:2] == (walk, step):
-        count = sheds.popleft()[2]
-    ahead = sheds[0][1] - step if sheds and sheds[0][0] == walk else 0
+    sheds = state.effect_log.old_sheds
+    count = 0
+    if sheds and (sheds[0].walk, sheds[0].step) == (walk, step):
+        count = sheds.popleft().items
+    ahead = sheds[0].step - step if sheds and sheds[0].walk == walk else 0
     return count, max(ahead, 1) if sheds else _NO_LIMIT

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
-from .._protocol.messages import Keep, Work
+from .._protocol.messages import RepeatedBuffer, Work
 from .._protocol.payload import Bulk
 from .._transport.buffers import BufferPool
 
@@ -15,7 +15,7 @@ class Repeats:
         self._kept: dict[int, Any] = {}
         self._pool = BufferPool()
 
-    def keep(self, message: Keep) -> None:
+    def keep(self, message: RepeatedBuffer) -> None:
         for number in message.forgotten:
             del self._kept[number]
         (self._kept[message.number],) = message.buffer.parts

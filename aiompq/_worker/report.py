@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import deque
 
-from .._job import JobOptions
+from .._job import JobOptions, differ_only_in_priority
 from .._protocol.calls import Item
 from .._protocol.exceptions import PackedError
 from .._protocol.messages import BOSS, LARGEST_CHUNK, Clock, Done, Failed, Message, Submit, Tell
@@ -33,15 +33,15 @@ class Report:
     def add_job(
         self, function: str, code: Payload | None, options: JobOptions | None, item: Item, by: int
     ) -> None:
-        last, others = self._submit, options and options[1:]
+        last = self._submit
         if (
             last is None
             or last.function != function
             or last.code != code
-            or last.options != others
+            or not differ_only_in_priority(last.options, options)
             or len(last.items) == LARGEST_CHUNK
         ):
-            last = self._submit = Submit(function, code, others, [], [], [])
+            last = self._submit = Submit(function, code, options, [], [], [])
             self.messages.append(last)
             self.weight += 64 + len(code or b"")
         last.items.append(item)
@@ -51,7 +51,7 @@ class Report:
 
     def add_tell(self, task: Payload, by: int) -> None:
         last = self.messages[-1] if self.messages else None
-        if type(last) is Tell and last.job == by:
+        if type(last) is Tell and last.ticket == by:
             last.tasks.append(task)
         else:
             self.messages.append(Tell(by, [task]))

@@ -17,7 +17,7 @@ from .._errors import JobCancelled, JobTimeout
 from .._options import Options
 from .._protocol.calls import call, load_function
 from .._protocol.exceptions import PackedError, innermost_frames, pack_error, release_frames
-from .._protocol.messages import Doing, History, Recall, Returned, Started, Work
+from .._protocol.messages import NO_HISTORY, Doing, Recall, Returned, Started, Work
 from .._protocol.payload import Bulk, Kept, Value
 from .._system import system
 from .._system.programs import Moment
@@ -153,7 +153,7 @@ class Runner:
 
     def current(self) -> JobState:
         if self.state is None:
-            self.state = JobState(EffectLog(History()) if self.guarded else None)
+            self.state = JobState(EffectLog(NO_HISTORY) if self.guarded else None)
         return self.state
 
     def flush(self) -> None:
@@ -366,8 +366,9 @@ class Runner:
         self.work = work = self._waiting.popleft() if self._waiting else None
         if work is not None:
             self.job, self._end = work.first, work.first + len(work.items)
+            has_past = work.history not in (None, NO_HISTORY)
             # A job that has had effects before it was made atomic still has to repeat them.
-            self.atomic = work.atomic and not work.history
+            self.atomic = work.atomic and not has_past
             self.guarded = work.history is not None and not self.atomic
-            if work.history:
-                self.state = JobState(EffectLog(History(*work.history)))
+            if work.history is not None and has_past:
+                self.state = JobState(EffectLog(work.history))

@@ -41,7 +41,7 @@ class Shares:
         self.holds: set[m.ShareKey] = set()
         self.closed = True
         self._link.handlers |= {
-            m.ShareHold: lambda message: self.holds.add(message.key),
+            m.ShareComing: lambda message: self.holds.add(message.key),
             m.ShareData: self._on_data,
             m.ShareAt: self._on_address,
             m.ShareForward: self._on_forward,
@@ -85,7 +85,7 @@ class Shares:
         key, payload = message.key, message.payload
         if isinstance(payload, bytes):
             self._copies[key] = _Copy(payload)
-        # Another worker's copy can arrive before the boss's `ShareHold`, or after `ShareDrop`.
+        # Another worker's copy can arrive before the boss's `ShareComing`, or after `ShareDrop`.
         elif key not in self._dropped:
             segment = None
             if message.publish and key not in self._copies:
@@ -94,7 +94,7 @@ class Shares:
                     payload = Bulk(segment.parts)
             segment = self._copies.setdefault(key, _Copy(payload, segment)).segment
             address = m.SegmentAddress(*segment.address) if segment else None
-            self._link.send(m.BOSS, [m.ShareHeld(key, address)])
+            self._link.send(m.BOSS, [m.ShareReceived(key, address)])
 
     def _on_address(self, message: m.ShareAt) -> None:
         at = message.address

@@ -80,7 +80,7 @@ async def test_a_copy_may_overtake_the_order_to_wait_for_it(boss):
     pool.send_all = lambda message, ranks: late.append((message, ranks))
     shared = await boss.share(np.ones(10_000))
     pool.send_all = send_all
-    assert [type(message).__name__ for message, _ in late] == ["ShareHold"]
+    assert [type(message).__name__ for message, _ in late] == ["ShareComing"]
     assert await boss.broadcast(Job(lambda: shared.value.sum())) == [10_000] * WORKERS
 
 

@@ -19,15 +19,9 @@ class Exclusion(StrEnum):
     # While one wide call waits for workers, a second one holds up all the calls behind it. If a
     # handler awaits one of those, and the first needs that handler's worker, the run hangs.
     CALL_BEHIND_WIDE_CALLS = auto()
-    # A rank passes the messages about a large shared value either to its child or to its own wide
-    # job. If both want the value at once, one of them waits for ever.
-    SHARE_FOR_RANK_AND_CHILD = auto()
     # `grace` runs on during a close while the boss itself is held up, so workers that need the
     # boss in order to answer are taken to be stuck.
     CLOSE_COUNTS_DELAYS = auto()
-    # A worker waits until the large arguments that it passes to another have left. If that other
-    # one is stuck with the GIL, the healthy sender waits as long, and may be blamed for it.
-    SENDER_HELD_BY_STUCK_RANK = auto()
     # A result that cannot be unpickled fails its job, but a journal records the job as done.
     POISONED_JOURNAL = auto()
     # A signal that comes while a boss is closing for an error of the program's gives way to that

@@ -124,7 +124,7 @@ BUGS = [
         "effects",
         "a tell is taken for one of the job before it",
         "_worker/report.py",
-        "type(last) is Tell and last.job == by",
+        "type(last) is Tell and last.ticket == by",
         "type(last) is Tell",
     ),
     Bug(
@@ -138,7 +138,7 @@ BUGS = [
         "effects",
         "a job that runs again forgets where its local queue has shed",
         "_worker/local_queue.py",
-        "effect_log.new_sheds.append((walk, step, count))",
+        "effect_log.new_sheds.append(ShedPoint(walk, step, count))",
         "pass",
     ),
     Bug(

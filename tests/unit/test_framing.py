@@ -1,3 +1,5 @@
+import dataclasses
+import hashlib
 import pickle
 import struct
 
@@ -65,12 +67,36 @@ def test_a_damaged_table_of_buffers_is_noticed(sizes, error):
             framing.unpack_first_part(5, framing.Plan(len(table), count, total), table)
 
 
-@pytest.mark.parametrize("flat", [5, [(999, ())], [(0, ())], [(-1, ())]])
+@pytest.mark.parametrize("flat", [5, [(999, ())], [(1, ())], [(-1, ())]])
 def test_unknown_messages_are_rejected(flat):
     with rejected():
-        codec.decode(5, pickle.dumps(flat), [])
+        codec.decode(5, b"\0" + pickle.dumps(flat), [])
 
 
 def test_messages_survive_the_round_trip():
     sent = [messages.Close(), messages.Shed(3), messages.Done([1, b"x"], 0.5, [])]
     assert codec.decode(5, *codec.encode(sent)) == sent
+
+
+def test_only_some_frames_are_read_by_parents():
+    ordinary = [messages.Shed(3), messages.Returned(1)]
+    assert not codec.is_read_by_parents(codec.encode(ordinary).body)
+    assert codec.is_read_by_parents(codec.encode([*ordinary, messages.Close()]).body)
+
+
+def test_the_wire_version_changes_with_the_messages():
+    """After a change to a message, raise `WIRE_VERSION` and add its fingerprint here."""
+    fingerprints = {2: "564c3b9028a0"}
+    kinds = sorted(messages.BY_NUMBER.items())
+    lines = [f"{number} {cls.read_by_parents} {fields_of(cls)}" for number, cls in kinds]
+    parts = messages.History, messages.ShedPoint, messages.ShareKey, messages.SegmentAddress
+    parts += messages.JobOptions, messages.Watched, messages.PackedError, messages.Bulk
+    lines += [str(fields_of(cls)) for cls in parts]
+    fingerprint = hashlib.sha256("\n".join(lines).encode()).hexdigest()[:12]
+    assert fingerprint == fingerprints[framing.WIRE_VERSION]
+
+
+def fields_of(cls):
+    if dataclasses.is_dataclass(cls):
+        return [cls.__name__, *(f"{field.name}: {field.type}" for field in dataclasses.fields(cls))]
+    return [cls.__name__, *cls._fields]

@@ -13,10 +13,10 @@ from ..._job import (
     Info,
     Job,
     JobOptions,
-    as_options,
     check_pin,
     check_thread_level,
     not_a_job,
+    with_priority,
 )
 from ..._observers.base import Observer
 from ..._options import Options
@@ -188,6 +188,7 @@ class Engine:
     def _assign(self, batch: Assign) -> None:
         rank, now = batch.rank, system.clock.now()
         works = (part for work in self.works(batch) for part in self.repeats.abridge(rank, work))
+        self.pool.before_jobs()
         self.pool.send(rank, *works)
         worker = self.scheduler.workers[rank]
         if was_idle := worker.held[0] is batch.chunks[0]:
@@ -202,27 +203,31 @@ class Engine:
     def works(self, batch: Assign) -> Iterator[m.Work]:
         """Neighbours that differ only in what the worker need not know travel as one."""
 
-        def kind(chunk: Chunk) -> tuple[Any, ...]:
-            options, group = chunk.options, self.groups[chunk.lane]
-            # The boss needs the arguments of a job that may run again, or be reported as failed.
-            keep = self._may_keep and not (group.guarded or group.collector.keeps_failures)
-            history = group.history_of(chunk)
-            return (
-                chunk.function,
-                chunk.code,
-                options.timeout,
-                history,
-                options.atomic,
-                keep,
-                chunk.lane.number,
-                chunk.lane.floor,
-            )
-
         patience = 2 * batch.expected_seconds + _SLACK_SECONDS
-        for (function, code, *rest), (first, *others) in groupby(batch.chunks, kind):
-            items = first.items + [item for chunk in others for item in chunk.items]
-            yield m.Work(first.ticket, function, code, items, patience, *rest)
+        for _, (first, *others) in groupby(batch.chunks, self._as_workers_see):
+            group = self.groups[first.lane]
+            # The boss needs the arguments of a job that may run again, or be reported as failed.
+            needs_arguments = group.guarded or group.collector.keeps_failures
+            yield m.Work(
+                first=first.ticket,
+                function=first.function,
+                code=first.code,
+                items=first.items + [item for chunk in others for item in chunk.items],
+                patience=patience,
+                timeout=first.options.timeout,
+                history=group.history_of(first),
+                atomic=first.options.atomic,
+                may_keep=self._may_keep and not needs_arguments,
+                lane=first.lane.number,
+                floor=first.lane.floor,
+            )
             patience = 0.0
+
+    def _as_workers_see(self, chunk: Chunk) -> object:
+        """It is equal for chunks that one `Work` can stand for."""
+        options = chunk.options
+        history = self.groups[chunk.lane].history_of(chunk)
+        return chunk.lane, chunk.function, chunk.code, options.timeout, options.atomic, history
 
     # Failures
 
@@ -332,4 +337,4 @@ def _equal_options(message: m.Submit, start: int, end: int) -> Iterator[tuple[Jo
     priorities = message.priorities
     for stop in range(start + 1, end + 1):
         if stop == end or priorities[stop] != priorities[stop - 1]:
-            yield as_options((priorities[stop - 1], *message.options)), stop
+            yield with_priority(message.options, priorities[stop - 1]), stop

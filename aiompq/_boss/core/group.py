@@ -15,7 +15,7 @@ import anyio
 
 from ..._errors import SerializationError
 from ..._observers.base import Observer
-from ..._protocol.messages import ShedPoint
+from ..._protocol.messages import NO_HISTORY, History, ShedPoint
 from ..._protocol.payload import Value, load_value, load_values
 from ..._scheduler.scheduler import Scheduler
 from ..._scheduler.work import Chunk, Lane
@@ -127,10 +127,10 @@ class JobGroup:
         history[0].extend(digests)
         history[1].extend(sheds)
 
-    def history_of(self, chunk: Chunk) -> tuple[Any, ...] | None:
+    def history_of(self, chunk: Chunk) -> History | None:
         if history := self._histories.get(chunk.index):
-            return bytes(history[0]), tuple(history[1]), history[2]
-        return () if self.guarded or chunk.options.retries else None
+            return History(bytes(history[0]), tuple(history[1]), history[2])
+        return NO_HISTORY if self.guarded or chunk.options.retries else None
 
     # Waiting
 

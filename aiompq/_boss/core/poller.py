@@ -85,10 +85,10 @@ class Poller:
         if frame := self._peeked or transport.receive():
             self._peeked = None
             if not engine.stopping:
-                self._handle(frame[0], decode(*frame))
+                self._handle(frame.peer, decode(*frame))
             else:
                 with suppress(DamagedFrame):
-                    self._pool.overhear(frame[0], decode(*frame), self._handlers_while_stopping)
+                    self._pool.overhear(frame.peer, decode(*frame), self._handlers_while_stopping)
         elif transport.newly_lost:
             for rank in self._pool.take_lost():
                 for feature in () if engine.stopping else self._features:

@@ -69,6 +69,10 @@ class WorkerPool:
         for rank in self.alive if ranks is None else ranks:
             self.transport.send(rank, body, buffers)
 
+    def before_jobs(self) -> None:
+        if announce := getattr(self.transport, "announce_redefinitions", None):
+            announce()
+
     def greet(self) -> None:
         if self.local and not self.threads:  # they start when a boss opens
             self.hellos = dict.fromkeys(self.alive, self._own_hello())
@@ -130,7 +134,7 @@ class WorkerPool:
         """With no boss open: read a frame, if there is one, and drop what is stale in it."""
         with suppress(DamagedFrame):
             if frame := self.transport.receive():
-                self.overhear(frame[0], decode(*frame), {m.Hello: self._on_hello})
+                self.overhear(frame.peer, decode(*frame), {m.Hello: self._on_hello})
                 return True
         self.take_lost()
         return False
@@ -213,7 +217,8 @@ class WorkerPool:
         return f"rank {number} ({self.hosts.get(rank, '?').split()[0]})"
 
     def _on_hello(self, rank: int, hello: m.Hello) -> None:
-        self.hellos[rank], self.hosts[rank] = hello, hello.host
+        self.hellos.setdefault(rank, hello)
+        self.hosts[rank] = hello.host
 
     def _own_hello(self) -> m.Hello:
         return m.Hello(

@@ -34,11 +34,11 @@ class Repeats:
             chunk.items = [self._merge(item) for item in chunk.items]
             chunk.code = self._merge(self._merge(chunk.code))  # twice: every batch carries it
 
-    def abridge(self, rank: int, work: m.Work) -> list[m.Keep | m.Work]:
+    def abridge(self, rank: int, work: m.Work) -> list[m.RepeatedBuffer | m.Work]:
         """The work with numbers in place of repeated buffers, after those that the worker lacks."""
         if not self._copies.entries:
             return [work]
-        kept, needed, messages = self._on_workers[rank], set[int](), list[m.Keep]()
+        kept, needed, messages = self._on_workers[rank], set[int](), list[m.RepeatedBuffer]()
 
         def abridge(payload: Any) -> Any:
             if type(payload) is not Bulk:
@@ -48,7 +48,7 @@ class Repeats:
                     needed.add(part.number)
                     if kept.use(part.number) is None:
                         forgotten = kept.add(part.number, None, len(part), needed)
-                        messages.append(m.Keep(part.number, Bulk((part,)), forgotten))
+                        messages.append(m.RepeatedBuffer(part.number, Bulk((part,)), forgotten))
             parts = (part.number if type(part) is Repeated else part for part in payload.parts)
             return Bulk(tuple(parts), payload.pickles)
 

@@ -24,7 +24,7 @@ PENDING, DONE, FAILED, CANCELLED, SUPERSEDED = range(5)
 
 
 @dataclass(slots=True)
-class Effects:
+class PastEffects:
     """Of a job that has not finished."""
 
     digests: bytearray = field(default_factory=bytearray)
@@ -41,7 +41,7 @@ class Past:
         self.roots = array("q")
         self.first_events = array("q")
         self.required = bytearray()  # it is an error if the program does not give it again
-        self.effects: defaultdict[int, Effects] = defaultdict(Effects)
+        self.effects: defaultdict[int, PastEffects] = defaultdict(PastEffects)
         self.orders: dict[int, bytes] = {}  # the rest of a fingerprint, if it has more
         self.paces: dict[int, tuple[int, float]] = {}  # see `Journal._pace`
         self.dropped: set[int] = set()  # pending too: this run's floor decides about them again
@@ -103,7 +103,7 @@ class Past:
             case "acted", number, digests, sheds, format1:
                 effects = self.effects[number]
                 effects.digests += digests
-                effects.sheds += sheds
+                effects.sheds += map(ShedPoint._make, sheds)
                 effects.format1 |= format1
             case "cancelled", number:
                 self._end(number, CANCELLED)

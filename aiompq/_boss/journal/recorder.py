@@ -146,7 +146,8 @@ class Recorder(Observer):
 
     def acted(self, chunk: Chunk, effects: Effects) -> None:
         if chunk.lane is self._lane and chunk.index in self.numbers:
-            self.note("acted", self.numbers[chunk.index], effects.digests, effects.sheds, False)
+            sheds = list(map(tuple, effects.sheds))  # A journal holds built-in types only.
+            self.note("acted", self.numbers[chunk.index], effects.digests, sheds, False)
 
     def task_sent(self, chunk: Chunk, job: int, task: Payload, is_ask: bool) -> None:
         if chunk.lane is self._lane and (index := chunk.index + job - chunk.first) in self.numbers:

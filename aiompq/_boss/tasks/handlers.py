@@ -90,20 +90,20 @@ class Tasks(Feature):
         return delivery
 
     def _on_tell(self, rank: int, message: m.Tell) -> None:
-        self._post(rank, message.job, message.tasks, 0)
+        self._post(rank, message.ticket, message.tasks, 0)
 
     def _on_ask(self, rank: int, message: m.Ask) -> None:
-        if box := self._post(rank, message.job, [message.task], message.request):
-            box.deliveries[-1].asker = message.job
-            box.blocked_job, box.blocked_request = message.job, message.request
+        if box := self._post(rank, message.ticket, [message.task], message.request):
+            box.deliveries[-1].asker = message.ticket
+            box.blocked_job, box.blocked_request = message.ticket, message.request
 
     def _on_sync(self, rank: int, message: m.Sync) -> None:
         engine = self._engine
-        group = engine.groups.get(engine.scheduler.workers[rank].chunk_at(message.job).lane)
+        group = engine.groups.get(engine.scheduler.workers[rank].chunk_at(message.ticket).lane)
         box = self._mailbox(rank, group and group.opened_by)
         box.deliveries.append(Delivery(None, b"", message.request, ""))
         if message.waiting:
-            box.blocked_job, box.blocked_request = message.job, message.request
+            box.blocked_job, box.blocked_request = message.ticket, message.request
 
     def _post(self, rank: int, ticket: int, tasks: list[Payload], request: int) -> Mailbox | None:
         group, chunk = self._engine.group_of(rank, ticket)

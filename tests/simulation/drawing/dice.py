@@ -33,8 +33,6 @@ class Dice:
         self.names_given = 0
         self.has_overrun = False
         self.has_slow_stop = False  # Some job goes on for a while after its interruption.
-        self.kept_jobs = 0
-        self.has_stuck_keeper = False
         self._features = features
         self._numbers = count(1)
         self._bytes_left = _MOST_LARGE_BYTES

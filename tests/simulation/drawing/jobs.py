@@ -103,8 +103,6 @@ class JobDrawer:
         is_thread = self._setting.is_nested or not (dice.launch.on_ranks or dice.launch.processes)
         if is_thread:
             return 0.05  # It holds up its boss, and the other workers.
-        if Exclusion.SENDER_HELD_BY_STUCK_RANK in dice.exclusions and dice.has_direct_sends():
-            return dice.launch.grace / 2
         return seconds
 
     def _takes_options(self, is_root):
@@ -186,7 +184,7 @@ class JobDrawer:
                 jobs.append(JobPlan(dice.name("j"), [], dict(jobs[0].options), jobs[0].function))
         if dice.jobs_left > 0 and dice.maybe(Feature.MANY_TINY_JOBS, 0.05):
             jobs += self.tiny_jobs(most=10)
-        if not dice.has_stuck_keeper and dice.maybe(Feature.KEPT_ARGUMENTS, 0.3):
+        if dice.maybe(Feature.KEPT_ARGUMENTS, 0.3):
             jobs += self._large_jobs()
         return [Submit(job) for job in jobs]
 
@@ -198,7 +196,6 @@ class JobDrawer:
                 jobs.append(JobPlan(dice.name("j"), [self.work()], argument_size=size))
                 if dice.chance(0.15):
                     jobs[-1].options = {"worker": self._rng.randint(1, self._setting.workers)}
-                dice.kept_jobs += 1
         return jobs
 
     def _tasks(self, depth):

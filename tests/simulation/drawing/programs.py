@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-from ..exclusions import Exclusion
 from ..programs.plans import (
     Activity,
     BreakOff,
@@ -86,18 +85,10 @@ def _draw_activity(dice, setting):
 
 
 def _draw_share(dice, setting, activity):
-    launch = dice.launch
     if setting.is_nested and dice.chance(0.5):
         activity.inherits_share = True
     elif dice.maybe(Feature.SHARES, 0.6):
-        runs_in_both = launch.processes and dice.has(Feature.WIDE, Feature.SUB_SUPERVISORS)
         activity.share_size = dice.spend(dice.rng.choice([100, 40_000, 1_100_000]))
-        if (
-            launch.on_ranks
-            and runs_in_both
-            and Exclusion.SHARE_FOR_RANK_AND_CHILD in dice.exclusions
-        ):
-            activity.share_size = 100
 
 
 def _draw_break_off(dice, activity):

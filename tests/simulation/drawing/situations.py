@@ -34,7 +34,8 @@ def draw_situation(dice, setting):
     """Returns activities that run at once. Most seeds have none."""
     if setting.is_nested or not setting.has_tasks or setting.workers > _MOST_WORKERS:
         return []
-    if _may_stall_a_move(dice, setting) and dice.maybe(Feature.STUCK_JOBS, 0.4):
+    may_move = dice.has_direct_sends() and setting.workers > 1
+    if may_move and dice.maybe(Feature.STUCK_JOBS, 0.4):
         return _stalled_move(dice, setting)
     if dice.has(Feature.LATE_JOBS) and dice.maybe(Feature.TIME_OUTS, 0.25):
         return [_jobs_behind_slow_stops(dice, setting)]
@@ -80,19 +81,12 @@ def _calls_that_tell_in_a_batch(dice, setting):
     return activity
 
 
-def _may_stall_a_move(dice, setting):
-    """No other large value may be on its way to the keeper, whose sender would wait for it."""
-    has_others = dice.kept_jobs or dice.has(Feature.LARGE_VALUES)
-    return dice.has_direct_sends() and setting.workers > 1 and not has_others
-
-
 def _stalled_move(dice, setting):
     """A keeper holds the GIL, and so cannot pass on the arguments of its children.
 
     Meanwhile either it or a worker that waits for them runs past a time-out. That must not end
     the keeper's queue, which would hide a child that is left waiting.
     """
-    dice.has_stuck_keeper = True
     keeper = JobPlan(dice.name("j"))
     for _ in range(dice.rng.randint(1, 3)):
         keeper.steps.append(Submit(JobPlan(dice.name("j"), argument_size=dice.spend(KEPT_SIZE))))

@@ -89,8 +89,6 @@ def _slow_misdeeds(dice, setting):
 
 
 def _may_keep_the_gil(dice, setting):
-    if Exclusion.SENDER_HELD_BY_STUCK_RANK in dice.exclusions and dice.has_direct_sends():
-        return False
     # A thread that held the GIL would stop its boss too.
     return (dice.launch.on_ranks or dice.launch.processes) and not setting.is_nested
 

@@ -10,7 +10,7 @@ from enum import Enum, auto
 from functools import partial
 
 from aiompq._system import system
-from aiompq._transport.base import Transport
+from aiompq._transport.base import Frame, Transport
 from aiompq._transport.framing import INLINE_BYTES
 
 from .kernel import never
@@ -52,9 +52,7 @@ class _Parcel:
 
 class Endpoint(Transport):
     def __init__(self, kernel, mpi, rank, ends, size, abort):
-        self.rank = rank
-        self.size = size
-        self.newly_lost = []
+        super().__init__(rank, size)
         self.fault_tolerant = mpi.fault_tolerant
         self.any_thread = self.multithreaded = mpi.any_thread
         self.aborts_at_exit = False
@@ -129,16 +127,15 @@ class Endpoint(Transport):
         longest = _LONGEST_PAUSE_OF_A_WORKER if self.rank else _LONGEST_PAUSE_OF_A_BOSS
         return min(max(now - last_traffic, _SHORTEST_PAUSE), longest)
 
-    @property
-    def sending(self):
-        return bool(self._unfinished)
+    def is_sending(self, rank=None):
+        return any(rank in (None, parcel.target) for parcel in self._unfinished)
 
-    @property
-    def holding_back(self):
-        return any(parcel.is_large for parcel in self._unfinished)
+    def needs_polling_to_send(self, rank):
+        return any(parcel.is_large and parcel.target == rank for parcel in self._unfinished)
 
     def last_moved(self):
-        return self._moved if self._large_inbound or self.holding_back else None
+        is_moving = self._large_inbound or any(parcel.is_large for parcel in self._unfinished)
+        return self._moved if is_moving else None
 
     def last_moved_with(self, rank):
         times = [parcel.moved for parcel in self._unfinished if parcel.target == rank]
@@ -204,7 +201,7 @@ class Endpoint(Transport):
         self._large_inbound.pop(sender, None)
         parcels.popleft()
         self.has_received = True
-        return sender, parcel.body, parcel.buffers
+        return Frame(sender, parcel.body, parcel.buffers)
 
     def _announce_death(self):
         """What the dead rank had sent may still be read, or be lost from some point on."""
