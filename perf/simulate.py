@@ -30,6 +30,7 @@ from aiompq._options import Options
 from aiompq._protocol import messages as m
 from aiompq._protocol.codec import Encoded, decode, encode
 from aiompq._scheduler.planning import Assign, plan
+from aiompq._scheduler.roster import Roster
 from aiompq._scheduler.scheduler import Scheduler
 from aiompq._scheduler.work import Backlog, Chunk, Lane
 from aiompq._transport.base import Frame, Transport
@@ -79,7 +80,9 @@ def costs() -> tuple[float, float]:
 
 def simulate(workers: int, seconds: float, run_seconds: float) -> float:
     """How long one boss takes for what would keep its workers busy for `run_seconds`."""
-    rng, scheduler, lane = random.Random(0), Scheduler(range(1, workers + 1)), Lane(Backlog())
+    rng = random.Random(0)
+    scheduler = Scheduler(Roster(range(1, workers + 1)))
+    lane = Lane(Backlog())
     frame_cost, job_cost = costs()
     free_at, unread = [0.0] * (workers + 1), round(workers * run_seconds / seconds)
     reports: list[tuple[float, int, int, float]] = []

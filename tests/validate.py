@@ -2,6 +2,9 @@
 
 from collections import Counter
 
+from aiompq._scheduler.place import Place
+from aiompq._scheduler.roster import Status
+
 
 def validate(scheduler):
     workers = scheduler.workers.values()
@@ -17,12 +20,12 @@ def validate(scheduler):
         assert backlog.waiting == sum(len(chunk.items) for chunk in chunks)
         assert all(last == chunk.last for _, last, chunk in backlog.heap)
         for chunk in chunks:
-            assert chunk.rank == 0
+            assert (chunk.place, chunk.rank) == (Place.WAITING, 0)
             assert chunk.lane.chunks[chunk.last] is chunk
             waiting[chunk.lane] += len(chunk.items)
             weight[chunk.lane] += chunk.weight
     for chunk in filter(None, [scheduler.gathering, *scheduler.moving]):
-        assert chunk.parked and not chunk.withdrawn
+        assert chunk.place is (Place.GATHERING if chunk is scheduler.gathering else Place.MOVING)
         waiting[chunk.lane] += 1
         weight[chunk.lane] += chunk.weight
     for lane in lanes:
@@ -38,8 +41,17 @@ def validate(scheduler):
     for worker in workers:
         assert worker.count == sum(len(chunk.items) for chunk in worker.held)
         assert all(chunk.rank == worker.rank for chunk in worker.held)
-        assert (worker.rank in scheduler.idle) == (worker.count == 0)
+        assert all(chunk.place in (Place.HELD, Place.ABANDONED) for chunk in worker.held)
+        status = scheduler.roster.status(worker.rank)
+        takes_jobs = scheduler.roster.takes_jobs(worker.rank)
+        assert status not in (Status.WRITTEN_OFF, Status.DEAD)
+        assert status not in (
+            [Status.IDLE] if worker.count else [Status.BUSY, Status.BEING_STOPPED]
+        )
+        assert (worker.rank in scheduler.idle) == (takes_jobs and not worker.count)
+        assert (worker.rank in scheduler.drained) == (not takes_jobs and not worker.count)
+        assert takes_jobs or worker.rank not in scheduler.can_prefetch
         assert worker.count == 1 or not any(chunk.alone for chunk in worker.held)
-        if not worker.count and not scheduler.gathering:
-            assert not any(b.waiting and not b.paused for b in scheduler.turns), "a worker idles"
-            assert not any(b.waiting and not home.paused for home, b in worker.pinned.items())
+        if worker.rank in scheduler.idle and not scheduler.gathering:
+            assert not any(b.waiting and not b.pauses for b in scheduler.turns), "a worker idles"
+            assert not any(b.waiting and not home.pauses for home, b in worker.pinned.items())

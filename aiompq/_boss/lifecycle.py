@@ -75,4 +75,4 @@ async def _close(services: Services, cause: BaseException | None, interrupts: In
             engine.observers.pop().close()
         if pool.silent:
             workers = engine.scheduler.workers.items()
-            pool.give_up({rank: w.held[0].function for rank, w in workers if w.held}, cause)
+            pool.give_up({rank: w.running.function for rank, w in workers if w.held}, cause)

@@ -45,7 +45,6 @@ class Losses(Feature):
         return {
             m.Started: self._on_started,
             m.ProcessDied: self._on_process_died,
-            m.Hello: lambda rank, hello: None,
         }
 
     def worker_died(self, rank: int) -> None:
@@ -56,7 +55,7 @@ class Losses(Feature):
         engine, before, self._ticked = self._engine, self._ticked, now
         for rank, timed in list(self._timed.items()):
             worker = engine.scheduler.workers.get(rank)
-            if not (worker and worker.held and worker.held[0].ticket == timed.ticket):
+            if not (worker and worker.held and worker.running.ticket == timed.ticket):
                 del self._timed[rank]
             elif engine.pool.transport.last_moved_with(rank) > before or self._shares.awaits(rank):
                 timed.grace_used = 0
@@ -81,7 +80,7 @@ class Losses(Feature):
         return engine.options.processes and not in_the_rank
 
     def _on_started(self, rank: int, message: m.Started) -> None:
-        chunk = self._engine.scheduler.workers[rank].held[0]
+        chunk = self._engine.scheduler.workers[rank].running
         self._timed[rank] = _TimedJob(
             chunk.ticket, system.clock.now() + (chunk.options.timeout or 0)
         )
@@ -119,7 +118,7 @@ class Losses(Feature):
 
     def _give_up_on(self, rank: int, how: str) -> None:
         engine, pool, scheduler = self._engine, self._engine.pool, self._engine.scheduler
-        timeout = scheduler.workers[rank].held[0].options.timeout or 0
+        timeout = scheduler.workers[rank].running.options.timeout or 0
         in_a_process = self._runs_in_a_process(rank)
         scheduler.give_back(rank, scheduler.workers[rank].count - 1)
         (job,) = scheduler.finish(rank, 1, timeout)

@@ -12,7 +12,7 @@ from typing import Any, Generic, Literal, Self, TypeVar
 from .._errors import AiompqError
 from .._job import Failure, Job, Task, as_number
 from .._scheduler.pruning import ceiling
-from .core.group import JobGroup, handling
+from .core.group import Hold, JobGroup, Pause, handling
 from .core.loop import in_own_context
 from .jobs.collectors import BUFFERED_RESULTS, Stream
 from .jobs.inputs import JobReader
@@ -122,7 +122,7 @@ class Queue(Generic[R]):
             finally:
                 running -= 1
                 self._readers.discard(task)
-                group.release()
+                group.release(Hold.FOR_EACH)
                 group.notify()
 
         # Errors are kept aside and raised afterwards, or the task group would wrap them.
@@ -131,7 +131,8 @@ class Queue(Generic[R]):
                 try:
                     while await self._wait_for_result():
                         wanted = min(limit - running, len(buffer))
-                        running, group.holds = running + wanted, group.holds + wanted
+                        running += wanted
+                        group.hold(Hold.FOR_EACH, wanted)
                         for _ in range(wanted):
                             start(process)
                         await (self._loop.breathe() if wanted else group.changed())
@@ -140,7 +141,9 @@ class Queue(Generic[R]):
         except* _Abort:
             pass
         finally:
-            group.holds -= running  # of tasks that were cancelled before they began
+            # These tasks were cancelled before they began.
+            for _ in range(running):
+                group.release(Hold.FOR_EACH)
         if errors:
             raise errors[0]
 
@@ -223,8 +226,8 @@ class Queue(Generic[R]):
     def _take(self) -> R:
         group, was_full = self._open_group(), self._stream.full
         result: R = self._stream.take()
-        if was_full:
-            group.throttle()
+        if was_full and not self._stream.full:
+            group.resume(Pause.UNREAD_RESULTS)
         return result
 
     def _open_group(self) -> JobGroup:

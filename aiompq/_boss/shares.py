@@ -59,7 +59,7 @@ class Shares(Feature):
         self._old_digests: dict[bytes, bytes] = {}
 
     def handlers(self) -> Handlers:
-        return {m.ShareWanted: self._on_wanted, m.ShareReceived: self._on_held}
+        return {m.ShareWanted: self._on_wanted, m.ShareReceived: self._on_received}
 
     async def share(self, value: T, name: str | None) -> Shared[T]:
         identity = value if name is None else ("the key of a shared value", name)
@@ -158,9 +158,9 @@ class Shares(Feature):
         elif payload is not None:
             self._live[key] = _Snapshot(payload, self._pool.hosts)
 
-    def _on_held(self, rank: int, message: m.ShareReceived) -> None:
+    def _on_received(self, rank: int, message: m.ShareReceived) -> None:
         if snapshot := self._live.get(message.key):
-            snapshot.relay.held(rank, message.address)
+            snapshot.relay.received(rank, message.address)
             self._direct(message.key, snapshot)
 
     def _direct(self, key: m.ShareKey, snapshot: _Snapshot) -> None:
@@ -177,4 +177,4 @@ class Shares(Feature):
         self._engine.loop.wake_poller()
         if snapshot.relay.settled and snapshot.settled:
             snapshot.settled.set()
-            self._engine.loop.task_ready = True
+            self._engine.loop.note_woken_task()

@@ -92,7 +92,7 @@ class WideJobs(Feature):
 
     def _start(self, order: AssignWide) -> None:
         engine, first, now = self._engine, order.ranks[0], system.clock.now()
-        tickets = {rank: engine.scheduler.workers[rank].held[0].ticket for rank in order.ranks}
+        tickets = {rank: engine.scheduler.workers[rank].running.ticket for rank in order.ranks}
         self._by_rank |= dict.fromkeys(order.ranks, _WideJob(order.job, first, tickets))
         if engine.pool.needs_regrouping and len(order.ranks) > 1:
             engine.pool.regroup()
@@ -101,7 +101,7 @@ class WideJobs(Feature):
         for rank, ticket in tickets.items():
             own = work if rank == first else replace(work, first=ticket, timeout=None, history=None)
             engine.pool.send(rank, m.Members(order.ranks), own)
-            engine.scheduler.workers[rank].since = now
+            engine.scheduler.note_job_began(rank, now)
             for observer in engine.observers:
                 observer.assigned(rank, now, True)
         for observer in engine.observers:
@@ -136,13 +136,13 @@ class WideJobs(Feature):
 
     def _is_held_by_first(self, wide: _WideJob) -> bool:
         first = self._engine.scheduler.workers.get(wide.first)
-        return first is not None and bool(first.held) and first.held[0] is wide.job
+        return first is not None and bool(first.held) and first.running is wide.job
 
     def _take_from_first(self, wide: _WideJob) -> bool:
         """So that nothing more from the first rank counts. False if the job has its outcome."""
         if wide.job.withdrawn or wide.grace_left < math.inf or not self._is_held_by_first(wide):
             return False
-        self._engine.scheduler.detach(wide.job)
+        self._engine.scheduler.finish_wide_early(wide.job)
         return True
 
     def _abort(self, wide: _WideJob) -> None:

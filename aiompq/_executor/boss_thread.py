@@ -90,7 +90,7 @@ class BossThread:
     def wake(self) -> None:
         """As `ring`, from the boss's own thread."""
         self._bell.set()
-        self.engine.loop.task_ready = True
+        self.engine.loop.note_woken_task()
 
     def _admit(self, guest: Guest, options: OptionArguments) -> bool:
         wanted = replace(read_options(options), local_workers=1)

@@ -10,7 +10,7 @@ from itertools import islice
 from queue import Empty, SimpleQueue
 from typing import Any
 
-from .._boss.core.group import Collector
+from .._boss.core.collector import Collector
 from .._protocol.payload import Value
 from .._scheduler.work import FIRST_SUBMITTED_INDEX, Chunk
 from .._system import system

@@ -75,7 +75,7 @@ class Progress(Observer):
     def _running(self) -> list[Chunk]:
         workers = self._scheduler.workers.values()
         return [
-            worker.held[0] for worker in workers if worker.held and not worker.held[0].withdrawn
+            worker.running for worker in workers if worker.held and not worker.running.withdrawn
         ]
 
     def _longest(self, now: float) -> str:
@@ -84,7 +84,7 @@ class Progress(Observer):
             return ""
         worker = min(workers, key=lambda worker: worker.since)
         seconds = duration(max(now - worker.since, 0))
-        return f"; longest: {worker.held[0].function} on rank {worker.rank}, {seconds}"
+        return f"; longest: {worker.running.function} on rank {worker.rank}, {seconds}"
 
     def _show(self, info: Info, rate: float, remark: str) -> None:
         done = self._done + self._done_earlier

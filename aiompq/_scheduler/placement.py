@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from itertools import accumulate
 
 from .scheduler import Scheduler
 
@@ -17,13 +18,20 @@ def reserve(scheduler: Scheduler, width: int) -> list[int]:
     for rank, worker in scheduler.idle.items():
         idle[worker.host].append(rank)
     sizes = scheduler.host_sizes
-    others, needed, room = sorted(sizes, key=sizes.__getitem__, reverse=True), 0, 0
-    while room < width:
-        room, needed = room + sizes[others[needed]], needed + 1
-    ranks, room = list[int](), 0
+    unchosen = sorted(sizes, key=sizes.__getitem__, reverse=True)
+    hosts_needed = _fewest_hosts([sizes[host] for host in unchosen], width)
+    ranks: list[int] = []
+    room = 0  # The hosts chosen so far have so many workers.
     for host in sorted(idle, key=lambda host: (-len(idle[host]), -sizes[host], host)):
-        rest = [other for other in others if other != host]
-        if needed and room + sizes[host] + sum(sizes[h] for h in rest[: needed - 1]) >= width:
+        rest = [other for other in unchosen if other != host]
+        room_in_the_rest = sum(sizes[other] for other in rest[: hosts_needed - 1])
+        if hosts_needed and room + sizes[host] + room_in_the_rest >= width:
             ranks += sorted(idle[host])
-            others, needed, room = rest, needed - 1, room + sizes[host]
+            unchosen = rest
+            hosts_needed -= 1
+            room += sizes[host]
     return ranks[:width]
+
+
+def _fewest_hosts(falling_sizes: list[int], width: int) -> int:
+    return next(count for count, room in enumerate(accumulate(falling_sizes), 1) if room >= width)

@@ -4,6 +4,9 @@ It serves idle workers first, from each backlog in turn. Then it gives busy work
 so that they need not wait for the boss. If some are still idle, it moves jobs whose arguments
 another worker keeps, recalls the jobs that others hold but have not started, and asks local queues
 to shed. When a wide job's turn comes, workers are reserved for it. docs/design.md has the costs.
+
+It works through the scheduler's turns and its sets of workers, and takes from them what it has
+dealt with. Jobs change their place only through the scheduler's own methods.
 """
 
 from __future__ import annotations
@@ -12,9 +15,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from .placement import reserve
-from .scheduler import Scheduler
+from .scheduler import Move, Scheduler
 from .sizing import ALONE, BATCH_BYTES
-from .work import FIRST_SUBMITTED_INDEX, Backlog, Chunk, WorkerState
+from .work import FIRST_SUBMITTED_INDEX, Backlog, Chunk, WorkerJobs
+
+# One spare job waits for so many workers, so that one which runs dry need not wait for a shed.
+_WORKERS_FOR_A_SPARE_JOB = 8
 
 
 @dataclass(slots=True)
@@ -25,11 +31,24 @@ class Assign:
 
 
 @dataclass(slots=True)
+class AssignWide:
+    ranks: list[int]
+    job: Chunk
+
+
+@dataclass(slots=True)
 class TakeBack:
-    """Have the worker return its unstarted jobs, and cancel its running one if withdrawn."""
+    """Have the worker return its unstarted jobs."""
 
     rank: int
-    withdrawn: list[range]
+
+
+@dataclass(slots=True)
+class Abandon:
+    """The worker holds jobs that have been withdrawn."""
+
+    rank: int
+    tickets: list[range]
 
 
 @dataclass(slots=True)
@@ -38,179 +57,75 @@ class AskToShed:
     ticket: int
 
 
-@dataclass(slots=True)
-class AssignWide:
-    ranks: list[int]
-    job: Chunk
-
-
-@dataclass(slots=True)
-class Move:
-    """Have one worker pass a job's arguments to another."""
-
-    job: Chunk
-    source: int
-    target: int
-
-
-Instruction = Assign | TakeBack | AskToShed | AssignWide | Move
+Instruction = Assign | AssignWide | TakeBack | Abandon | AskToShed | Move
+# These idle workers wait for the gathering job. They are out of `idle` while a plan is made.
+_Reserved = dict[int, WorkerJobs]
 
 
 def plan(scheduler: Scheduler) -> list[Instruction]:
     orders: list[Instruction] = []
-    if scheduler.withdrawals:
-        orders += [TakeBack(rank, jobs) for rank, jobs in scheduler.withdrawals.items()]
-        scheduler.withdrawals = {}
-    reserved = _gather(scheduler, orders) if scheduler.gathering else {}
-    put_off = {}
-    while scheduler.with_pinned:
-        rank, worker = scheduler.with_pinned.popitem()
-        source = _source_for(scheduler, worker) if not worker.count else None
-        job = source.head() if source else None
-        if source is None or job is None:
-            continue
-        # A job that can only run here goes before a reservation.
-        if job.options.ranks or (rank in reserved and (job.movable or not job.options.worker)):
-            put_off[rank] = worker
-        else:
-            orders.append(_assign(scheduler, worker, source))
-            reserved.pop(rank, None)
+    for rank, tickets in scheduler.take_withdrawals().items():
+        orders.append(Abandon(rank, tickets))
+    reserved = _gather(scheduler, scheduler.gathering, orders) if scheduler.gathering else {}
+    put_off = _serve_pinned(scheduler, reserved, orders) if scheduler.with_pinned else ()
     while scheduler.idle and (source := _next_backlog(scheduler)):
-        if (job := source.head()) and job.options.ranks:
-            scheduler.gathering = source.take(1)
-            scheduler.gathering.parked = True
-            scheduler.turns.rotate(-1)
-            reserved = _gather(scheduler, orders)
+        if _has_a_wide_head(source):
+            reserved |= _take_wide_job(scheduler, source, orders)
         else:
-            orders.append(_assign(scheduler, scheduler.idle.popitem()[1], source))
-    for rank, worker in put_off.items():
-        if rank in scheduler.idle and (source := _source_for(scheduler, worker, yielding=False)):
+            _, worker = scheduler.idle.popitem()
             orders.append(_assign(scheduler, worker, source))
-        elif not worker.count:
-            scheduler.with_pinned[rank] = worker
-    while scheduler.can_prefetch and not scheduler.gathering and _next_backlog(scheduler):
-        worker = scheduler.can_prefetch.popitem(last=False)[1]
-        source = _source_for(scheduler, worker)
-        if not (source and _may_prefetch(scheduler, worker, source)):
-            scheduler.can_prefetch[worker.rank] = worker  # its turn comes when more is waiting
-            break
-        orders.append(_assign(scheduler, worker, source))
+    for worker in put_off:
+        _serve_after_wide_jobs(scheduler, worker, orders)
+    if scheduler.can_prefetch and not scheduler.gathering:
+        _prefetch(scheduler, orders)
     if scheduler.idle and scheduler.keepers:
         orders += _moves(scheduler)
-    if (short := len(scheduler.idle) + len(reserved)) and scheduler.holding_spare:
-        for _ in range(min(short, len(scheduler.holding_spare))):
-            orders.append(TakeBack(scheduler.holding_spare.popitem(last=False)[0], []))
+    if scheduler.with_unstarted:
+        for _ in range(min(len(scheduler.idle) + len(reserved), len(scheduler.with_unstarted))):
+            rank, _ = scheduler.with_unstarted.popitem(last=False)
+            orders.append(TakeBack(rank))
     if scheduler.sheddable:
         orders += _shed_requests(scheduler)
     scheduler.idle |= reserved
     return orders
 
 
-def _gather(scheduler: Scheduler, orders: list[Instruction]) -> dict[int, WorkerState]:
-    """Start the gathering job, or take its idle workers out of sight for the rest of this plan."""
-    job = scheduler.gathering
-    assert job is not None
-    if job.lane.backlog.paused:
-        scheduler.unpark(job)
-        return {}
-    if scheduler.width(job) > len(scheduler.workers):
-        return {}  # the boss is about to fail it
-    ranks = reserve(scheduler, scheduler.width(job))
-    if len(ranks) == scheduler.width(job):
-        scheduler.hand_over_wide(ranks)
-        orders.append(AssignWide(ranks, job))
-        return {}
-    return {rank: scheduler.idle.pop(rank) for rank in ranks if scheduler.may_reserve}
+# Idle workers
 
 
-def _moves(scheduler: Scheduler) -> Iterator[Move]:
-    """A worker whose keeper is slow to answer, perhaps in C code, asks another one too."""
-    slow, moving = scheduler.slow_keepers, scheduler.moving
-    served = {target for source, target in moving.values() if source not in slow}
-    for target in [rank for rank in scheduler.idle if rank not in served]:
-        for rank, keeper in list(scheduler.keepers.items()):
-            if rank not in slow and (source := _movable(scheduler, keeper)):
-                job = source.take(1)
-                job.parked, moving[job] = True, (rank, target)
-                scheduler.keepers.move_to_end(rank)
-                yield Move(job, rank, target)
-                break
+def _serve_pinned(
+    scheduler: Scheduler, reserved: _Reserved, orders: list[Instruction]
+) -> list[WorkerJobs]:
+    """Returns the idle workers whose pinned jobs have to give way to a wide one."""
+    put_off = []
+    while scheduler.with_pinned:
+        rank, worker = scheduler.with_pinned.popitem()
+        is_free = rank in scheduler.idle or rank in reserved
+        source = _source_for(scheduler, worker) if is_free else None
+        job = source.head() if source else None
+        if source is None or job is None:
+            continue
+        # A job that can only run here goes before a reservation.
+        may_run_elsewhere = job.movable or not job.options.worker
+        if job.options.ranks or (rank in reserved and may_run_elsewhere):
+            put_off.append(worker)
         else:
-            return
+            orders.append(_assign(scheduler, worker, source))
+            reserved.pop(rank, None)
+    return put_off
 
 
-def _movable(scheduler: Scheduler, keeper: WorkerState) -> Backlog | None:
-    waiting = False
-    for home, pinned in keeper.pinned.items():
-        if (job := pinned.head()) and job.movable and not home.paused:
-            return pinned
-        waiting |= job is not None
-    if not waiting:
-        del scheduler.keepers[keeper.rank]
-    return None
+def _serve_after_wide_jobs(
+    scheduler: Scheduler, worker: WorkerJobs, orders: list[Instruction]
+) -> None:
+    is_free = worker.rank in scheduler.idle
+    if is_free and (source := _source_for(scheduler, worker, yielding=False)):
+        orders.append(_assign(scheduler, worker, source))
+    elif not worker.count:
+        scheduler.with_pinned[worker.rank] = worker
 
 
-def _next_backlog(scheduler: Scheduler) -> Backlog | None:
-    """While one wide job gathers its workers, a backlog with another at its head has to wait."""
-    turns, blocked = scheduler.turns, 0
-    while len(turns) > blocked:
-        backlog = turns[0]
-        if not backlog.waiting or backlog.paused:
-            turns.popleft().in_turn = False
-        elif scheduler.gathering and (job := backlog.head()) and job.options.ranks:
-            turns.rotate(-1)
-            blocked += 1
-        else:
-            return backlog
-    return None
-
-
-def _source_for(scheduler: Scheduler, worker: WorkerState, yielding: bool = True) -> Backlog | None:
-    """The worker's pinned jobs, unless their own queue has a job that should start first."""
-    common = _next_backlog(scheduler)
-    for home, pinned in list(worker.pinned.items()):
-        chunk = pinned.head()
-        if chunk is None:
-            del worker.pinned[home]
-        elif home.paused:
-            scheduler.set_aside.setdefault(home, set()).add(worker.rank)
-        else:
-            worker.pinned[home] = worker.pinned.pop(home)
-            if chunk.movable and common not in (None, home) and yielding and worker.batch % 2:
-                return common  # a tree of kept jobs takes turns with the other queues
-            rival = home.head()
-            sooner = rival and _urgency(rival) < _urgency(chunk)
-            if rival and sooner and rival.options.ranks:
-                return home if yielding and chunk.movable else pinned
-            return home if sooner else pinned
-    return common
-
-
-def _may_prefetch(scheduler: Scheduler, worker: WorkerState, source: Backlog) -> bool:
-    chunk = source.head()
-    assert chunk is not None
-    if not scheduler.sizer.leeway(source, len(scheduler.workers)):
-        return False
-    if chunk.movable:
-        return False  # it could not be moved from there
-    size = chunk.weight // len(chunk.items) + len(chunk.code or ())
-    if scheduler.sizer.cost(chunk) == ALONE or size > BATCH_BYTES:
-        return False
-    if worker.expected <= 2 * scheduler.sizer.batch_seconds:
-        return True
-    # Behind a long job, only what would have had to wait about as long in any case.
-    running = worker.held[0]
-    if source is not running.lane.backlog or chunk.function != running.function:
-        return False
-    is_steady_input = (
-        chunk.function == scheduler.sizer.steady and chunk.index < FIRST_SUBMITTED_INDEX
-    )
-    return not chunk.options.priority and (
-        source.waiting > len(scheduler.workers) or is_steady_input
-    )
-
-
-def _assign(scheduler: Scheduler, worker: WorkerState, source: Backlog) -> Assign:
+def _assign(scheduler: Scheduler, worker: WorkerJobs, source: Backlog) -> Assign:
     chunks, seconds = scheduler.sizer.take_batch(source, len(scheduler.workers))
     if scheduler.turns and scheduler.turns[0] is source:
         scheduler.turns.rotate(-1)
@@ -218,21 +133,175 @@ def _assign(scheduler: Scheduler, worker: WorkerState, source: Backlog) -> Assig
     return Assign(worker.rank, chunks, seconds)
 
 
-def _shed_requests(scheduler: Scheduler) -> list[AskToShed]:
-    # A few spare jobs let a worker that runs dry go on without waiting for a shed.
-    spare = -(-(len(scheduler.workers) - 1) // 8)
-    short = spare + (len(scheduler.idle) or -scheduler.waiting) - len(scheduler.asked_to_shed)
-    requests: list[AskToShed] = []
-    while scheduler.sheddable and len(requests) < short:
-        rank, worker = scheduler.sheddable.popitem(last=False)
-        scheduler.asked_to_shed.add(rank)
-        chunk = worker.held[0]
-        if chunk.lane.backlog.paused:
-            scheduler.set_aside.setdefault(chunk.lane.backlog, set()).add(rank)
+def _next_backlog(scheduler: Scheduler) -> Backlog | None:
+    turns = scheduler.turns
+    blocked = 0
+    while len(turns) > blocked:
+        backlog = turns[0]
+        if not backlog.waiting or backlog.pauses:
+            turns.popleft().in_turn = False
+        elif scheduler.gathering and _waits_for_the_gathering(scheduler, backlog):
+            turns.rotate(-1)
+            blocked += 1
         else:
-            requests.append(AskToShed(rank, chunk.ticket))
-    return requests
+            return backlog
+    return None
+
+
+def _source_for(scheduler: Scheduler, worker: WorkerJobs, yielding: bool = True) -> Backlog | None:
+    """The worker's pinned jobs, unless their own queue has a job that should start first."""
+    common = _next_backlog(scheduler)
+    for home, pinned in list(worker.pinned.items()):
+        chunk = pinned.head()
+        if chunk is None:
+            del worker.pinned[home]
+        elif home.pauses:
+            scheduler.set_aside.setdefault(home, set()).add(worker.rank)
+        else:
+            # It goes to the end, so that the worker's pinned backlogs take turns.
+            worker.pinned[home] = worker.pinned.pop(home)
+            gives_way = yielding and chunk.movable
+            # A tree of kept jobs leaves every other batch to the other queues.
+            if gives_way and common not in (None, home) and worker.batch % 2:
+                return common
+            rival = home.head()
+            if rival is None or _urgency(chunk) <= _urgency(rival):
+                return pinned
+            return pinned if rival.options.ranks and not gives_way else home
+    return common
 
 
 def _urgency(chunk: Chunk) -> tuple[float, int]:
+    """The least goes first."""
     return -chunk.options.priority, chunk.first
+
+
+# Wide jobs
+
+
+def _has_a_wide_head(backlog: Backlog) -> bool:
+    job = backlog.head()
+    return job is not None and job.options.ranks is not None
+
+
+def _waits_for_the_gathering(scheduler: Scheduler, backlog: Backlog) -> bool:
+    """One wide job gathers at a time. Another may pass it only while it cannot reserve workers.
+
+    A busy worker may then be waiting for a handler, and that handler for this very job.
+    """
+    job = backlog.head()
+    if job is None or not job.options.ranks:
+        return False
+    return scheduler.may_reserve or scheduler.width(job) > len(scheduler.idle)
+
+
+def _take_wide_job(scheduler: Scheduler, source: Backlog, orders: list[Instruction]) -> _Reserved:
+    job = source.take(1)
+    scheduler.turns.rotate(-1)
+    if scheduler.gathering is None:
+        scheduler.begin_gathering(job)
+        return _gather(scheduler, job, orders)
+    _start_wide_job(scheduler, job, sorted(scheduler.idle)[: scheduler.width(job)], orders)
+    return {}
+
+
+def _gather(scheduler: Scheduler, job: Chunk, orders: list[Instruction]) -> _Reserved:
+    """Start the gathering job, or reserve the workers that are idle so far."""
+    if job.lane.backlog.pauses:
+        scheduler.put_back(job)
+        return {}
+    width = scheduler.width(job)
+    if width > len(scheduler.workers):
+        return {}  # The boss is about to fail it.
+    ranks = reserve(scheduler, width)
+    if len(ranks) == width:
+        _start_wide_job(scheduler, job, ranks, orders)
+        return {}
+    return {rank: scheduler.idle.pop(rank) for rank in ranks if scheduler.may_reserve}
+
+
+def _start_wide_job(
+    scheduler: Scheduler, job: Chunk, ranks: list[int], orders: list[Instruction]
+) -> None:
+    scheduler.hand_over_wide(job, ranks)
+    orders.append(AssignWide(ranks, job))
+
+
+# Busy workers
+
+
+def _prefetch(scheduler: Scheduler, orders: list[Instruction]) -> None:
+    while scheduler.can_prefetch and _next_backlog(scheduler):
+        rank, worker = scheduler.can_prefetch.popitem(last=False)
+        source = _source_for(scheduler, worker)
+        if not (source and _may_prefetch(scheduler, worker, source)):
+            # Its turn comes again when more is waiting.
+            scheduler.can_prefetch[rank] = worker
+            return
+        orders.append(_assign(scheduler, worker, source))
+
+
+def _may_prefetch(scheduler: Scheduler, worker: WorkerJobs, source: Backlog) -> bool:
+    sizer = scheduler.sizer
+    chunk = source.head()
+    assert chunk is not None
+    if not sizer.leeway(source, len(scheduler.workers)):
+        return False
+    if chunk.movable:
+        return False  # It could not be moved from there.
+    size = chunk.weight // len(chunk.items) + len(chunk.code or ())
+    if sizer.cost(chunk) == ALONE or size > BATCH_BYTES:
+        return False
+    if worker.expected <= 2 * sizer.batch_seconds:
+        return True
+    # A job goes behind a long one only if it would have had to wait about as long in any case.
+    running = worker.running
+    if source is not running.lane.backlog or chunk.function != running.function:
+        return False
+    is_steady_input = chunk.function == sizer.steady and chunk.index < FIRST_SUBMITTED_INDEX
+    is_one_of_many = source.waiting > len(scheduler.workers)
+    return not chunk.options.priority and (is_one_of_many or is_steady_input)
+
+
+def _moves(scheduler: Scheduler) -> Iterator[Move]:
+    """A worker whose keeper is slow to answer, perhaps in C code, asks another one too."""
+    slow = scheduler.slow_keepers
+    served = {move.target for move in scheduler.moving.values() if move.source not in slow}
+    for target in [rank for rank in scheduler.idle if rank not in served]:
+        for rank, keeper in list(scheduler.keepers.items()):
+            if rank not in slow and (source := _movable(scheduler, keeper)):
+                move = Move(source.take(1), source=rank, target=target)
+                scheduler.begin_move(move)
+                scheduler.keepers.move_to_end(rank)
+                yield move
+                break
+        else:
+            return
+
+
+def _movable(scheduler: Scheduler, keeper: WorkerJobs) -> Backlog | None:
+    has_waiting_jobs = False
+    for home, pinned in keeper.pinned.items():
+        job = pinned.head()
+        if job is not None and job.movable and not home.pauses:
+            return pinned
+        has_waiting_jobs |= job is not None
+    if not has_waiting_jobs:
+        del scheduler.keepers[keeper.rank]
+    return None
+
+
+def _shed_requests(scheduler: Scheduler) -> list[AskToShed]:
+    spare = -(-(len(scheduler.workers) - 1) // _WORKERS_FOR_A_SPARE_JOB)
+    wanted = spare + len(scheduler.idle) if scheduler.idle else spare - scheduler.waiting
+    wanted -= len(scheduler.asked_to_shed)
+    requests: list[AskToShed] = []
+    while scheduler.sheddable and len(requests) < wanted:
+        rank, worker = scheduler.sheddable.popitem(last=False)
+        scheduler.asked_to_shed.add(rank)
+        backlog = worker.running.lane.backlog
+        if backlog.pauses:
+            scheduler.set_aside.setdefault(backlog, set()).add(rank)
+        else:
+            requests.append(AskToShed(rank, worker.running.ticket))
+    return requests

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import heapq
-
+from .place import HELD
 from .scheduler import Scheduler
 from .work import Lane
 
@@ -11,11 +10,8 @@ from .work import Lane
 def raise_floor(scheduler: Scheduler, lane: Lane, floor: float) -> None:
     """Apart from the first time, this costs as much as the jobs that it drops."""
     lane.floor = floor
-    if lane.lowest is None:
-        lane.index_priorities()
-    while lane.lowest and lane.lowest[0][0] <= floor:
-        chunk = lane.chunks.get(heapq.heappop(lane.lowest)[1])
-        if chunk is not None and not chunk.rank:
+    for chunk in lane.pop_those_at_the_floor():
+        if chunk.place is not HELD:
             scheduler.drop(chunk)
 
 

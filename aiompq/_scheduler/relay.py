@@ -32,8 +32,15 @@ class Release:
     rank: int
 
 
-# A host, or a rank that needs a copy of its own.
+# It is a host, or a rank that needs a copy of its own.
 _Group = str | int
+
+
+@dataclass(slots=True)
+class _Transfer:
+    source: int
+    group: _Group
+    mates: list[int]  # These ranks of the target's host wait for its copy.
 
 
 class Relay:
@@ -42,8 +49,8 @@ class Relay:
         self._hosts = hosts
         self._published: dict[_Group, SegmentAddress] = {hosts[BOSS]: on_boss} if on_boss else {}
         self._waiting: OrderedDict[_Group, list[int]] = OrderedDict()
-        self._mates: dict[_Group, list[int]] = {}  # wait for their host's transfer
-        self._transfers: dict[int, tuple[int, _Group]] = {}  # by target: its source and group
+        self._transfers: dict[int, _Transfer] = {}  # They are by their target.
+        self._transfer_to: dict[_Group, _Transfer] = {}
         self._sources = [BOSS]
 
     @property
@@ -53,34 +60,35 @@ class Relay:
     def is_copying_for(self, rank: int) -> bool:
         """Whether this rank waits for a copy between two workers, which the boss cannot watch."""
         return any(
-            source != BOSS and (rank == target or rank in self._mates[group])
-            for target, (source, group) in self._transfers.items()
+            transfer.source != BOSS and (rank == target or rank in transfer.mates)
+            for target, transfer in self._transfers.items()
         )
 
     def want(self, rank: int, private: bool = False) -> None:
         group = rank if private else self._hosts.get(rank, rank)
-        if group in self._mates:
-            self._mates[group].append(rank)
+        if group in self._transfer_to:
+            self._transfer_to[group].mates.append(rank)
         else:
             self._waiting.setdefault(group, []).append(rank)
 
-    def held(self, rank: int, address: SegmentAddress | None) -> None:
+    def received(self, rank: int, address: SegmentAddress | None) -> None:
         if rank in self._transfers:
-            source, group = self._transfers.pop(rank)
-            self._sources += source, rank
+            transfer = self._end_transfer(rank)
+            self._sources += transfer.source, rank
             if address is not None:
-                self._published[group] = address
-            for mate in self._mates.pop(group):
+                self._published[transfer.group] = address
+            for mate in transfer.mates:
                 self.want(mate, private=address is None)
 
     def lose(self, rank: int) -> None:
-        for target, (source, group) in list(self._transfers.items()):
-            if rank in (source, target):
-                del self._transfers[target]
-                self._waiting[group] = [target, *self._mates.pop(group)]
-                if source != rank:
-                    self._sources.append(source)
-        for ranks in (*self._waiting.values(), *self._mates.values(), self._sources):
+        for target, transfer in list(self._transfers.items()):
+            if rank in (transfer.source, target):
+                self._end_transfer(target)
+                self._waiting[transfer.group] = [target, *transfer.mates]
+                if transfer.source != rank:
+                    self._sources.append(transfer.source)
+        mates = [transfer.mates for transfer in self._transfers.values()]
+        for ranks in (*self._waiting.values(), *mates, self._sources):
             if rank in ranks:
                 ranks.remove(rank)
 
@@ -89,12 +97,18 @@ class Relay:
         for group, ranks in list(self._waiting.items()):
             if group in self._published or not ranks:
                 plan += [Attach(rank, self._published[group]) for rank in self._waiting.pop(group)]
-        self._sources.sort()  # the boss is chosen last
+        self._sources.sort()  # So the boss is chosen last.
         while self._waiting and self._sources:
-            group, (target, *self._mates[group]) = self._waiting.popitem(last=False)
-            source = self._sources.pop()
-            self._transfers[target] = source, group
-            plan.append(Copy(source, target, publish=isinstance(group, str)))
+            group, (target, *mates) = self._waiting.popitem(last=False)
+            transfer = _Transfer(self._sources.pop(), group, mates)
+            self._transfers[target] = transfer
+            self._transfer_to[group] = transfer
+            plan.append(Copy(transfer.source, target, publish=isinstance(group, str)))
         plan += [Release(rank) for rank in self._sources if rank != BOSS]
         self._sources = [rank for rank in self._sources if rank == BOSS]
         return plan
+
+    def _end_transfer(self, target: int) -> _Transfer:
+        transfer = self._transfers.pop(target)
+        del self._transfer_to[transfer.group]
+        return transfer

@@ -1,82 +1,120 @@
 """The scheduler's state, and the events that change it. `planning` decides what happens next.
 
-Theory of operation. A job is in exactly one place: waiting in a backlog, or held by a worker. A
-worker runs what it holds in order and accounts for each job once, as finished or as returned. A
-lane counts its jobs in both places, so it ends by counting, never by silence.
+Theory of operation. A job is in exactly one `Place`. Most go from waiting in a backlog, to being
+held by a worker, to finished. A worker runs what it holds in order and accounts for each job once,
+as finished or as returned. A lane counts its unfinished jobs wherever they are, so it ends by
+counting, never by silence.
 
-A withdrawn job leaves its lane at once. If a worker holds it, it stays in that worker's state,
-marked, until the worker accounts for it.
+A withdrawn job leaves its lane at once. If a worker holds it, it stays with that worker as
+abandoned, until the worker accounts for it.
 """
 
 from __future__ import annotations
 
 from collections import Counter, OrderedDict, deque
-from collections.abc import Iterable, Mapping
-from dataclasses import replace
-from heapq import heappush
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
+from .place import (
+    ABANDONED,
+    FINISHED,
+    GATHERING,
+    HELD,
+    MOVING,
+    PLACE_TRANSITIONS,
+    WAITING,
+    WITHDRAWN,
+    Place,
+)
+from .roster import Roster
 from .sizing import ALONE, BATCH_BYTES, LONGEST_PREFETCH, Sizer
-from .work import Backlog, Chunk, Lane, WorkerState
+from .work import Backlog, Chunk, Lane, WorkerJobs
 
 MOST_DEATHS = 3
 _JOB_OVERHEAD_BYTES = 48
 
 
+@dataclass(slots=True)
+class Move:
+    """One worker passes a job's arguments to another."""
+
+    job: Chunk
+    source: int
+    target: int
+
+
 class Scheduler:
     def __init__(
         self,
-        ranks: Iterable[int],
+        roster: Roster,
         batching: bool = True,
         attentive: bool = True,
         hosts: Mapping[int, str] | None = None,
     ) -> None:
-        """`attentive`: whether workers can return jobs while they run one.
+        """`attentive` says whether workers can return jobs while they run one.
 
         With no `hosts` the workers are not ranks, and a wide job runs on one of them.
         """
-        self.workers = {rank: WorkerState(rank, hosts[rank] if hosts else "") for rank in ranks}
-        self.on_ranks = hosts is not None
+        self.roster = roster
+        ranks = sorted(roster.in_service)
+        self.workers = {rank: WorkerJobs(rank, hosts[rank] if hosts else "") for rank in ranks}
+        self._on_ranks = hosts is not None
         self.host_sizes = Counter(worker.host for worker in self.workers.values())
         self.sizer = Sizer(len(self.workers), batching)
         self.waiting = 0
         self.held = 0
-        self.memory = 0  # about the bytes that the waiting jobs take
+        self.memory = 0  # The waiting jobs take about so many bytes.
         batch = self.sizer.batch_seconds
         self._longest_prefetch = max(LONGEST_PREFETCH, 2 * batch) if attentive else batch
         self._next_id = 1
         self.turns: deque[Backlog] = deque()
-        self.withdrawals: dict[int, list[range]] = {}
-        # Sets of workers, by rank. The last to fall idle is served first: it is still awake.
+        self._withdrawals: dict[int, list[range]] = {}  # It has the tickets that are abandoned.
+        self.dropped: list[Chunk] = []  # A floor has dropped these, for the engine to report.
+
+        # The sets of workers below spare `planning` a search. Each is by rank.
+        # The last to fall idle is served first, because it is still awake.
         self.idle = dict(reversed(self.workers.items()))
-        self.with_pinned: dict[int, WorkerState] = {}
-        self.can_prefetch: OrderedDict[int, WorkerState] = OrderedDict()  # busy, with one batch
-        self.holding_spare: OrderedDict[int, WorkerState] = OrderedDict()  # with unstarted jobs
-        self.sheddable: OrderedDict[int, WorkerState] = OrderedDict()
+        self.drained: set[int] = set()  # These hold no job, and are to be sent none.
+        self.with_pinned: dict[int, WorkerJobs] = {}
+        self.can_prefetch: OrderedDict[int, WorkerJobs] = OrderedDict()  # They hold one batch.
+        self.with_unstarted: OrderedDict[int, WorkerJobs] = OrderedDict()
+        self.sheddable: OrderedDict[int, WorkerJobs] = OrderedDict()
         self.asked_to_shed: set[int] = set()
-        self.set_aside: dict[Backlog, set[int]] = {}  # ranks to look at again when it resumes
-        self.dropped: list[Chunk] = []  # by a floor, for the engine to report
-        self.gathering: Chunk | None = None  # the one wide job that workers are reserved for
-        self.may_reserve = True  # not while busy workers may be waiting for the reserved ones
-        self.keepers: OrderedDict[int, WorkerState] = OrderedDict()  # may have movable jobs
-        self.moving: dict[Chunk, tuple[int, int]] = {}  # from which rank to which
-        self.slow_keepers: set[int] = set()  # have been asked to pass on, and have not
+        self.keepers: OrderedDict[int, WorkerJobs] = OrderedDict()  # They may have movable jobs.
+        self.slow_keepers: set[int] = set()  # They have been asked to pass on, and have not.
+        # These ranks are to be looked at again when that backlog resumes.
+        self.set_aside: dict[Backlog, set[int]] = {}
+
+        self.gathering: Chunk | None = None  # It is the one wide job that workers are reserved for.
+        self.may_reserve = True
+        self.moving: dict[Chunk, Move] = {}
 
     @property
     def busy(self) -> int:
-        return len(self.workers) - len(self.idle)
+        return len(self.workers) - len(self.idle) - len(self.drained)
 
     @property
     def queued(self) -> int:
         return self.waiting + self.held - self.busy
 
-    # Events
+    def width(self, chunk: Chunk) -> int:
+        return (chunk.options.ranks or 1) if self._on_ranks else 1
+
+    def running_jobs(self) -> dict[int, Chunk]:
+        return {rank: worker.running for rank, worker in self.workers.items() if worker.held}
+
+    def is_running(self, rank: int, ticket: int) -> bool:
+        return rank in self.workers and self.workers[rank].is_running(ticket)
+
+    # Jobs come
 
     def add(self, chunk: Chunk, index: int | None = None, merge: bool = False) -> bool:
         """Give a new chunk its ids and queue it. Returns False if no workers can run it.
 
         With `merge`, its jobs join the newest chunk if they are of the same kind.
         """
-        count, lane = len(chunk.items), chunk.lane
+        count = len(chunk.items)
+        lane = chunk.lane
         chunk.first = self._next_id
         self._next_id += count
         if index is None:
@@ -95,78 +133,9 @@ class Scheduler:
             self._enqueue(chunk)
         return True
 
-    def width(self, chunk: Chunk) -> int:
-        return (chunk.options.ranks or 1) if self.on_ranks else 1
-
     def unused_id(self) -> int:
         self._next_id += 1
         return self._next_id - 1
-
-    def hand_over(self, worker: WorkerState, chunks: list[Chunk], seconds: float) -> None:
-        """Chunks taken from their backlog are on their way to this worker, as one batch."""
-        worker.batch += 1
-        worker.expected = seconds
-        for chunk in chunks:
-            self._count_waiting(chunk, -1)
-            chunk.rank, chunk.batch, chunk.ticket = worker.rank, worker.batch, worker.next_ticket
-            worker.next_ticket += len(chunk.items)
-        count = worker.next_ticket - chunks[0].ticket
-        worker.count += count
-        self.held += count
-        worker.held += chunks
-        self.idle.pop(worker.rank, None)
-        self._classify(worker)
-
-    def hand_over_wide(self, ranks: list[int]) -> None:
-        """The first rank holds the gathering job. Each other holds a stand-in, as if withdrawn."""
-        job, self.gathering = self.gathering, None
-        assert job is not None
-        job.parked = False
-        for rank in ranks[1:]:
-            self._count_waiting(job, 1)
-            self.hand_over(self.workers[rank], [replace(job, withdrawn=True)], ALONE)
-        self.hand_over(self.workers[ranks[0]], [job], ALONE)
-
-    def detach(self, job: Chunk) -> None:
-        """Finish a wide job, although its first rank has yet to account for it."""
-        self.workers[job.rank].held[0] = replace(job, withdrawn=True)
-        self._retire(job)
-
-    def unpark(self, job: Chunk, keeper: int | None = None) -> None:
-        """Put a parked job back in line. `keeper` is where its arguments now are."""
-        self._forget_parked(job)
-        job.options = job.options._replace(worker=keeper)
-        self._enqueue(job)
-
-    def give_up(self, job: Chunk) -> None:
-        """Finish a parked job, which can no longer run."""
-        self._forget_parked(job)
-        self._retire(job)
-
-    def transfer(self, chunk: Chunk, job: int, lane: Lane) -> Chunk:
-        """Move one job of a held chunk to another lane, and return it."""
-        moved = self._single_out(chunk, job)
-        self._retire(moved)
-        moved.lane = lane
-        self._enrol(moved)
-        return moved
-
-    def finish(self, rank: int, count: int, seconds: float) -> list[Chunk]:
-        """The first `count` jobs that this worker holds have ended. Returns them."""
-        worker = self.workers[rank]
-        chunks = worker.pop(count)
-        self.held -= count
-        timed = None
-        for chunk in chunks:
-            if not chunk.withdrawn:
-                self._retire(chunk)
-                if chunk.function != timed:
-                    self.sizer.record(timed := chunk.function, seconds / count)
-        worker.stalled = False
-        if self.sheddable or self.asked_to_shed:
-            self.set_sheddable(rank, False)
-        self._classify(worker)
-        return chunks
 
     def retry(self, chunk: Chunk) -> None:
         """Queue a finished chunk again, under its old ids."""
@@ -174,15 +143,92 @@ class Scheduler:
         self._enrol(chunk)
         self._enqueue(chunk)
 
+    def transfer(self, chunk: Chunk, job: int, lane: Lane) -> Chunk:
+        """Move one job of a held chunk to another lane, and return it."""
+        moved = self._single_out(chunk, job)
+        self._strike_from_lane(moved)
+        moved.lane = lane
+        self._enrol(moved)
+        return moved
+
+    # Jobs go out, as `planning` decides
+
+    def hand_over(self, worker: WorkerJobs, chunks: list[Chunk], seconds: float) -> None:
+        """Chunks taken from their backlog are on their way to this worker, as one batch."""
+        for chunk in chunks:
+            self._count_waiting(chunk, -1)
+            _move(chunk, HELD)
+        self._give(worker, chunks, seconds)
+
+    def hand_over_wide(self, job: Chunk, ranks: list[int]) -> None:
+        """The first rank holds the job. Each other one holds a stand-in, which is abandoned."""
+        if job is self.gathering:
+            self.gathering = None
+        for rank in ranks[1:]:
+            self._give(self.workers[rank], [replace(job, place=ABANDONED)], ALONE)
+        self.hand_over(self.workers[ranks[0]], [job], ALONE)
+
+    def begin_gathering(self, job: Chunk) -> None:
+        _move(job, GATHERING)
+        self.gathering = job
+
+    def begin_move(self, move: Move) -> None:
+        _move(move.job, MOVING)
+        self.moving[move.job] = move
+
+    def put_back(self, job: Chunk, keeper: int | None = None) -> None:
+        """Queue a job that was gathering or moving. `keeper` is where its arguments now are."""
+        self._end_wait_outside_backlog(job)
+        job.options = job.options._replace(worker=keeper)
+        self._enqueue(job)
+
+    def give_up(self, job: Chunk) -> None:
+        """Finish a job that is gathering or moving, and can no longer run."""
+        self._end_wait_outside_backlog(job)
+        self._finish(job)
+
+    def take_withdrawals(self) -> dict[int, list[range]]:
+        withdrawals = self._withdrawals
+        if withdrawals:
+            self._withdrawals = {}
+        return withdrawals
+
+    # Workers account for jobs
+
+    def finish(self, rank: int, count: int, seconds: float) -> list[Chunk]:
+        """The first `count` jobs that this worker holds have ended. Returns them."""
+        worker = self.workers[rank]
+        chunks = worker.pop(count)
+        self.held -= count
+        timed_function = None
+        for chunk in chunks:
+            if chunk.place is ABANDONED:
+                _move(chunk, WITHDRAWN)
+                continue
+            self._finish(chunk)
+            if chunk.function != timed_function:
+                timed_function = chunk.function
+                self.sizer.record(timed_function, seconds / count)
+        self._running_job_has_left(worker)
+        return chunks
+
+    def finish_wide_early(self, job: Chunk) -> None:
+        """Finish a wide job, although its first rank has yet to account for it."""
+        self.workers[job.rank].held[0] = replace(job, place=ABANDONED)
+        self._finish(job)
+
     def give_back(self, rank: int, count: int) -> None:
         """The `count` jobs behind the first one that this worker holds will not run there."""
         worker = self.workers[rank]
-        running, *returned = worker.pop(1) + worker.pop(count)
+        (running,) = worker.pop(1)
+        returned = worker.pop(count)
         worker.held.appendleft(running)
         worker.count += 1
         self.held -= count
         for chunk in returned:
-            if not chunk.withdrawn:
+            if chunk.place is ABANDONED:
+                _move(chunk, WITHDRAWN)
+            else:
                 self._enqueue(chunk)
         worker.stalled = True
         self._classify(worker)
@@ -194,6 +240,20 @@ class Scheduler:
         else:
             self.sheddable.pop(rank, None)
 
+    def note_job_began(self, rank: int, now: float) -> None:
+        self.workers[rank].since = now
+
+    # Jobs are withdrawn
+
+    def withdraw(self, lane: Lane, job: int) -> Chunk | None:
+        """Withdraw one job, and return it. Returns None if it has ended or is not in this lane."""
+        chunk = lane.find(job)
+        if chunk is None:
+            return None
+        target = self._single_out(chunk, job)
+        self._withdraw(target)
+        return target
+
     def withdraw_all(self, lane: Lane) -> None:
         for chunk in list(lane.chunks.values()):
             self._withdraw(chunk)
@@ -203,139 +263,202 @@ class Scheduler:
         self._withdraw(chunk)
         self.dropped.append(chunk)
 
-    def withdraw(self, lane: Lane, job: int) -> Chunk | None:
-        """Withdraw one job, and return it. None if it has ended or is not in this lane."""
-        chunk = lane.find(job)
-        if chunk is None:
-            return None
-        target = self._single_out(chunk, job)
-        self._withdraw(target)
-        return target
+    def take_dropped(self) -> list[Chunk]:
+        dropped = self.dropped
+        self.dropped = []
+        return dropped
+
+    # Workers change
+
+    def greeted(self, rank: int) -> None:
+        self.roster.greeted(rank, has_jobs=bool(self.workers[rank].count))
+
+    def interrupted(self, rank: int) -> None:
+        """No job is sent ahead to this worker until its running job has ended."""
+        self.roster.interrupted(rank)
+        self._classify(self.workers[rank])
+
+    def drain(self, rank: int) -> None:
+        """Send this worker no more jobs. It appears in `drained` when it has finished its own."""
+        self.roster.drain(rank)
+        self.idle.pop(rank, None)
+        self._classify(self.workers[rank])
+
+    def take_back(self, rank: int) -> None:
+        """Undo `drain`."""
+        worker = self.workers[rank]
+        self.roster.take_back(rank, has_jobs=bool(worker.count))
+        self.drained.discard(rank)
+        self._classify(worker)
 
     def reclaim(self, rank: int, blame: bool = True) -> list[Chunk]:
         """A worker has lost the jobs that it held. They wait again.
 
         Those that have now been running at too many deaths are finished, and returned.
         """
-        worker, killers = self.workers[rank], []
-        self.set_sheddable(rank, False)
-        self.withdrawals.pop(rank, None)
+        worker = self.workers[rank]
+        self._withdrawals.pop(rank, None)
         self.held -= worker.count
-        held, worker.stalled = worker.pop(worker.count), False
-        for chunk in held:
-            if chunk.withdrawn:
+        lost = worker.pop(worker.count)
+        killers = []
+        for chunk in lost:
+            if chunk.place is ABANDONED:
+                _move(chunk, WITHDRAWN)
                 continue
             # Any job of the running batch may be the killer. Alone, only the killer kills again.
-            chunk.deaths += blame and chunk.batch == held[0].batch
+            if blame and chunk.batch == lost[0].batch:
+                chunk.deaths += 1
             chunk.alone = True
             if chunk.deaths >= MOST_DEATHS:
-                self._retire(chunk)
+                self._finish(chunk)
                 killers.append(chunk)
             else:
                 self._enqueue(chunk)
-        self._classify(worker)
+        self._running_job_has_left(worker)
         return killers
 
     def lose(self, rank: int) -> list[Chunk]:
         """A worker is gone. Its jobs wait again; those that cannot run any more are returned."""
-        stranded, worker = self.reclaim(rank), self.workers.pop(rank)
+        stranded = self.reclaim(rank)
+        worker = self.workers.pop(rank)
         self.host_sizes[worker.host] -= 1
-        self.keepers.pop(rank, None)
-        self.idle.pop(rank)
-        self.with_pinned.pop(rank, None)
+        self.drained.discard(rank)
+        for workers in (self.idle, self.keepers, self.with_pinned):
+            workers.pop(rank, None)
         for backlog in worker.pinned.values():
             while pinned := backlog.head():
                 self._count_waiting(backlog.take(len(pinned.items)), -1)
-                self._retire(pinned)
+                self._finish(pinned)
                 stranded.append(pinned)
         return stranded
 
-    def pause(self, backlog: Backlog) -> None:
-        backlog.paused = True
+    def set_slow_keepers(self, ranks: set[int]) -> None:
+        self.slow_keepers = ranks
 
-    def resume(self, backlog: Backlog) -> None:
-        backlog.paused = False
+    def allow_reservations(self, allowed: bool) -> None:
+        """They are not allowed while busy workers may be waiting for the reserved ones."""
+        self.may_reserve = allowed
+
+    # Backlogs pause
+
+    def pause(self, backlog: Backlog, reason: object) -> None:
+        backlog.pauses.add(reason)
+
+    def resume(self, backlog: Backlog, reason: object) -> None:
+        backlog.pauses.discard(reason)
+        if backlog.pauses:
+            return
         self._give_turn(backlog)
         for rank in self.set_aside.pop(backlog, ()):
             if (worker := self.workers.get(rank)) is not None:
                 if worker.pinned:
-                    self.with_pinned[rank] = self.keepers[rank] = worker
+                    self.with_pinned[rank] = worker
+                    self.keepers[rank] = worker
                 if rank in self.asked_to_shed:
                     self.set_sheddable(rank, True)
 
     # Bookkeeping
 
-    def _classify(self, worker: WorkerState) -> None:
+    def _give(self, worker: WorkerJobs, chunks: list[Chunk], seconds: float) -> None:
+        worker.batch += 1
+        worker.expected = seconds
+        for chunk in chunks:
+            chunk.rank = worker.rank
+            chunk.batch = worker.batch
+            chunk.ticket = worker.next_ticket
+            worker.next_ticket += len(chunk.items)
+        count = worker.next_ticket - chunks[0].ticket
+        worker.count += count
+        self.held += count
+        worker.held += chunks
+        self.idle.pop(worker.rank, None)
+        self._classify(worker)
+
+    def _running_job_has_left(self, worker: WorkerJobs) -> None:
+        worker.stalled = False
+        if self.sheddable or self.asked_to_shed:
+            self.set_sheddable(worker.rank, False)
+        self.roster.stopped(worker.rank, has_jobs=bool(worker.count))
+        self._classify(worker)
+
+    def _classify(self, worker: WorkerJobs) -> None:
+        """Bring the worker's status, and the sets that it is in, up to date with its jobs."""
         rank = worker.rank
+        self.roster.jobs_changed(rank, has_jobs=bool(worker.count))
+        takes_jobs = self.roster.takes_jobs(rank)
         if worker.count > 1:
-            self.holding_spare[rank] = worker
-        elif self.holding_spare:
-            self.holding_spare.pop(rank, None)
-        if not worker.count:
+            self.with_unstarted[rank] = worker
+        elif self.with_unstarted:
+            self.with_unstarted.pop(rank, None)
+        if worker.count and takes_jobs and self._has_room_for_a_batch(worker):
+            self.can_prefetch[rank] = worker
+        else:
+            self.can_prefetch.pop(rank, None)
+        if not worker.count and takes_jobs:
             self.idle[rank] = worker
             if worker.pinned:
                 self.with_pinned[rank] = worker
-        elif (
-            worker.held[0].batch == worker.batch
-            and worker.expected <= self._longest_prefetch
-            and not worker.stalled
-        ):
-            self.can_prefetch[rank] = worker
-            return
-        self.can_prefetch.pop(rank, None)
+        elif not worker.count:
+            self.drained.add(rank)
+
+    def _has_room_for_a_batch(self, worker: WorkerJobs) -> bool:
+        holds_one_batch = worker.running.batch == worker.batch
+        return holds_one_batch and worker.expected <= self._longest_prefetch and not worker.stalled
 
     def _merge(self, chunk: Chunk) -> bool:
         lane = chunk.lane
-        entry = lane.backlog.newest
-        if entry is None or entry[1] != chunk.first - 1:
+        old = lane.backlog.newest
+        if old is None:
             return False
-        old: Chunk = entry[2]
+        count_before = len(old.items)
         if not (
-            old.lane is lane
+            old.first + count_before == chunk.first
+            and old.index + count_before == chunk.index
+            and old.lane is lane
             and not (old.alone or chunk.alone or old.origin)
-            and old.index + len(old.items) == chunk.index
             and old.join(chunk, BATCH_BYTES)
         ):
             return False
-        lane.backlog.waiting += len(chunk.items)
+        count = len(chunk.items)
+        lane.backlog.newest_has_grown(count)
         self._count_waiting(chunk, 1)
-        lane.chunks[chunk.last] = lane.chunks.pop(entry[1])
-        entry[1] = chunk.last  # the heap stays in order: no other chunk has an id in between
+        lane.chunks[chunk.first + count - 1] = lane.chunks.pop(chunk.first - 1)
         return True
 
     def _backlog_of(self, chunk: Chunk) -> Backlog:
-        home, rank = chunk.lane.backlog, chunk.options.worker
-        if rank is None:
+        home = chunk.lane.backlog
+        if chunk.options.worker is None:
             return home
-        pinned = self.workers[rank].pinned
+        pinned = self.workers[chunk.options.worker].pinned
         if home not in pinned:
             pinned[home] = Backlog()
         return pinned[home]
 
     def _enqueue(self, chunk: Chunk) -> None:
+        _move(chunk, WAITING)
         chunk.rank = 0
+        lane = chunk.lane
         self._backlog_of(chunk).push(chunk)
         self._count_waiting(chunk, 1)
         if chunk.options.worker is None:
-            self._give_turn(chunk.lane.backlog)
+            self._give_turn(lane.backlog)
         else:
-            keeper = self.with_pinned[chunk.options.worker] = self.workers[chunk.options.worker]
+            worker = self.workers[chunk.options.worker]
+            self.with_pinned[worker.rank] = worker
             if chunk.movable:
-                self.keepers[keeper.rank] = keeper
-        if (lowest := chunk.lane.lowest) is not None and chunk.options.has_priority:
-            if chunk.lane.is_pruned(chunk):
+                self.keepers[worker.rank] = worker
+        if lane.lowest is not None:
+            if lane.is_pruned(chunk):
                 self.drop(chunk)
-            elif len(lowest) > 2 * len(chunk.lane.chunks) + 64:  # most have finished since
-                chunk.lane.index_priorities()
             else:
-                heappush(lowest, (chunk.options.priority, chunk.last))
+                lane.index_priority_of(chunk)
 
-    def _forget_parked(self, job: Chunk) -> None:
+    def _end_wait_outside_backlog(self, job: Chunk) -> None:
         self._count_waiting(job, -1)
-        job.parked = False
-        self.moving.pop(job, None)
-        if job is self.gathering:
+        if job.place is GATHERING:
             self.gathering = None
+        else:
+            del self.moving[job]
 
     def _give_turn(self, backlog: Backlog) -> None:
         if not backlog.in_turn:
@@ -343,46 +466,54 @@ class Scheduler:
             self.turns.append(backlog)
 
     def _count_waiting(self, chunk: Chunk, sign: int) -> None:
-        count, lane = sign * len(chunk.items), chunk.lane
+        count = sign * len(chunk.items)
+        weight = sign * chunk.weight
         self.waiting += count
-        lane.waiting += count
-        lane.weight += sign * chunk.weight
-        self.memory += sign * chunk.weight + count * _JOB_OVERHEAD_BYTES
+        chunk.lane.waiting += count
+        chunk.lane.weight += weight
+        self.memory += weight + count * _JOB_OVERHEAD_BYTES
 
     def _enrol(self, chunk: Chunk) -> None:
         chunk.lane.chunks[chunk.last] = chunk
         chunk.lane.unfinished += len(chunk.items)
 
-    def _retire(self, chunk: Chunk) -> None:
+    def _strike_from_lane(self, chunk: Chunk) -> None:
         del chunk.lane.chunks[chunk.last]
         chunk.lane.unfinished -= len(chunk.items)
 
+    def _finish(self, chunk: Chunk) -> None:
+        self._strike_from_lane(chunk)
+        _move(chunk, FINISHED)
+
     def _withdraw(self, chunk: Chunk) -> None:
-        self._retire(chunk)
-        chunk.withdrawn = True
-        if chunk.rank:
-            self.withdrawals.setdefault(chunk.rank, []).append(chunk.tickets)
-        elif chunk.parked:
-            self._forget_parked(chunk)
-        else:
+        self._strike_from_lane(chunk)
+        if chunk.place is HELD:
+            _move(chunk, ABANDONED)
+            self._withdrawals.setdefault(chunk.rank, []).append(chunk.tickets)
+        elif chunk.place is WAITING:
+            _move(chunk, WITHDRAWN)
             self._count_waiting(chunk, -1)
             self._backlog_of(chunk).discount(chunk)
+        else:
+            self._end_wait_outside_backlog(chunk)
+            _move(chunk, WITHDRAWN)
 
     def _single_out(self, chunk: Chunk, job: int) -> Chunk:
         """Cut a chunk where it is, so that `job` is a chunk of its own."""
         fronts = [chunk.split(job - chunk.first)] if chunk.first < job else []
         if len(chunk.items) > 1:
             fronts.append(chunk.split(1))
-        if chunk.rank:
+        if chunk.place is HELD:
             held = self.workers[chunk.rank].held
             position = held.index(chunk)
             for piece in reversed(fronts):
                 held.insert(position, piece)
         else:
-            backlog = self._backlog_of(chunk)
             for piece in fronts:
-                backlog.waiting -= len(piece.items)
-                backlog.push(piece)
-                if piece.lane.lowest is not None and piece.options.has_priority:
-                    heappush(piece.lane.lowest, (piece.options.priority, piece.last))
+                self._backlog_of(piece).push_piece(piece)
+                piece.lane.index_priority_of(piece)
         return chunk.lane.chunks[job]
+
+
+def _move(chunk: Chunk, place: Place) -> None:
+    chunk.place = PLACE_TRANSITIONS.move(chunk.place, place)

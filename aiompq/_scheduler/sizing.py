@@ -24,7 +24,7 @@ class Sizer:
     def __init__(self, workers: int, batching: bool) -> None:
         self._batching = batching
         self._seconds: dict[str, float] = {}
-        self.steady = ""  # the function of the last report, if that took as long as expected
+        self.steady = ""  # It is the function of the last report, if that took as long as expected.
         # More workers report more often, so each has to report less often.
         self.batch_seconds = max(2e-3, workers * 100e-6)
 
@@ -68,11 +68,13 @@ class Sizer:
         quota = min(-(-backlog.waiting // sharers), LARGEST_BATCH)
         quota = min(quota, 1 + self.leeway(backlog, sharers))
         chunks: list[Chunk] = []
-        seconds, weight = 0.0, 0
+        seconds = 0.0
+        weight = 0
         while quota > 0 and seconds < self.batch_seconds and (chunk := backlog.head()):
             if chunks and (chunk.options.ranks or chunk.movable):
                 break
-            cost, length = self.cost(chunk), len(chunk.items)
+            cost = self.cost(chunk)
+            length = len(chunk.items)
             count = min(
                 quota,
                 length,

@@ -6,13 +6,14 @@ import heapq
 import math
 from bisect import bisect_right
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from operator import attrgetter
 from typing import Any
 
 from .._job import JobOptions
 from .._protocol.messages import LARGEST_CHUNK
+from .place import ABANDONED, NEW, WITHDRAWN, Place
 
 # A lane numbers its inputs from 0, and its other jobs from here.
 FIRST_SUBMITTED_INDEX = 1 << 48
@@ -32,19 +33,18 @@ class Chunk:
     code: Any
     options: JobOptions
     items: list[Any]
-    weight: int  # bytes
-    first: int = 0  # the first job's id, unique on this boss
-    index: int = 0  # the first job's number in its lane, which is the same after a resume
-    rank: int = 0  # the worker that holds it; 0 while it waits
-    ticket: int = 0  # the first job's number among those sent to that worker
+    weight: int  # It is in bytes.
+    first: int = 0  # It is the first job's id, which is unique on this boss.
+    index: int = 0  # It is the first job's number in its lane, which a resume keeps.
+    rank: int = 0  # It is the worker that holds or has finished it, and 0 while it waits.
+    ticket: int = 0  # It is the first job's number among those sent to that worker.
     batch: int = 0
-    withdrawn: bool = False
-    alone: bool = False  # each job runs with nothing queued before or behind it
-    movable: bool = False  # it is pinned only because that worker keeps its arguments
-    parked: bool = False  # it waits outside any backlog: for its ranks, or for its arguments
+    place: Place = NEW
+    alone: bool = False  # Each job runs with nothing queued before or behind it.
+    movable: bool = False  # It is pinned only because that worker keeps its arguments.
     failures: int = 0
     deaths: int = 0
-    origin: Any = None  # for observers; kept by every piece of the chunk
+    origin: Any = None  # It is for observers, and every piece of the chunk keeps it.
 
     @property
     def last(self) -> int:
@@ -54,10 +54,17 @@ class Chunk:
     def tickets(self) -> range:
         return range(self.ticket, self.ticket + len(self.items))
 
+    @property
+    def withdrawn(self) -> bool:
+        return self.place is WITHDRAWN or self.place is ABANDONED
+
+    def id_of(self, ticket: int) -> int:
+        return self.first + ticket - self.ticket
+
     def job(self, offset: int) -> Chunk:
         """A description of one of the jobs, which the scheduler does not know about."""
-        first, index = self.first + offset, self.index + offset
-        return replace(self, items=[self.items[offset]], first=first, index=index)
+        items = [self.items[offset]]
+        return replace(self, items=items, first=self.first + offset, index=self.index + offset)
 
     def join(self, other: Chunk, most_bytes: int) -> bool:
         """Append the other's jobs, if they are of the same kind and there is room for them."""
@@ -77,11 +84,26 @@ class Chunk:
     def split(self, count: int) -> Chunk:
         """Detach the first `count` jobs. This chunk keeps the rest, and so its `last`."""
         weight = self.weight * count // len(self.items)
+        # `replace` would take several times as long, and each batch is split off.
         front = Chunk(
-            self.lane, self.function, self.code, self.options, self.items[:count], weight,
-            self.first, self.index, self.rank, self.ticket, self.batch, self.withdrawn, self.alone,
-            self.movable, self.parked, self.failures, self.deaths, self.origin,
-        )  # fmt: skip
+            lane=self.lane,
+            function=self.function,
+            code=self.code,
+            options=self.options,
+            items=self.items[:count],
+            weight=weight,
+            first=self.first,
+            index=self.index,
+            rank=self.rank,
+            ticket=self.ticket,
+            batch=self.batch,
+            place=self.place,
+            alone=self.alone,
+            movable=self.movable,
+            failures=self.failures,
+            deaths=self.deaths,
+            origin=self.origin,
+        )
         del self.items[:count]
         self.weight -= weight
         self.first += count
@@ -92,32 +114,65 @@ class Chunk:
         return front
 
 
+# The positions in an entry of a backlog's heap. It is a list, so that it compares fast and its
+# chunk can grow.
+_MINUS_PRIORITY, _LAST_ID, _CHUNK = range(3)
+
+
 class Backlog:
     """Waiting chunks, by priority and then by age. Withdrawn ones are dropped when they surface."""
 
-    __slots__ = ("__weakref__", "heap", "in_turn", "newest", "paused", "ranked", "taken", "waiting")
+    __slots__ = (
+        "__weakref__",
+        "_newest",
+        "heap",
+        "in_turn",
+        "pauses",
+        "ranked",
+        "taken",
+        "waiting",
+    )
 
     def __init__(self) -> None:
-        self.heap: list[list[Any]] = []  # [-priority, last id, chunk]
-        self.newest: list[Any] | None = None  # the entry pushed last, while it waits
+        self.heap: list[list[Any]] = []
+        self._newest: list[Any] | None = None  # It is the entry pushed last, while that waits.
         self.waiting = 0
-        self.paused = False
+        self.pauses: set[object] = set()  # No job starts while it has a reason in here.
         self.in_turn = False
-        self.ranked = False  # it has had jobs with priorities
+        self.ranked = False  # It has had jobs with priorities.
         self.taken = 0
 
+    @property
+    def newest(self) -> Chunk | None:
+        return None if self._newest is None else self._newest[_CHUNK]
+
+    def chunks(self) -> Iterator[Chunk]:
+        """Those that wait, in no order."""
+        return (entry[_CHUNK] for entry in self.heap if entry[_CHUNK].place is not WITHDRAWN)
+
     def push(self, chunk: Chunk) -> None:
-        self.newest = [-chunk.options.priority, chunk.last, chunk]
-        heapq.heappush(self.heap, self.newest)
+        self._newest = [-chunk.options.priority, chunk.last, chunk]
+        heapq.heappush(self.heap, self._newest)
         self.waiting += len(chunk.items)
         if chunk.options.priority:
             self.ranked = True
 
+    def push_piece(self, piece: Chunk) -> None:
+        """It has been split off a chunk that waits here, so its jobs are counted already."""
+        self.waiting -= len(piece.items)
+        self.push(piece)
+
+    def newest_has_grown(self, count: int) -> None:
+        """The heap stays in order, because no other chunk has an id among those of the new jobs."""
+        assert self._newest is not None
+        self._newest[_LAST_ID] += count
+        self.waiting += count
+
     def head(self) -> Chunk | None:
         heap = self.heap
         while heap:
-            chunk: Chunk = heap[0][2]
-            if not chunk.withdrawn:
+            chunk: Chunk = heap[0][_CHUNK]
+            if chunk.place is not WITHDRAWN:
                 return chunk
             heapq.heappop(heap)
         return None
@@ -126,18 +181,20 @@ class Backlog:
         """Remove `count` jobs from the head."""
         self.waiting -= count
         self.taken += count
-        chunk: Chunk = self.heap[0][2]
+        chunk: Chunk = self.heap[0][_CHUNK]
         if count < len(chunk.items):
             return chunk.split(count)
-        if heapq.heappop(self.heap) is self.newest:
-            self.newest = None
+        if heapq.heappop(self.heap) is self._newest:
+            self._newest = None
         return chunk
 
     def discount(self, chunk: Chunk) -> None:
+        """The chunk has been withdrawn."""
         self.waiting -= len(chunk.items)
-        self.newest = None
-        if len(self.heap) > 2 * self.waiting:  # those of low priority would never surface
-            self.heap = [entry for entry in self.heap if not entry[2].withdrawn]
+        self._newest = None
+        # Withdrawn chunks of low priority would never surface.
+        if len(self.heap) > 2 * self.waiting:
+            self.heap = [entry for entry in self.heap if entry[_CHUNK].place is not WITHDRAWN]
             heapq.heapify(self.heap)
 
 
@@ -145,10 +202,10 @@ class Lane:
     """The jobs of one queue, map or call. Lanes with different backlogs take turns."""
 
     __slots__ = (
+        "_found",
         "backlog",
         "chunks",
         "floor",
-        "found",
         "lowest",
         "next_index",
         "number",
@@ -160,14 +217,14 @@ class Lane:
     def __init__(self, backlog: Backlog, number: int = 0) -> None:
         self.backlog = backlog
         self.number = number  # It is what the workers know the lane by.
-        self.found = 0  # the key of the chunk found last: jobs are often withdrawn in order
-        self.chunks: dict[int, Chunk] = {}  # waiting or held, by their last id
+        self.chunks: dict[int, Chunk] = {}  # It has the unfinished ones, by their last id.
+        self._found = 0  # It is the key of the chunk found last. Jobs are often withdrawn in order.
         self.floor = -math.inf
-        # Once there is a floor: a heap of (priority, last id), of chunks that may still wait
+        # Once there is a floor, this is a heap of the priority and last id of each chunk.
         self.lowest: list[tuple[float, int]] | None = None
         self.unfinished = 0
         self.waiting = 0
-        self.weight = 0  # of the waiting chunks
+        self.weight = 0  # It is that of the waiting chunks.
         self.next_index = FIRST_SUBMITTED_INDEX
 
     def index_priorities(self) -> None:
@@ -175,14 +232,37 @@ class Lane:
         self.lowest = [(chunk.options.priority, chunk.last) for chunk in ranked]
         heapq.heapify(self.lowest)
 
+    def index_priority_of(self, chunk: Chunk) -> None:
+        if self.lowest is None or not chunk.options.has_priority:
+            return
+        is_mostly_stale = len(self.lowest) > 2 * len(self.chunks) + 64
+        if is_mostly_stale:
+            self.index_priorities()
+        else:
+            heapq.heappush(self.lowest, (chunk.options.priority, chunk.last))
+
+    def pop_those_at_the_floor(self) -> Iterator[Chunk]:
+        """The unfinished chunks that the floor has reached since the last call."""
+        if self.lowest is None:
+            self.index_priorities()
+        while self.lowest:
+            priority, last = self.lowest[0]
+            if priority > self.floor:
+                return
+            heapq.heappop(self.lowest)
+            if last in self.chunks:
+                yield self.chunks[last]
+
     def is_pruned(self, chunk: Chunk) -> bool:
         return chunk.options.priority <= self.floor and chunk.options.has_priority
 
     def find(self, job: int) -> Chunk | None:
-        if (chunk := self.chunks.get(self.found)) and chunk.first <= job <= self.found:
+        chunk = self.chunks.get(self._found)
+        if chunk is not None and chunk.first <= job <= self._found:
             return chunk
-        for self.found in range(job, job + LARGEST_CHUNK):
-            if (chunk := self.chunks.get(self.found)) is not None:
+        for last in range(job, job + LARGEST_CHUNK):
+            if (chunk := self.chunks.get(last)) is not None:
+                self._found = last
                 return chunk if chunk.first <= job else None
         return None
 
@@ -193,20 +273,28 @@ def lanes_of(chunks: Iterable[Chunk]) -> Iterable[Lane]:
 
 
 @dataclass(slots=True, eq=False)
-class WorkerState:
-    """What the boss knows of one worker. The first job held is the one that is running."""
+class WorkerJobs:
+    """The jobs that one worker holds, and those that wait for it alone."""
 
     rank: int
     host: str = ""
     held: deque[Chunk] = field(default_factory=deque)
-    count: int = 0  # jobs held
+    count: int = 0  # It counts the jobs held.
     next_ticket: int = 1
-    batch: int = 0  # the number of the last batch sent
-    expected: float = 0.0  # its seconds
-    since: float = 0.0  # about when the running job began, by the clock of the engine
-    stalled: bool = False  # has returned jobs, and finished none since
-    # Chunks that only this worker may take, by the backlog that they would otherwise be in.
+    batch: int = 0  # It is the number of the last batch sent.
+    expected: float = 0.0  # That batch should take so many seconds.
+    since: float = 0.0  # The running job began at about this time.
+    stalled: bool = False  # It has returned jobs, and has finished none since.
+    # Only this worker may take these chunks. They are filed under the backlog of their lane.
     pinned: dict[Backlog, Backlog] = field(default_factory=dict)
+
+    @property
+    def running(self) -> Chunk:
+        """Of a worker that holds jobs: the chunk whose first job it runs."""
+        return self.held[0]
+
+    def is_running(self, ticket: int) -> bool:
+        return bool(self.held) and self.running.ticket == ticket
 
     def chunk_at(self, ticket: int) -> Chunk:
         return self.held[bisect_right(self.held, ticket, key=_ticket) - 1]

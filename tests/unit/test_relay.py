@@ -21,7 +21,7 @@ def test_the_boss_sends_a_logarithmic_number_of_copies():
         for copy in copies:
             sent[copy.source] += 1
             received[hosts[copy.target]] += 1
-            relay.held(copy.target, address(copy.target))
+            relay.received(copy.target, address(copy.target))
     assert sent[0] <= math.ceil(math.log2(1000))
     assert list(received.values()) == [1] * 999
 
@@ -55,6 +55,6 @@ def test_every_survivor_gets_the_value_and_is_let_go(workers, per_host, rng):
             copy = flying.pop(rng.randrange(len(flying)))
             has.add(copy.target)
             published = copy.publish and rng.random() < 0.8
-            relay.held(copy.target, address(copy.target) if published else None)
+            relay.received(copy.target, address(copy.target) if published else None)
     assert relay.settled
     assert not held

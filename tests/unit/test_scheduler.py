@@ -8,8 +8,9 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule
 
 from aiompq._job import DEFAULT_OPTIONS, JobOptions
-from aiompq._scheduler.planning import AskToShed, Assign, AssignWide, Move, TakeBack, plan
-from aiompq._scheduler.scheduler import Scheduler
+from aiompq._scheduler.planning import Abandon, AskToShed, Assign, AssignWide, TakeBack, plan
+from aiompq._scheduler.roster import Roster, Status
+from aiompq._scheduler.scheduler import Move, Scheduler
 from aiompq._scheduler.work import Backlog, Chunk, Lane
 from tests.validate import validate
 
@@ -37,7 +38,7 @@ class Cluster(RuleBasedStateMachine):
     def start(self, workers, batching):
         self.size = workers
         hosts = {rank: f"host {rank // 2}" for rank in range(1, workers + 1)}
-        self.scheduler = Scheduler(hosts, batching, hosts=hosts)
+        self.scheduler = Scheduler(Roster(hosts), batching, hosts=hosts)
         self.workers = {rank: ModelWorker() for rank in self.scheduler.workers}
         shared = Backlog()
         self.lanes = [Lane(Backlog()), Lane(Backlog()), Lane(shared), Lane(shared)]
@@ -60,19 +61,20 @@ class Cluster(RuleBasedStateMachine):
                 jobs = [(r.first + i, item) for r in order.chunks for i, item in enumerate(r.items)]
                 assert all(chunk.options.worker in (None, order.rank) for chunk in order.chunks)
                 assert not any(
-                    chunk.lane.backlog.paused or chunk.withdrawn for chunk in order.chunks
+                    chunk.lane.backlog.pauses or chunk.withdrawn for chunk in order.chunks
                 )
+                assert self.scheduler.roster.takes_jobs(order.rank)
                 self.workers[order.rank].inbox.append(jobs)
             elif isinstance(order, AssignWide):
                 assert len(set(order.ranks)) == order.job.options.ranks
-                assert not (order.job.lane.backlog.paused or order.job.withdrawn)
+                assert not (order.job.lane.backlog.pauses or order.job.withdrawn)
                 self.excused[order.job.first] += len(order.ranks) - 1
                 for rank in order.ranks:
                     assert self.scheduler.workers[rank].count == 1
                     self.workers[rank].inbox.append([(order.job.first, order.job.items[0])])
             elif isinstance(order, Move):
                 assert order.source == order.job.options.worker != order.target
-            elif isinstance(order, TakeBack):
+            elif isinstance(order, TakeBack | Abandon):
                 self.workers[order.rank].inbox.append(None)
         validate(self.scheduler)
         if (job := self.scheduler.gathering) and job.options.ranks > len(self.workers):
@@ -98,8 +100,8 @@ class Cluster(RuleBasedStateMachine):
     @rule(pick=choice)
     def arguments_arrive(self, pick):
         if moving := list(self.scheduler.moving.items()):
-            job, (_, target) = moving[pick % len(moving)]
-            self.scheduler.unpark(job, target)
+            job, move = moving[pick % len(moving)]
+            self.scheduler.put_back(job, move.target)
             self.plan()
 
     def worker(self, pick):
@@ -198,7 +200,29 @@ class Cluster(RuleBasedStateMachine):
 
     @rule(lane=st.integers(0, 1), paused=st.booleans())
     def pause(self, lane, paused):
-        (self.scheduler.pause if paused else self.scheduler.resume)(self.lanes[lane].backlog)
+        change = self.scheduler.pause if paused else self.scheduler.resume
+        change(self.lanes[lane].backlog, "a test")
+        self.plan()
+
+    @rule(pick=choice, drains=st.booleans())
+    def drain(self, pick, drains):
+        rank, _ = self.worker(pick)
+        (self.scheduler.drain if drains else self.scheduler.take_back)(rank)
+        self.plan()
+
+    @rule(pick=choice)
+    def interrupt(self, pick):
+        rank, _ = self.worker(pick)
+        if self.scheduler.workers[rank].count:
+            self.scheduler.interrupted(rank)
+
+    @rule(pick=choice)
+    def greet(self, pick):
+        self.scheduler.greeted(self.worker(pick)[0])
+
+    @rule(allowed=st.booleans())
+    def allow_reservations(self, allowed):
+        self.scheduler.allow_reservations(allowed)
         self.plan()
 
     @rule(pick=choice, really=st.sampled_from([False] * 3 + [True]))
@@ -208,8 +232,8 @@ class Cluster(RuleBasedStateMachine):
         rank, _ = self.worker(pick)
         self.forget(rank)
         del self.workers[rank]
-        for job, ends in list(self.scheduler.moving.items()):
-            if rank in ends:
+        for job, move in list(self.scheduler.moving.items()):
+            if rank in (move.source, move.target):
                 self.give_up(job)
         for chunk in self.scheduler.lose(rank):
             assert chunk.options.worker == rank or chunk.deaths == 3
@@ -256,6 +280,8 @@ class Cluster(RuleBasedStateMachine):
             return
         self.pause(0, False)
         self.pause(1, False)
+        for pick in range(len(self.workers)):
+            self.drain(pick, False)
         workers = self.workers.values()
         while self.scheduler.moving or any(w.inbox or w.outbox or w.jobs for w in workers):
             self.arguments_arrive(0)
@@ -271,7 +297,7 @@ TestCluster.settings = settings(max_examples=150, stateful_step_count=60)
 
 
 def warmed_up(workers, seconds_each):
-    scheduler = Scheduler(range(1, workers + 1))
+    scheduler = Scheduler(Roster(range(1, workers + 1)))
     for _ in range(20):
         scheduler.sizer.record("f", seconds_each)
     return scheduler
@@ -305,13 +331,13 @@ def test_an_idle_worker_makes_a_busy_one_return_its_batch():
     scheduler.add(chunk_of(Lane(Backlog()), range(100)))
     plan(scheduler)
     scheduler.finish(2, scheduler.workers[2].count, 1e-4)
-    while plan(scheduler) != [TakeBack(1, [])]:
+    while plan(scheduler) != [TakeBack(1)]:
         scheduler.finish(2, scheduler.workers[2].count, 1e-4)
     assert scheduler.waiting == 0
 
 
 def test_queues_take_turns_whatever_their_priorities():
-    scheduler, lanes = Scheduler([1], batching=False), [Lane(Backlog()), Lane(Backlog())]
+    scheduler, lanes = Scheduler(Roster([1]), batching=False), [Lane(Backlog()), Lane(Backlog())]
     scheduler.add(chunk_of(lanes[0], range(9), JobOptions(priority=5)))
     scheduler.add(chunk_of(lanes[1], range(9)))
     order = []
@@ -322,20 +348,20 @@ def test_queues_take_turns_whatever_their_priorities():
 
 
 def test_a_paused_queue_is_not_asked_to_shed_until_it_resumes():
-    scheduler, lane = Scheduler([1, 2]), Lane(Backlog())
+    scheduler, lane = Scheduler(Roster([1, 2])), Lane(Backlog())
     scheduler.add(chunk_of(lane, [0]))
     plan(scheduler)
     scheduler.set_sheddable(1, True)
-    scheduler.pause(lane.backlog)
+    scheduler.pause(lane.backlog, "a test")
     assert plan(scheduler) == []
-    scheduler.resume(lane.backlog)
+    scheduler.resume(lane.backlog, "a test")
     assert plan(scheduler) == [AskToShed(1, 1)]
     assert plan(scheduler) == []
 
 
 @pytest.mark.parametrize(("seconds", "prefetched"), [((1, 1), 1), ((1, 0.5), 0)])
 def test_the_last_long_inputs_are_prefetched_only_if_their_times_are_steady(seconds, prefetched):
-    scheduler = Scheduler([1, 2])
+    scheduler = Scheduler(Roster([1, 2]))
     for took in seconds:
         scheduler.sizer.record("f", took)
     scheduler.add(chunk_of(Lane(Backlog()), range(3)), 0)
@@ -344,7 +370,7 @@ def test_the_last_long_inputs_are_prefetched_only_if_their_times_are_steady(seco
 
 def test_a_wide_job_gets_the_fewest_hosts_and_leaves_the_rest_alone():
     hosts = {rank: "abc"[rank // 4] for rank in range(1, 12)}
-    scheduler, lane = Scheduler(hosts, batching=False, hosts=hosts), Lane(Backlog())
+    scheduler, lane = Scheduler(Roster(hosts), batching=False, hosts=hosts), Lane(Backlog())
     scheduler.add(chunk_of(lane, range(11)))
     plan(scheduler)
     scheduler.add(chunk_of(lane, [0], JobOptions(ranks=4)))
@@ -358,7 +384,7 @@ def test_a_wide_job_gets_the_fewest_hosts_and_leaves_the_rest_alone():
 
 def test_wide_jobs_that_came_as_one_chunk_are_withdrawn_while_one_gathers():
     hosts = dict.fromkeys([1, 2], "a")
-    scheduler, lane = Scheduler(hosts, hosts=hosts), Lane(Backlog())
+    scheduler, lane = Scheduler(Roster(hosts), hosts=hosts), Lane(Backlog())
     scheduler.add(chunk_of(Lane(Backlog()), [0]))
     plan(scheduler)
     scheduler.add(chunk_of(lane, range(2), JobOptions(ranks=2)))
@@ -367,3 +393,27 @@ def test_wide_jobs_that_came_as_one_chunk_are_withdrawn_while_one_gathers():
     assert (scheduler.gathering, scheduler.waiting, lane.backlog.waiting) == (None, 0, 0)
     scheduler.finish(1, 1, 1.0)
     assert plan(scheduler) == []
+
+
+def test_a_draining_worker_finishes_its_jobs_and_gets_no_more():
+    scheduler, lane = Scheduler(Roster([1]), batching=False), Lane(Backlog())
+    scheduler.add(chunk_of(lane, range(2)))
+    plan(scheduler)
+    scheduler.drain(1)
+    scheduler.interrupted(1)
+    assert (scheduler.drained, scheduler.busy) == (set(), 1)
+    scheduler.finish(1, 1, 1.0)
+    assert (plan(scheduler), scheduler.drained, scheduler.busy) == ([], {1}, 0)
+    assert scheduler.roster.status(1) is Status.DRAINING
+    scheduler.take_back(1)
+    assert sizes(plan(scheduler)) == [1]
+
+
+def test_a_wide_job_passes_one_that_may_not_reserve():
+    hosts = dict.fromkeys([1, 2, 3], "a")
+    scheduler = Scheduler(Roster(hosts), hosts=hosts)
+    for ranks in (None, 3, 2):
+        scheduler.add(chunk_of(Lane(Backlog()), [0], JobOptions(ranks=ranks)))
+    assert [type(order) for order in plan(scheduler)] == [Assign]
+    scheduler.allow_reservations(False)
+    assert [order.ranks for order in plan(scheduler)] == [[2, 3]]

@@ -25,12 +25,13 @@ from ..._protocol.calls import dump_arguments, dump_function
 from ..._protocol.exceptions import unpack_error
 from ..._protocol.payload import captured, dump, size_of, weigh
 from ..._scheduler import planning
-from ..._scheduler.planning import AskToShed, Assign, TakeBack
+from ..._scheduler.planning import Abandon, AskToShed, Assign, TakeBack
 from ..._scheduler.scheduler import Scheduler
 from ..._scheduler.work import Backlog, Chunk, Lane, lanes_of
 from ..._system import system
+from .collector import Collector
 from .feature import Handlers
-from .group import Collector, JobGroup
+from .group import Hold, JobGroup
 from .loop import BossLoop
 from .pool import WorkerPool
 from .repeats import Repeats
@@ -47,7 +48,7 @@ class Engine:
         self.loop = BossLoop()
         hosts = None if pool.local else pool.hosts
         attentive = all(hello.attentive for hello in pool.hellos.values())
-        self.scheduler = Scheduler(sorted(pool.alive), options.batching, attentive, hosts)
+        self.scheduler = Scheduler(pool.roster, options.batching, attentive, hosts)
         self.repeats = Repeats()
         self.groups: dict[Lane, JobGroup] = {}  # the open ones
         self.observers: list[Observer] = []
@@ -64,6 +65,7 @@ class Engine:
 
     def handlers(self) -> Handlers:
         return {
+            m.Hello: lambda rank, message: self.scheduler.greeted(rank),
             m.Submit: self._on_submit,
             m.Done: self._on_done,
             m.Failed: self._on_failed,
@@ -95,9 +97,17 @@ class Engine:
         if self.refusal is not None:
             raise self.refusal()
         lane = Lane(backlog or Backlog(), next(self._lane_numbers))
-        parts = self.scheduler, self.loop, self.observers
-        self.groups[lane] = JobGroup(lane, collector, self._guarded, *parts, self.groups)
-        return self.groups[lane]
+        group = JobGroup(
+            lane,
+            collector,
+            guarded=self._guarded,
+            scheduler=self.scheduler,
+            loop=self.loop,
+            observers=self.observers,
+            on_close=self.groups.pop,
+        )
+        self.groups[lane] = group
+        return group
 
     def make_chunk(self, group: JobGroup, job: Job[Any], capture: bool) -> Chunk:
         """With `capture`, large arrays are copied, so that the caller may change them."""
@@ -143,8 +153,17 @@ class Engine:
             self.report_dropped()
         self.loop.wake_poller()
 
+    def add_children(self, group: JobGroup, chunk: Chunk, parents: list[int]) -> None:
+        """`parents` has the id of the job that has submitted each of these."""
+        try:
+            self.check_room(chunk)
+        except QueueFull as error:
+            group.fail(error)
+        else:
+            self.add(chunk, None, parents)
+
     def report_dropped(self) -> None:
-        chunks, self.scheduler.dropped = self.scheduler.dropped, []
+        chunks = self.scheduler.take_dropped()
         for chunk in chunks:
             for observer in self.observers:
                 observer.dropped(chunk)
@@ -181,7 +200,9 @@ class Engine:
             elif isinstance(instruction, AskToShed):
                 self.pool.send(instruction.rank, m.Shed(instruction.ticket))
             elif isinstance(instruction, TakeBack):
-                self.pool.send(instruction.rank, m.Recall(instruction.withdrawn))
+                self.pool.send(instruction.rank, m.Recall([]))
+            elif isinstance(instruction, Abandon):
+                self.pool.send(instruction.rank, m.Recall(instruction.tickets))
             else:
                 others[type(instruction)](instruction)
 
@@ -191,14 +212,14 @@ class Engine:
         self.pool.before_jobs()
         self.pool.send(rank, *works)
         worker = self.scheduler.workers[rank]
-        if was_idle := worker.held[0] is batch.chunks[0]:
-            worker.since = now
+        if was_idle := worker.running is batch.chunks[0]:
+            self.scheduler.note_job_began(rank, now)
         for lane in lanes_of(batch.chunks):
             if (reader := self.groups[lane].input) is not None:
                 reader.read_on()
         for observer in self.observers:
             observer.assigned(rank, now, was_idle)
-            observer.running(rank, worker.held[0])
+            observer.running(rank, worker.running)
 
     def works(self, batch: Assign) -> Iterator[m.Work]:
         """Neighbours that differ only in what the worker need not know travel as one."""
@@ -266,40 +287,33 @@ class Engine:
     # Messages
 
     def _on_submit(self, rank: int, message: m.Submit) -> None:
-        self.submit(rank, message)
-
-    def submit(self, rank: int, message: m.Submit, movable: bool = False) -> Chunk | None:
-        """Returns the last chunk that has been made for these jobs, if any has."""
-        chunk = None
-        function, code, tickets, start = message.function, message.code, message.parents, 0
+        tickets = message.parents
+        start = 0
         while start < len(tickets):
             # The children of the jobs of one chunk are queued together, if their priority allows.
             group, parent = self.group_of(rank, tickets[start])
             end = bisect_left(tickets, parent.ticket + len(parent.items), start)
-            for options, stop in _equal_options(message, start, end) if group else ():
-                items, shift = message.items[start:stop], parent.first - parent.ticket
-                chunk = Chunk(parent.lane, function, code, options, items, weigh(items, code))
-                chunk.movable = movable
-                try:
-                    self.check_room(chunk)
-                except QueueFull as error:
-                    self.groups[parent.lane].fail(error)
+            id_shift = parent.first - parent.ticket
+            for options, stop in _equal_options(message, start, end):
+                if group is None or group.ended:
                     break
-                self.add(chunk, None, [ticket + shift for ticket in tickets[start:stop]])
+                items = message.items[start:stop]
+                weight = weigh(items, message.code)
+                chunk = Chunk(group.lane, message.function, message.code, options, items, weight)
+                parents = [ticket + id_shift for ticket in tickets[start:stop]]
+                self.add_children(group, chunk, parents)
                 start = stop
-                if parent.withdrawn:  # the child has failed its group at once
-                    break
             start = end
-        return chunk
 
     def _on_done(self, rank: int, message: m.Done) -> None:
-        start, self.scheduler.workers[rank].since = 0, system.clock.now()
+        self.scheduler.note_job_began(rank, system.clock.now())
         chunks = self.scheduler.finish(rank, len(message.values), message.seconds)
         groups = [self.groups.get(chunk.lane) for chunk in chunks]
         # A lane may be empty already, but its group must not end before its last delivery.
-        held = dict.fromkeys(filter(None, groups))
-        for group in held:
-            group.holds += 1
+        distinct_groups = dict.fromkeys(filter(None, groups))
+        for group in distinct_groups:
+            group.hold(Hold.RESULTS)
+        start = 0
         for chunk, owner in zip(chunks, groups, strict=True):
             end = start + len(chunk.items)
             values = message.values[start:end]
@@ -308,17 +322,17 @@ class Engine:
             if owner is not None and not chunk.withdrawn:
                 owner.jobs_done(chunk, values, rank)
             start = end
-        for group in held:
-            group.release()
+        for group in distinct_groups:
+            group.release(Hold.RESULTS)
 
     def _on_failed(self, rank: int, message: m.Failed) -> None:
-        self.scheduler.workers[rank].since = system.clock.now()
+        self.scheduler.note_job_began(rank, system.clock.now())
         (chunk,) = self.scheduler.finish(rank, 1, message.seconds)
         error = unpack_error(message.error) if message.error else None
         self.settle_failure(rank, chunk, error, message.may_retry, message.times)
 
     def _on_effects(self, rank: int, message: m.Effects) -> None:
-        group, chunk = self.group_of(rank, self.scheduler.workers[rank].held[0].ticket)
+        group, chunk = self.group_of(rank, self.scheduler.workers[rank].running.ticket)
         if group is not None:
             group.remember(chunk.index, message.digests, message.sheds)
             for observer in self.observers:

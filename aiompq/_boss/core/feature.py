@@ -5,8 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
-# By the type of a message: what to call with its sender's rank and the message.
+# For each type of message, this has what to call with its sender's rank and the message.
 Handlers: TypeAlias = Mapping[type, Callable[[int, Any], None]]
+# For each type of instruction from the scheduler, this has what carries it out.
+Instructions: TypeAlias = Mapping[type, Callable[[Any], None]]
 
 
 class Feature:
@@ -17,8 +19,7 @@ class Feature:
         """Once the workers have been told to stop, all other messages are dropped."""
         return {}
 
-    def instructions(self) -> Mapping[type, Callable[[Any], None]]:
-        """By the type of an instruction from the scheduler: what carries it out."""
+    def instructions(self) -> Instructions:
         return {}
 
     def before_planning(self) -> None:

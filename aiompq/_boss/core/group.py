@@ -1,5 +1,19 @@
 """The owner of a lane: it knows when its jobs have ended, and hands their results to a collector.
 
+Every queue and map has a group, and calls share one. A group is *quiet* when its lane has no
+unfinished job and nobody has a `Hold` on it. Its reader then takes that for the end, and closes it.
+Anybody may end it sooner with `fail`. Both withdraw whatever jobs are left.
+
+| who | ends it | when |
+|---|---|---|
+| its `Queue`, `map` or call | `close` | the block or the await is over, for whatever reason |
+| the group itself | `close` | it is quiet or has failed, and no coroutine waits for it |
+| the group itself | `fail` | a job has failed, and the collector does not absorb that |
+| the engine, `Losses` | `fail` | too many jobs wait, or no worker is left |
+| an input, a tell's handler, the journal | `fail` | it has raised |
+| `DeadlockWatch` | `fail` | a handler waits for it in vain |
+| `RunStopper`, an executor | `fail` | the run or the executor is ending |
+
 All changes are synchronous, and an event only says "look again". So a coroutine that is cancelled
 at any await loses nothing.
 """
@@ -9,6 +23,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from enum import StrEnum, auto
 from typing import Any, Protocol
 
 import anyio
@@ -19,37 +34,55 @@ from ..._protocol.messages import NO_HISTORY, History, ShedPoint
 from ..._protocol.payload import Value, load_value, load_values
 from ..._scheduler.scheduler import Scheduler
 from ..._scheduler.work import Chunk, Lane
+from ..._states import Transitions
+from .collector import Collector
 from .loop import BossLoop
 
-# The handling of a task that the current coroutine is part of.
+# It is the handling of a task that the current coroutine is part of, if any.
 handling: ContextVar[object] = ContextVar("aiompq_handling", default=None)
 
 
-class Collector:
-    """Decides what becomes of a group's results."""
+class GroupState(StrEnum):
+    OPEN = auto()
+    FAILED = auto()
+    CLOSED = auto()
 
-    full = False  # no further job should start until the program has taken some results
-    unread = 0  # results that the program has yet to take, or to come back from
-    keeps_failures = False
-    unattended = False  # no coroutine waits for the group, which closes as soon as it has ended
 
-    def deliver(self, index: int, results: list[Any], encoded: list[Value]) -> None:
-        """The results of the jobs from this index on."""
-        raise NotImplementedError
+GROUP_TRANSITIONS = Transitions(
+    "a group",
+    {
+        GroupState.OPEN: {GroupState.FAILED: "fail", GroupState.CLOSED: "close"},
+        GroupState.FAILED: {GroupState.CLOSED: "close"},
+        GroupState.CLOSED: {},
+    },
+)
 
-    def absorb(self, chunk: Chunk, error: Exception, rank: int) -> bool:
-        """Returns whether the group may go on, although this one job has failed."""
-        return False
 
-    def separate(self, index: int) -> Collector | None:
-        """For a job that is about to submit or tell, and so needs a group of its own."""
-        return None
+class Hold(StrEnum):
+    """What keeps a group open although it has no jobs, because more may come of it."""
 
-    def moved_to(self, group: JobGroup) -> None:
-        """Tells a collector from `separate` of that group."""
+    # Its input has not been read to the end.
+    INPUT = auto()
+    # A task from one of its jobs has not been handled. There is one for each.
+    TASK = auto()
+    # `for_each` has a task that works through results. There is one for each.
+    FOR_EACH = auto()
+    # The engine is handing it the results of one message.
+    RESULTS = auto()
+    # It is the group that calls share, which stays open between them.
+    MORE_CALLS = auto()
+    # A journal is delivering what earlier runs have done.
+    REPLAY = auto()
+    # A journal expects a job that the program gave at its own pace in an earlier run.
+    LATE_SUBMISSION = auto()
 
-    def ended(self, error: BaseException | None) -> None:
-        """Called once, if `unattended`."""
+
+class Pause(StrEnum):
+    """What keeps a group's jobs from starting."""
+
+    UNREAD_RESULTS = auto()
+    REPLAY = auto()
+    SLOW_DISK = auto()
 
 
 class Input(Protocol):
@@ -57,52 +90,108 @@ class Input(Protocol):
         """The lane may have room for more jobs."""
 
 
-@dataclass(eq=False)
+@dataclass(slots=True)
+class _Past:
+    """It grows into a job's `History`."""
+
+    old_shares: dict[bytes, bytes] | None
+    digests: bytearray = field(default_factory=bytearray)
+    sheds: list[ShedPoint] = field(default_factory=list)
+
+
 class JobGroup:
-    lane: Lane
-    collector: Collector
-    guarded: bool  # whether any of its jobs may have to run again
-    _scheduler: Scheduler
-    _loop: BossLoop
-    _observers: list[Observer]
-    _open_groups: dict[Lane, JobGroup]
-    error: BaseException | None = None
-    closed: bool = False
-    holds: int = 0  # inputs, tasks and post-processing that may yet add jobs
-    input: Input | None = None  # while it is being read
-    handlers: dict[type, Callable[[Any], Any]] = field(default_factory=dict)  # before the boss's
-    opened_by: object = field(default_factory=handling.get)
-    waiter: object = None  # the task that waits for it, if it was opened while handling a task
-    _pauses: int = 0
-    _throttled: bool = False
-    _changed: anyio.Event | None = None
-    _histories: dict[int, tuple[bytearray, list[ShedPoint], Any]] = field(default_factory=dict)
-    _on_end: list[Callable[[], None]] = field(default_factory=list)
+    def __init__(
+        self,
+        lane: Lane,
+        collector: Collector,
+        guarded: bool,
+        scheduler: Scheduler,
+        loop: BossLoop,
+        observers: list[Observer],
+        on_close: Callable[[Lane], object],
+    ) -> None:
+        self.lane = lane
+        self.collector = collector
+        self.guarded = guarded  # Any of its jobs may have to run again.
+        self._scheduler = scheduler
+        self._loop = loop
+        self._observers = observers
+        self._on_close = on_close
+        self._state = GroupState.OPEN
+        self.error: BaseException | None = None  # It is what the group has failed with.
+        self._holds: dict[Hold, int] = {}  # It has no zeros.
+        self.input: Input | None = None  # There is one while it is being read.
+        self.handlers: dict[type, Callable[[Any], Any]] = {}  # They go before the boss's.
+        self.opened_by: object = handling.get()
+        # If a handler has opened the group, this is the event loop's task that waits for it.
+        self.waiter: object = None
+        self._changed: anyio.Event | None = None
+        self._pasts: dict[int, _Past] = {}  # They are by the job's index.
+        self._on_end: list[Callable[[], None]] = []
 
     @property
     def quiet(self) -> bool:
-        return not (self.lane.unfinished or self.holds)
+        return not (self.lane.unfinished or self._holds)
 
     @property
     def ended(self) -> bool:
-        return self.closed or self.error is not None
+        return self._state is not GroupState.OPEN
+
+    @property
+    def closed(self) -> bool:
+        return self._state is GroupState.CLOSED
+
+    def __repr__(self) -> str:
+        holds = "".join(f", {count} {hold}" for hold, count in self._holds.items())
+        return f"<group {self.lane.number}, {self._state}: {self.lane.unfinished} jobs{holds}>"
+
+    # Staying open
+
+    def hold(self, reason: Hold, count: int = 1) -> None:
+        if count:
+            self._holds[reason] = self._holds.get(reason, 0) + count
+
+    def release(self, reason: Hold) -> None:
+        self._holds[reason] -= 1
+        if not self._holds[reason]:
+            del self._holds[reason]
+            if self.quiet:
+                self.notify()
+
+    def holds_for(self, reason: Hold) -> int:
+        return self._holds.get(reason, 0)
+
+    # Its input
+
+    def begin_input(self, reader: Input) -> None:
+        self.input = reader
+        self.hold(Hold.INPUT)
+
+    def end_input(self) -> None:
+        self.input = None
+        self.release(Hold.INPUT)
+
+    def made_room(self) -> None:
+        self._loop.wake_poller()
+        if self.input is not None:
+            self.input.read_on()
 
     # Results
 
     def jobs_done(self, chunk: Chunk, values: list[Value], rank: int) -> None:
-        self._histories.pop(chunk.index, None)
+        self._pasts.pop(chunk.index, None)
         try:
             results = load_values(values, "the result of", chunk.function)
         except SerializationError:
             return self._deliver_one_by_one(chunk, values, rank)
         self.collector.deliver(chunk.index, results, values)
         if self.collector.full:
-            self.throttle()
+            self.pause(Pause.UNREAD_RESULTS)
         if self._changed is not None and self.collector.unread:
             self.notify()
 
     def job_failed(self, chunk: Chunk, error: Exception, rank: int) -> None:
-        self._histories.pop(chunk.index, None)
+        self._pasts.pop(chunk.index, None)
         if self.collector.absorb(chunk, error, rank):
             self.notify()
         else:
@@ -120,16 +209,24 @@ class JobGroup:
 
     # What jobs have done in earlier runs
 
+    def guard(self) -> None:
+        """Any of its jobs may have to run again."""
+        self.guarded = True
+
     def remember(
-        self, index: int, digests: bytes, sheds: Sequence[ShedPoint], old_shares: Any = None
+        self,
+        index: int,
+        digests: bytes,
+        sheds: Sequence[ShedPoint],
+        old_shares: dict[bytes, bytes] | None = None,
     ) -> None:
-        history = self._histories.setdefault(index, (bytearray(), [], old_shares))
-        history[0].extend(digests)
-        history[1].extend(sheds)
+        past = self._pasts.setdefault(index, _Past(old_shares))
+        past.digests += digests
+        past.sheds += sheds
 
     def history_of(self, chunk: Chunk) -> History | None:
-        if history := self._histories.get(chunk.index):
-            return History(bytes(history[0]), tuple(history[1]), history[2])
+        if past := self._pasts.get(chunk.index):
+            return History(bytes(past.digests), tuple(past.sheds), past.old_shares)
         return NO_HISTORY if self.guarded or chunk.options.retries else None
 
     # Waiting
@@ -137,18 +234,23 @@ class JobGroup:
     def notify(self) -> None:
         if self._changed is not None:
             self._changed.set()
-            self._changed, self._loop.task_ready = None, True
+            self._changed = None
+            self._loop.note_woken_task()
         elif self.collector.unattended and not self.closed and (self.ended or self.quiet):
             self.close()
             self.collector.ended(self.error)
 
     async def changed(self) -> None:
         self._changed = self._changed or anyio.Event()
-        self.waiter = self._loop.current_task() if self.opened_by else None
+        self.note_waiter()
         try:
             await self._changed.wait()
         finally:
             self.waiter = None
+
+    def note_waiter(self) -> None:
+        """The current task is about to wait for this group, which the deadlock watch must know."""
+        self.waiter = self._loop.current_task() if self.opened_by else None
 
     async def finish(self) -> None:
         while self.error is None and not self.quiet:
@@ -156,31 +258,13 @@ class JobGroup:
         if self.error is not None:
             raise self.error
 
-    def release(self) -> None:
-        self.holds -= 1
-        if self.quiet:
-            self.notify()
+    def pause(self, reason: Pause) -> None:
+        self._scheduler.pause(self.lane.backlog, reason)
 
-    def pause(self) -> None:
-        self._pauses += 1
-        self._scheduler.pause(self.lane.backlog)
-
-    def resume(self) -> None:
-        self._pauses -= 1
-        if not self._pauses:
-            self._scheduler.resume(self.lane.backlog)
+    def resume(self, reason: Pause) -> None:
+        if reason in self.lane.backlog.pauses:
+            self._scheduler.resume(self.lane.backlog, reason)
             self.made_room()
-
-    def throttle(self) -> None:
-        """Start no job for as long as the collector is full."""
-        if self._throttled != self.collector.full:
-            self._throttled = self.collector.full
-            self.pause() if self._throttled else self.resume()
-
-    def made_room(self) -> None:
-        self._loop.wake_poller()
-        if self.input is not None:
-            self.input.read_on()
 
     # Ending
 
@@ -198,25 +282,30 @@ class JobGroup:
 
     def withdraw_all(self) -> None:
         self._scheduler.withdraw_all(self.lane)
-        self._histories.clear()
+        self._pasts.clear()
         for observer in self._observers:
             observer.withdrawn(self.lane, None)
         self._loop.wake_poller()
         self.notify()
 
     def fail(self, error: BaseException) -> None:
+        """It does nothing to a group that has ended."""
         if not self.ended:
+            self._state = GROUP_TRANSITIONS.move(self._state, GroupState.FAILED)
             self.error = error
-            self._end()
+            self._abandon_the_rest()
 
     def close(self) -> None:
-        self.closed = True
-        self._open_groups.pop(self.lane, None)
-        if self.error is None and (self._on_end or not self.quiet):
-            self._end()
+        if self.closed:
+            return
+        has_work_left = not self.ended and (self._on_end or not self.quiet)
+        self._state = GROUP_TRANSITIONS.move(self._state, GroupState.CLOSED)
+        self._on_close(self.lane)
+        if has_work_left:
+            self._abandon_the_rest()
         self.notify()
 
-    def _end(self) -> None:
+    def _abandon_the_rest(self) -> None:
         for observer in self._observers:
             observer.abandoned(self.lane, input_unread=self.input is not None)
         self.withdraw_all()

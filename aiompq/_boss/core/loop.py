@@ -54,6 +54,9 @@ class BossLoop:
         self.task_ready = True
         self.wake_poller()
 
+    def note_woken_task(self) -> None:
+        self.task_ready = True
+
     def wake_poller(self) -> None:
         self.planning_due = True
         if self._nap is not None:

@@ -117,7 +117,7 @@ class Poller:
                 return self._pool.overhear(rank, rest, self._handlers_while_stopping)
         for observer in engine.observers:
             if worker.held:
-                observer.running(rank, worker.held[0])
+                observer.running(rank, worker.running)
             observer.frame_ended()
 
     def _tick(self, now: float) -> None:

@@ -11,6 +11,7 @@ from ..._options import Options
 from ..._protocol import messages as m
 from ..._protocol.codec import decode, encode
 from ..._protocol.payload import Payload
+from ..._scheduler.roster import Roster
 from ..._system import system
 from ..._system.lookout import Lookout, Watched, whom_to_watch
 from ..._system.machine import divide_cores
@@ -54,8 +55,9 @@ class WorkerPool:
         self._restart = restart
         self._handled: frozenset[int] = frozenset()
         self.grace = Options().grace
-        self.alive = set(range(1, transport.size))
-        self.written_off: set[int] = set()
+        self.roster = Roster(range(1, transport.size))
+        self.alive = self.roster.in_service
+        self.written_off = self.roster.written_off
         self.hellos: dict[int, m.Hello] = {}
         self.hosts = {m.BOSS: system.machine.host_identity()}
         self.silent: set[int] = set()  # who has yet to answer the last roll call
@@ -82,6 +84,8 @@ class WorkerPool:
             self.wait_for_answers(system.clock.now() + 0.1)
             if self.silent and self.above is not None and self.above.is_stopped():
                 raise JobCancelled
+        for rank in self.alive:
+            self.roster.greeted(rank, has_jobs=False)
         self.multithreaded = all(hello.multithreaded for hello in self.hellos.values())
         self._welcome()
 
@@ -107,6 +111,7 @@ class WorkerPool:
 
     def replace(self, rank: int) -> None:
         """Start a new process, or leave a stuck thread behind, which ends if its job ever does."""
+        self.roster.replaced(rank)
         settings = [m.Welcome(self._cores[rank], []), *self.settings.values()]
         if self._restart is None:
             return self.send(rank, m.StartProcess(settings))
@@ -128,6 +133,8 @@ class WorkerPool:
 
     def call_roll(self, message: m.Close | m.Stop, answer: type) -> None:
         self.silent, self._answer = set(self.alive), answer
+        for rank in self.alive:
+            self.roster.interrupted(rank)
         self.send_all(message, self.alive | self.written_off)
 
     def _collect_answers(self) -> bool:
@@ -143,6 +150,7 @@ class WorkerPool:
         for message in messages:
             if type(message) is self._answer:
                 self.silent.discard(rank)
+                self.roster.closed(rank)
             if handler := handlers.get(type(message)):
                 handler(rank, message)
 
@@ -163,14 +171,13 @@ class WorkerPool:
         while self.transport.newly_lost:
             rank, self.needs_regrouping = self.transport.newly_lost.pop(), True
             lost += [rank] if rank in self.alive else []
-            for ranks in (self.alive, self.written_off, self.silent):
-                ranks.discard(rank)
+            self.roster.died(rank)
+            self.silent.discard(rank)
         return lost
 
     def write_off(self, rank: int) -> None:
-        self.alive.discard(rank)
+        self.roster.write_off(rank)
         self.silent.discard(rank)
-        self.written_off.add(rank)
         if self.transport.fault_tolerant and self.above is None:  # or the boss above does this
             host, pid = self.hosts[rank], self.hellos[rank].pid
             if host == self.hosts[m.BOSS]:

@@ -12,8 +12,9 @@ from typing import Any
 from ..._job import Job
 from ..._protocol.payload import Value
 from ..._scheduler.work import FIRST_SUBMITTED_INDEX, Backlog, Chunk
+from ..core.collector import Collector
 from ..core.engine import Engine
-from ..core.group import Collector, JobGroup, handling
+from ..core.group import Hold, JobGroup, handling
 from ..core.loop import BossLoop
 
 
@@ -40,7 +41,9 @@ class AwaitedCall(Call):
         self.event, self._loop = loop.new_event(), loop
 
     def ended(self, error: BaseException | None) -> None:
-        self.group, self.error, self._loop.task_ready = None, error, True
+        self.group = None
+        self.error = error
+        self._loop.note_woken_task()
         self.event.set()
 
 
@@ -61,11 +64,11 @@ class Calls(Collector):
         engine.check_usable()
         if handling.get() is not None:  # the deadlock watch has to see what a handler waits for
             call.group = group = engine.open_group(call, self.backlog)
-            group.waiter = engine.loop.current_task()
+            group.note_waiter()
             return engine.add(engine.make_chunk(group, job, capture=False), 0)
         if self._group is None:
             self._group = engine.open_group(self, self.backlog)
-            self._group.holds = 1  # it stays open between calls
+            self._group.hold(Hold.MORE_CALLS)
         chunk = engine.make_chunk(self._group, job, capture=False)
         call.group, call.index = self._group, self._next_index
         self.by_index[call.index] = call

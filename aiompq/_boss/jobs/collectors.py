@@ -11,7 +11,7 @@ from ..._job import Failure
 from ..._protocol.calls import load_job
 from ..._protocol.payload import Value, weigh
 from ..._scheduler.work import FIRST_SUBMITTED_INDEX, Chunk
-from ..core.group import Collector
+from ..core.collector import Collector
 
 BUFFERED_RESULTS = 1024
 BUFFERED_BYTES = 64 * 1024 * 1024

@@ -54,21 +54,22 @@ class InputReader:
         self.stopped = False
 
     def start(self, intake: Intake | None = None) -> None:
-        self._intake, self._group.input = intake, self
-        self._group.holds += 1
+        self._intake = intake
+        self._group.begin_input(self)
         self._group.at_end(self.stop)
         self._engine.loop.spawn(self._run)
 
     def stop(self) -> None:
         if not self.stopped:
-            self.stopped, self._group.input = True, None
+            self.stopped = True
             self._scope.cancel()
-            self._group.release()
+            self._group.end_input()
 
     def read_on(self) -> None:
         if self._room is not None and self._has_room():
             self._room.set()
-            self._room, self._engine.loop.task_ready = None, True
+            self._room = None
+            self._engine.loop.note_woken_task()
 
     def _read(self, count: int) -> bool:
         """Queue up to `count` inputs. Returns whether there may be more."""
@@ -109,7 +110,7 @@ class InputReader:
         lane = self._group.lane
         if self._intake and self._intake.behind:
             return True
-        return not lane.backlog.paused and (
+        return not lane.backlog.pauses and (
             not lane.waiting or (lane.waiting < self._ahead() and lane.weight < _MOST_BYTES_AHEAD)
         )
 

@@ -17,7 +17,7 @@ from ..._job import Job
 from ..._scheduler.work import Chunk
 from ..._system import system
 from ..._system.handlers import Overhearing
-from ..core.group import JobGroup
+from ..core.group import Hold, JobGroup, Pause
 from ..jobs.inputs import InputReader
 from ..services import Services
 from .matching import Match, Matcher, Recogniser
@@ -44,12 +44,12 @@ class Journal:
         self._path = os.fsdecode(path)
         self._rerun_failed = rerun_failed
         self._roots: dict[int, int] = {}  # of submitted jobs that are replayed, by id
-        self._confirmed = self._waiting_for_disk = self._warned = self._cancelled = False
+        self._confirmed = self._warned = self._cancelled = False
         self._phase = 0  # how often the queue has been read to its end
         self._given_at = system.clock.now()
         self._awaited = Counter[int]()  # submissions by phase; see `_pace`
         self._longest_gap = 0.0
-        self._holding = self._diverged = False
+        self._diverged = False
 
     async def open(self, group: JobGroup, reader: InputReader) -> None:
         self._group, self._reader = group, reader
@@ -66,9 +66,14 @@ class Journal:
         self._matcher = Matcher(past, self._services.shares.old_digests)
         self._recorder = Recorder(group, self._services.engine.scheduler, self._writer, self._tick)
         self._replay = Replay(
-            self._services, group, past, self._restore, self._idle_holds, self._inputs_are_checked
+            self._services,
+            group,
+            past,
+            self._restore,
+            lambda: self.behind,
+            self._inputs_are_checked,
         )
-        group.guarded = True
+        group.guard()
         done, pending, failed = map(past.states.count, (DONE, PENDING, FAILED))
         for observer in self._services.engine.observers:
             observer.resumed(done, failed)
@@ -192,12 +197,11 @@ class Journal:
     def _hold_for_submissions(self) -> None:
         patience = _SECONDS_FOR_A_LATE_SUBMISSION + 2 * self._longest_gap
         wanted = self._awaited[self._phase] > 0 and system.clock.now() - self._given_at < patience
-        if wanted != self._holding:
-            self._holding = wanted
-            if wanted:
-                self._group.holds += 1
-            else:
-                self._group.release()
+        is_holding = self._group.holds_for(Hold.LATE_SUBMISSION)
+        if wanted and not is_holding:
+            self._group.hold(Hold.LATE_SUBMISSION)
+        elif is_holding and not wanted:
+            self._group.release(Hold.LATE_SUBMISSION)
 
     def _take_new(
         self, chunk: Chunk, index: int | None, offset: int, matches: list[Match], pace: object
@@ -260,9 +264,6 @@ class Journal:
         """An async input may itself be waiting for the old results."""
         return not self.behind or self._reader.is_async
 
-    def _idle_holds(self) -> int:
-        return self._holding + (not (self._reader.stopped or self.behind))
-
     def _confirm(self) -> None:
         """Until then this may be the wrong program, whose jobs the right one need not give."""
         if self._recorder.on_trial and self._inputs_are_checked():
@@ -279,10 +280,10 @@ class Journal:
         if self._services.engine.pool.threads:
             self._signals.renew()
         self._hold_for_submissions()
-        slow = self._writer.seconds_behind() > _MOST_SECONDS_BEHIND
-        if slow != self._waiting_for_disk:
-            self._waiting_for_disk = slow
-            self._group.pause() if slow else self._group.resume()
+        if self._writer.seconds_behind() > _MOST_SECONDS_BEHIND:
+            self._group.pause(Pause.SLOW_DISK)
+        else:
+            self._group.resume(Pause.SLOW_DISK)
 
 
 def _piece(chunk: Chunk, offsets: tuple[int, ...]) -> Chunk:

@@ -22,7 +22,7 @@ from ..._protocol.messages import BOSS
 from ..._protocol.payload import weigh
 from ..._scheduler.work import FIRST_SUBMITTED_INDEX, Chunk
 from ..._system import system
-from ..core.group import JobGroup
+from ..core.group import Hold, JobGroup, Pause
 from ..services import Services
 from ..tasks.handlers import Delivery
 from .past import FAILED, NO_EVENT, PENDING, Past
@@ -42,12 +42,14 @@ class Replay:
         group: JobGroup,
         past: Past,
         restore: Callable[[Chunk, int], None],
-        idle_holds: Callable[[], int],
+        is_reading_old_inputs: Callable[[], bool],
         may_begin: Callable[[], bool],
     ) -> None:
-        """`restore` queues an unfinished job. `idle_holds` counts holds that are no reaction."""
+        """`restore` queues an unfinished job."""
         self._services, self._group, self._past = services, group, past
-        self._restore, self._idle_holds, self._may_begin = restore, idle_holds, may_begin
+        self._restore = restore
+        self._is_reading_old_inputs = is_reading_old_inputs
+        self._may_begin = may_begin
         self._due: list[tuple[int, int]] = []  # a heap of each root's next event, and that root
         self._indices: dict[int, int] = {}  # of the inputs whose result is still to come
         self._failed_roots: dict[int, Chunk] = {}  # as the program has given them now
@@ -79,8 +81,8 @@ class Replay:
     def start(self) -> None:
         if not self._running:
             self._running = True
-            self._group.holds += 1
-            self._group.pause()
+            self._group.hold(Hold.REPLAY)
+            self._group.pause(Pause.REPLAY)
             self._services.engine.loop.spawn(self._run)
 
     def cancel(self, root: int | None) -> None:
@@ -103,8 +105,8 @@ class Replay:
         except JournalError as error:
             group.fail(error)
         self._running = False
-        group.resume()
-        group.release()
+        group.resume(Pause.REPLAY)
+        group.release(Hold.REPLAY)
 
     async def _step(self) -> None:
         group, past, due = self._group, self._past, self._due
@@ -199,13 +201,25 @@ class Replay:
             self._delivery_bytes -= len(self._deliveries.popleft().task) + _TASK_BYTES
 
     def _is_reacting(self) -> bool:
-        return bool(self._group.collector.unread or self._group.holds > 1 + self._idle_holds())
+        group = self._group
+        is_at_work = group.holds_for(Hold.TASK) or group.holds_for(Hold.FOR_EACH)
+        return bool(group.collector.unread or is_at_work or self._is_reading_old_inputs())
+
+    def _program_progress(self) -> object:
+        """It changes whenever the program takes or gives something."""
+        group = self._group
+        holds = group.holds_for(Hold.TASK), group.holds_for(Hold.FOR_EACH)
+        return group.collector.unread, *holds, self.gifts
 
     async def _wait_while(self, condition: Callable[[], bool]) -> None:
-        group, state, since = self._group, None, 0.0
-        while condition() and not group.ended:
-            if state != (state := (group.collector.unread, group.holds, self.gifts)):
+        """It gives up if the program shows no progress for a while."""
+        progress = None
+        since = 0.0
+        while condition() and not self._group.ended:
+            if progress != self._program_progress():
+                progress = self._program_progress()
                 since = system.clock.now()
-            if (waited := system.clock.now() - since) > _PATIENCE:
+            waited = system.clock.now() - since
+            if waited > _PATIENCE:
                 return
             await anyio.sleep(0 if waited < 0.001 else 0.002)

@@ -30,7 +30,7 @@ class LastWords:
         for rank, worker in self._engine.scheduler.workers.items():
             if worker.held and rank not in self._doing:
                 self._unanswered[rank] = m.Doing(
-                    worker.held[0].function, now - worker.since, _NO_ANSWER
+                    worker.running.function, now - worker.since, _NO_ANSWER
                 )
 
     def note(self, rank: int, doing: m.Doing | None) -> None:

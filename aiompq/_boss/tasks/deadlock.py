@@ -29,7 +29,7 @@ class DeadlockWatch(Feature):
         # A handler that takes long may be waiting for a job, which a reserved worker could run.
         may_reserve = all(now - since < _CERTAIN_AFTER for _, since in blocked.values())
         if may_reserve != scheduler.may_reserve:
-            scheduler.may_reserve = may_reserve
+            scheduler.allow_reservations(may_reserve)
             self._engine.loop.wake_poller()
         if not blocked:
             return
@@ -67,7 +67,7 @@ class DeadlockWatch(Feature):
         before, self._since = self._since, {}
         for (rank, _), box in self._tasks.mailboxes.items():
             worker = self._engine.scheduler.workers.get(rank)
-            if box.current and worker and worker.held and worker.held[0].ticket == box.blocked_job:
+            if box.current and worker and worker.held and worker.running.ticket == box.blocked_job:
                 same = rank in before and before[rank][0] is box.current
                 self._since[rank] = before[rank] if same else (box.current, now)
         return self._since
@@ -75,15 +75,11 @@ class DeadlockWatch(Feature):
     def _held_up_by(self, ranks: Iterable[int]) -> int:
         """The first rank of a wide job holds up all the others."""
         scheduler = self._engine.scheduler
-        return sum(scheduler.width(scheduler.workers[rank].held[0]) for rank in ranks)
+        return sum(scheduler.width(scheduler.workers[rank].running) for rank in ranks)
 
     def _is_pinned_to(self, group: JobGroup, rank: int) -> bool:
         pinned = self._engine.scheduler.workers[rank].pinned.get(group.lane.backlog)
-        return (
-            any(chunk.lane is group.lane and not chunk.withdrawn for *_, chunk in pinned.heap)
-            if pinned
-            else False
-        )
+        return pinned is not None and any(chunk.lane is group.lane for chunk in pinned.chunks())
 
 
 def _is_awaited(group: JobGroup) -> bool:

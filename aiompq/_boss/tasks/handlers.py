@@ -18,7 +18,7 @@ from ..._protocol.exceptions import pack_error
 from ..._protocol.payload import Payload, captured, dump_value, load
 from ..core.engine import Engine
 from ..core.feature import Feature, Handlers
-from ..core.group import JobGroup, handling
+from ..core.group import Hold, JobGroup, handling
 
 Handler = TypeVar("Handler", bound=Callable[[Any], Any])
 
@@ -83,7 +83,7 @@ class Tasks(Feature):
 
     def replay(self, group: JobGroup, task: Payload, was_ask: bool, rank: int) -> Delivery:
         """Handle a task from a journal, in order with the others from the same old rank."""
-        group.holds += 1
+        group.hold(Hold.TASK)
         delivery = Delivery(group, task, 0, "the journal", must_succeed=not was_ask)
         self._mailbox(rank, group).deliveries.append(delivery)
         self.before_planning()
@@ -112,7 +112,7 @@ class Tasks(Feature):
         for observer in self._engine.observers:
             for task in tasks:
                 observer.task_sent(chunk, chunk.first + ticket - chunk.ticket, task, bool(request))
-        group.holds += len(tasks)
+        group.hold(Hold.TASK, len(tasks))
         box = self._mailbox(rank, group.opened_by)
         box.deliveries += [Delivery(group, t, request, chunk.function, not request) for t in tasks]
         return box
@@ -134,7 +134,7 @@ class Tasks(Feature):
             box.started = True
             self._engine.loop.spawn(partial(self._serve, box))
         elif box.bell is not None:
-            self._engine.loop.task_ready = True
+            self._engine.loop.note_woken_task()
             box.bell.set()
 
     def _handle_waiting(self, box: Mailbox) -> None:
@@ -199,7 +199,7 @@ class Tasks(Feature):
         """A job that waits for a reply is the first that its worker holds."""
         if delivery.asker:
             worker = self._engine.scheduler.workers.get(box.rank)
-            first = worker.held[0] if worker is not None and worker.held else None
+            first = worker.running if worker is not None and worker.held else None
             delivery.abandoned = first is None or first.ticket != delivery.asker or first.withdrawn
 
     def _cancel_if_abandoned(self, box: Mailbox) -> None:
@@ -211,7 +211,7 @@ class Tasks(Feature):
 
     def _cancel_handlers(self, group: JobGroup) -> None:
         self._watched.discard(group)
-        for box in self.mailboxes.values() if group.holds else ():
+        for box in self.mailboxes.values() if group.holds_for(Hold.TASK) else ():
             if box.current is not None and box.current.group is group and box.scope is not None:
                 box.scope.cancel()
 
@@ -228,7 +228,7 @@ class Tasks(Feature):
         if group is not None:
             if error is not None and delivery.must_succeed:
                 group.fail(error)
-            group.release()
+            group.release(Hold.TASK)
 
     def _handler_for(self, task_type: type, group: JobGroup) -> Callable[[Any], Any]:
         for handlers in (group.handlers, self.registered):

@@ -15,6 +15,7 @@ _LASTING = {
     "Scheduler": {"workers", "host_sizes", "idle", "turns", "keepers", "with_pinned", "set_aside"},
     "Tasks": {"registered", "mailboxes"},
     "Losses": {"_features", "_false_starts"},
+    "JobGroup": {"_holds"},
     "Logs": {"_sent"},
     "Runner": {"floors", "numbers"},
     "Shares": {"_dropped", "_aliases"},
@@ -42,6 +43,7 @@ def leftovers(boss, supervisor):
         if group.collector is not services.calls:
             found.append("an open group")
         found += _tables_in_use(group)
+        found += [f"the hold {hold}" for hold in group._holds if hold != "more_calls"]
     for box in services.tasks.mailboxes.values():
         if box.current is not None or box.context is not None:
             found.append("a mailbox")
@@ -76,6 +78,6 @@ def _tables_in_use(part):
     names = getattr(part, "__dict__", None) or part.__slots__
     for name in names:
         value = getattr(part, name)
-        is_lasting = name in _LASTING.get(owner, ()) or name in ("_observers", "_open_groups")
+        is_lasting = name in _LASTING.get(owner, ()) or name == "_observers"
         if isinstance(value, (dict, list, set, deque)) and value and not is_lasting:
             yield f"{owner}.{name}"

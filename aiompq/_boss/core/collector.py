@@ -1,0 +1,38 @@
+"""What a group hands its results to. `_boss/jobs/` has the kinds."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from ..._protocol.payload import Value
+from ..._scheduler.work import Chunk
+
+if TYPE_CHECKING:
+    from .group import JobGroup
+
+
+class Collector:
+    """Decides what becomes of a group's results."""
+
+    full = False  # No further job should start until the program has taken some results.
+    unread = 0  # The program has yet to take so many results, or to come back from them.
+    keeps_failures = False
+    unattended = False  # No coroutine waits for the group, which closes as soon as it has ended.
+
+    def deliver(self, index: int, results: list[Any], encoded: list[Value]) -> None:
+        """These are the results of the jobs from this index on."""
+        raise NotImplementedError
+
+    def absorb(self, chunk: Chunk, error: Exception, rank: int) -> bool:
+        """Returns whether the group may go on, although this one job has failed."""
+        return False
+
+    def separate(self, index: int) -> Collector | None:
+        """This job is about to submit or tell. If it needs its own group, return a collector."""
+        return None
+
+    def moved_to(self, group: JobGroup) -> None:
+        """Tells a collector from `separate` of that group."""
+
+    def ended(self, error: BaseException | None) -> None:
+        """It is called once, if the collector is `unattended`."""
