@@ -42,6 +42,13 @@ class JournalError(AiompqError):
     """A journal cannot be opened, resumed or written."""
 
 
+class Stopped(AiompqError):
+    """A signal or a fault has stopped the run, and the program still waits for a job."""
+
+    def __init__(self) -> None:
+        super().__init__("the run is stopping, so it runs no more jobs")
+
+
 class JobCancelled(BaseException):
     """Raised inside a job that was withdrawn. `except Exception` does not swallow it."""
 

@@ -7,14 +7,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from concurrent.futures import Future
-from typing import Any, cast
+from typing import Any
 
 import joblib
 from joblib.parallel import AutoBatchingMixin, ParallelBackendBase
 
 from ._entry.session import on_ranks, sessions
 from ._executor.executor import Executor
-from ._processes.hub import Hub
 from ._system import system
 from ._worker.api import this_thread
 
@@ -35,7 +34,7 @@ class _Backend(AutoBatchingMixin, ParallelBackendBase):  # type: ignore[misc]
         if n_jobs in (None, 1) or this_thread.get().worker is not None:
             return 1
         if on_ranks() and (pool := sessions.get()[-1].pool):
-            return max(len(pool.alive), 2)  # for 1, joblib would compute on rank 0
+            return max(len(pool.roster.in_service), 2)  # for 1, joblib would compute on rank 0
         assert n_jobs is not None
         return n_jobs if n_jobs > 0 else max(system.machine.count_usable_cores() + 1 + n_jobs, 1)
 
@@ -45,7 +44,7 @@ class _Backend(AutoBatchingMixin, ParallelBackendBase):  # type: ignore[misc]
             spare = _spare.pop() if _spare else None
             if spare and not (spare._closing or on_ranks()) and spare.num_workers == workers:
                 # joblib's own backends send the script's globals anew with each call.
-                cast(Hub, spare._engine.pool.transport).definitions.expire()
+                spare._engine.pool.crew.expire_definitions()
                 self._pool, spare = spare, None
             if spare:
                 spare.shutdown()

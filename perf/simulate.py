@@ -25,6 +25,7 @@ import aiompq
 from aiompq._boss.core.pool import WorkerPool
 from aiompq._boss.lifecycle import supervise
 from aiompq._boss.stopping.interrupts import Interrupts
+from aiompq._crews.ranks import launched_ranks
 from aiompq._job import DEFAULT_OPTIONS
 from aiompq._options import Options
 from aiompq._protocol import messages as m
@@ -150,12 +151,13 @@ class Echoes(Transport):
 
 
 def opening(args: Namespace) -> None:
-    pool, marks = WorkerPool(Echoes(10_001)), [process_time()]
+    pool = WorkerPool(launched_ranks(Echoes(10_001)))
+    marks = [process_time()]
 
     async def main() -> None:
-        async with supervise(pool, Options(), Interrupts()) as boss:
+        async with supervise(pool, Options(), Interrupts()) as services:
             marks.append(process_time())
-            await boss.share({"rate": 0.5})
+            await services.shares.share({"rate": 0.5}, None)
             marks.append(process_time())
 
     pool.greet()

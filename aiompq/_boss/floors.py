@@ -8,7 +8,7 @@ import anyio
 
 from .._protocol import messages as m
 from .._scheduler.pruning import raise_floor
-from .._scheduler.work import Lane, lanes_of
+from .._scheduler.work import Lane, WorkerJobs, lanes_of
 from .._system import system
 from .core.engine import Engine
 from .core.feature import Feature
@@ -26,15 +26,16 @@ class Floors(Feature):
     def raise_to(self, lane: Lane, floor: float) -> None:
         raise_floor(self._engine.scheduler, lane, floor)
         self._engine.report_dropped()
-        waiting = bool(self._untold)
+        is_telling_soon = bool(self._untold)
         self._untold.add(lane)
         if system.clock.now() > self._told_at + _SECONDS_BETWEEN_NEWS:
             self._tell()
-        elif not waiting:
+        elif not is_telling_soon:
             self._engine.loop.spawn(self._tell_soon)
 
     def before_planning(self) -> None:
-        if self._engine.scheduler.dropped:  # as they came back from a worker
+        """Jobs that come back from a worker may be below the floor by then."""
+        if self._engine.scheduler.dropped:
             self._engine.report_dropped()
 
     async def _tell_soon(self) -> None:
@@ -42,12 +43,17 @@ class Floors(Feature):
         self._tell()
 
     def _tell(self) -> None:
-        lanes, self._untold, self._told_at = self._untold, set(), system.clock.now()
-        for rank, worker in () if self._engine.stopping else self._engine.scheduler.workers.items():
-            held = [chunk for chunk in worker.held if chunk.lane in lanes]
-            news: list[m.Message] = [m.Floor(lane.number, lane.floor) for lane in lanes_of(held)]
-            if worker.count > 1 and any(chunk.lane.is_pruned(chunk) for chunk in held):
-                news.append(m.Recall([]))
-            if news:
-                self._engine.pool.send(rank, *news)
+        if self._engine.run.is_open:
+            for worker in self._engine.scheduler.workers.values():
+                self._tell_worker(worker)
+        self._untold.clear()
+        self._told_at = system.clock.now()
         self._engine.loop.wake_poller()
+
+    def _tell_worker(self, worker: WorkerJobs) -> None:
+        affected = [chunk for chunk in worker.held if chunk.lane in self._untold]
+        news: list[m.Message] = [m.Floor(lane.number, lane.floor) for lane in lanes_of(affected)]
+        if worker.count > 1 and any(chunk.lane.is_pruned(chunk) for chunk in affected):
+            news.append(m.Recall([]))
+        if news:
+            self._engine.pool.send(worker.rank, *news)

@@ -1,4 +1,4 @@
-"""Goes on without workers that have died, or that a time-out could not interrupt."""
+"""Goes on without a worker that has died or is stuck, or with a new one in its place."""
 
 from __future__ import annotations
 
@@ -6,140 +6,123 @@ import logging
 import sys
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 from .._errors import JobTimeout, LaunchError, WorkerLostError
 from .._protocol import messages as m
-from .._system import system
+from .._scheduler.ladder import Rung
 from .core.engine import Engine
 from .core.feature import Feature, Handlers
-from .shares import Shares
 
 _log = logging.getLogger("aiompq")
 
-# The most of a worker's grace that one tick uses up. While the boss's loop is held up, a healthy
-# worker's answer may be waiting, or may be too large to arrive without the boss's help.
-LONGEST_TICK = 0.15
+# A signal may end a process before it has started. Any other such end would only repeat itself.
 _MOST_FALSE_STARTS = 3
 
 
-@dataclass(slots=True)
-class _TimedJob:
-    ticket: int
-    due: float
-    grace_used: float = 0
-
-
 class Losses(Feature):
-    def __init__(self, engine: Engine, shares: Shares, features: Sequence[Feature]) -> None:
+    def __init__(self, engine: Engine, features: Sequence[Feature]) -> None:
         """`features` are told of each worker that is lost or replaced."""
-        self._features = features
         self._engine = engine
-        self._shares = shares
-        self._timed: dict[int, _TimedJob] = {}
-        self._killed: dict[int, int] = {}  # by rank: the ticket of the job that it is for
-        self._ticked = 0.0
-        self._false_starts = Counter[int]()
+        self._pool = engine.pool
+        self._scheduler = engine.scheduler
+        self._features = features
+        self._killed_for: dict[int, int] = {}  # It has the stuck job's ticket, by rank.
+        self._false_starts = Counter[int]()  # It has each rank's, in a row.
 
     def handlers(self) -> Handlers:
-        return {
-            m.Started: self._on_started,
-            m.ProcessDied: self._on_process_died,
-        }
+        return {m.ProcessDied: self._on_process_died}
 
     def worker_died(self, rank: int) -> None:
         self._lose(rank, "has died")
         self._fail_if_deserted()
 
-    def tick(self, now: float) -> None:
-        engine, before, self._ticked = self._engine, self._ticked, now
-        for rank, timed in list(self._timed.items()):
-            worker = engine.scheduler.workers.get(rank)
-            if not (worker and worker.held and worker.running.ticket == timed.ticket):
-                del self._timed[rank]
-            elif engine.pool.transport.last_moved_with(rank) > before or self._shares.awaits(rank):
-                timed.grace_used = 0
-            elif now > timed.due and rank not in self._killed:
-                timed.grace_used += min(now - before, now - timed.due, LONGEST_TICK)
-                if timed.grace_used > max(engine.options.grace, 2 * LONGEST_TICK):
-                    if self._runs_in_a_process(rank):
-                        self._killed[rank] = timed.ticket
-                        engine.pool.send(rank, m.KillProcess())
-                    else:
-                        self._give_up_on(rank, "could not be interrupted")
+    # The last rungs of the ladder
+
+    def kill_child(self, rank: int, ticket: int | None) -> None:
+        """The rest is done when its death is reported."""
+        if ticket is not None:
+            self._killed_for[rank] = ticket
+        self._pool.send(rank, m.KillProcess())
+
+    def time_out(self, rank: int, replace: bool) -> None:
+        """The running job has timed out for good. Its worker is replaced, or else written off."""
+        if replace:
+            function = self._scheduler.workers[rank].running.function
+            _log.warning("aiompq: rank %d is stuck in %s and gets a new thread", rank, function)
+        self._fail_running_job(rank, "could not be interrupted", replace)
 
     def write_off(self, rank: int, function: str) -> None:
-        self._engine.pool.write_off(rank)
-        self._lose(rank, f"is stuck in {function} and has been written off")
+        self._write_off(rank, function)
         self._fail_if_deserted()
 
-    def _runs_in_a_process(self, rank: int) -> bool:
-        """A wide job runs in the ranks themselves."""
-        engine, held = self._engine, self._engine.scheduler.workers[rank].held
-        in_the_rank = held and held[0].options.ranks and not engine.pool.local
-        return engine.options.processes and not in_the_rank
+    def _fail_running_job(self, rank: int, how: str, replace: bool) -> None:
+        worker = self._scheduler.workers[rank]
+        timeout = worker.running.options.timeout or 0
+        self._scheduler.give_back(rank, worker.count - 1)
+        (job,) = self._scheduler.finish(rank, 1, timeout)
+        if replace:
+            self._replace(rank)
+        else:
+            self._write_off(rank, job.function)
+        place = self._pool.describe(rank)
+        error = JobTimeout(f"{job.function} ran past its {timeout:g} s on {place} and {how}")
+        has_a_worker = replace or job.options.worker is None
+        self._engine.settle_failure(rank, job, error, may_retry=has_a_worker)
+        self._fail_if_deserted()
 
-    def _on_started(self, rank: int, message: m.Started) -> None:
-        chunk = self._engine.scheduler.workers[rank].running
-        self._timed[rank] = _TimedJob(
-            chunk.ticket, system.clock.now() + (chunk.options.timeout or 0)
-        )
+    # Children
 
-    def _on_process_died(self, rank: int, message: m.ProcessDied) -> None:
-        engine, place = self._engine, self._engine.pool.describe(rank)
-        self._false_starts[rank] = 0 if message.had_started else self._false_starts[rank] + 1
-        if self._false_starts[rank] >= (_MOST_FALSE_STARTS if message.by_signal else 1):
-            raise LaunchError(
-                f"the worker process of {place} cannot start: it {message.cause}. Look above for "
-                f"its own message, and check that {sys.executable} can import aiompq."
-            )
-        killed, held = self._killed.pop(rank, None), engine.scheduler.workers[rank].held
-        if not self._runs_in_a_process(rank):
+    def _on_process_died(self, rank: int, death: m.ProcessDied) -> None:
+        self._check_that_it_can_start(rank, death)
+        worker = self._scheduler.workers[rank]
+        job = worker.running if worker.held else None
+        killed_for = self._killed_for.pop(rank, None)
+        if self._pool.crew.forceful_rung(job) is not Rung.KILL:
+            # The rank itself runs a wide job, which goes on.
             return self._replace(rank)
-        if held and held[0].ticket == killed:
-            return self._give_up_on(
-                rank, f"could not be interrupted, so its process {message.cause}"
-            )
-        running = f" in {held[0].function}" if held and message.had_started else ""
-        cause = message.cause.partition(", here")[0]
-        if killed is None:  # or the stuck job has ended at the last moment, and none is to blame
+        if killed_for is not None and worker.is_running(killed_for):
+            how = f"could not be interrupted, so its process {death.cause}"
+            return self._fail_running_job(rank, how, replace=True)
+        # If the boss has killed it, the stuck job has ended at the last moment after all.
+        has_crashed = killed_for is None
+        if has_crashed:
+            place = self._pool.describe(rank)
+            cause = death.cause.partition(", here")[0]
+            running = f" in {job.function}" if job is not None and death.had_started else ""
             _log.warning("aiompq: the process of %s %s%s, and is replaced", place, cause, running)
-        killers = engine.scheduler.reclaim(rank, blame=message.had_started and killed is None)
+        killers = self._scheduler.reclaim(rank, blame=has_crashed and death.had_started)
         self._replace(rank)
         for chunk in killers:
-            engine.fail_stranded(chunk, rank, message.cause)
+            self._engine.fail_stranded(chunk, rank, death.cause)
+
+    def _check_that_it_can_start(self, rank: int, death: m.ProcessDied) -> None:
+        self._false_starts[rank] = 0 if death.had_started else self._false_starts[rank] + 1
+        if self._false_starts[rank] >= (_MOST_FALSE_STARTS if death.by_signal else 1):
+            raise LaunchError(
+                f"the worker process of {self._pool.describe(rank)} cannot start: it "
+                f"{death.cause}. Look above for its own message, and check that {sys.executable} "
+                "can import aiompq."
+            )
+
+    # Any kind of worker
 
     def _replace(self, rank: int) -> None:
-        self._engine.pool.replace(rank)
+        self._pool.restart(rank)
         self._engine.repeats.forget_worker(rank)
         for feature in self._features:
             feature.worker_replaced(rank)
         self._engine.loop.wake_poller()
 
-    def _give_up_on(self, rank: int, how: str) -> None:
-        engine, pool, scheduler = self._engine, self._engine.pool, self._engine.scheduler
-        timeout = scheduler.workers[rank].running.options.timeout or 0
-        in_a_process = self._runs_in_a_process(rank)
-        scheduler.give_back(rank, scheduler.workers[rank].count - 1)
-        (job,) = scheduler.finish(rank, 1, timeout)
-        if replaceable := pool.threads or in_a_process:
-            self._replace(rank)
-        else:
-            pool.write_off(rank)
-            self._lose(rank, f"is stuck in {job.function} and has been written off")
-        if pool.threads:
-            _log.warning("aiompq: rank %d is stuck in %s and gets a new thread", rank, job.function)
-        place = pool.describe(rank)
-        error = JobTimeout(f"{job.function} ran past its {timeout:g} s on {place} and {how}")
-        engine.settle_failure(rank, job, error, replaceable or job.options.worker is None, [])
-        self._fail_if_deserted()
+    def _write_off(self, rank: int, function: str) -> None:
+        self._pool.write_off(rank)
+        self._lose(rank, f"is stuck in {function} and has been written off")
 
     def _lose(self, rank: int, what: str) -> None:
         engine = self._engine
-        stranded = engine.scheduler.lose(rank)
-        self._killed.pop(rank, None)
-        left = len(engine.scheduler.workers)
-        _log.warning("aiompq: %s %s; workers left: %d", engine.pool.describe(rank), what, left)
+        stranded = self._scheduler.lose(rank)
+        self._killed_for.pop(rank, None)
+        left = len(self._scheduler.workers)
+        _log.warning("aiompq: %s %s; workers left: %d", self._pool.describe(rank), what, left)
         for observer in engine.observers:
             observer.worker_lost(rank)
         for feature in self._features:
@@ -151,7 +134,7 @@ class Losses(Feature):
         engine.loop.wake_poller()
 
     def _fail_if_deserted(self) -> None:
-        if not self._engine.scheduler.workers:
+        if not self._scheduler.workers:
             for group in list(self._engine.groups.values()):
                 if group.lane.unfinished:
                     group.fail(WorkerLostError("every worker is gone, and jobs are left"))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from .._options import Options
-from .._system import system
 from .core.engine import Engine
 from .core.feature import Feature
 from .core.poller import Poller
@@ -15,7 +14,8 @@ from .logs import Logs
 from .losses import Losses
 from .shares import Shares
 from .stopping.interrupts import Interrupts
-from .stopping.stopping import Stopping
+from .stopping.job_stopper import JobStopper
+from .stopping.run_stopper import RunStopper
 from .tasks.deadlock import DeadlockWatch
 from .tasks.handlers import Tasks
 from .wide import WideJobs
@@ -23,16 +23,27 @@ from .wide import WideJobs
 
 class Services:
     def __init__(self, pool: WorkerPool, options: Options, interrupts: Interrupts) -> None:
-        self.engine = engine = Engine(pool, options)
-        self.stopping = Stopping(engine, interrupts, system.threads.is_main())
+        engine = Engine(pool, options)
+        self.engine = engine
+        self.features: list[Feature] = []
         self.calls = Calls(engine)
         self.tasks = Tasks(engine)
         self.shares = Shares(engine)
         self.floors = Floors(engine)
-        self.features: list[Feature] = [self.stopping, self.tasks, self.shares, self.floors]
-        losses = Losses(engine, self.shares, self.features)
-        self.features += losses, DeadlockWatch(engine, self.tasks)
-        self.features += WideJobs(engine, losses.write_off), DirectSends(engine)
-        if options.forward_logs and not pool.threads:
+        losses = Losses(engine, self.features)
+        self.job_stopper = JobStopper(engine, losses, self.shares)
+        self.run_stopper = RunStopper(engine, self.job_stopper, interrupts)
+        self.features += [
+            self.run_stopper,
+            self.tasks,
+            self.shares,
+            self.floors,
+            losses,
+            self.job_stopper,
+            DeadlockWatch(engine, self.tasks),
+            WideJobs(engine, self.job_stopper, losses),
+            DirectSends(engine),
+        ]
+        if options.forward_logs and pool.crew.have_own_processes:
             self.features.append(Logs(pool))
-        self.poller = Poller(engine, self.features, self.stopping)
+        self.poller = Poller(engine, self.features, self.run_stopper)

@@ -67,7 +67,7 @@ class Shares(Feature):
         if isinstance(payload, bytes):
             key = new_key(fingerprint(identity))
             self._live[key], self._small[key] = None, payload
-            if not self._engine.stopping:
+            if self._engine.run.is_open:
                 self._pool.send_all(m.ShareData(key, payload, publish=False))
         else:
             key, snapshot = await system.loops.in_thread(
@@ -95,7 +95,10 @@ class Shares(Feature):
                 old_names.get()[self._old_digests[key.digest]] = key.digest
         return self._old_digests
 
-    def awaits(self, rank: int) -> bool:
+    def is_copying_for(self, rank: int) -> bool:
+        """A relay that a close has cut off never ends, so it excuses nobody."""
+        if not self._engine.run.is_open:
+            return False
         return any(live and live.relay.is_copying_for(rank) for live in self._live.values())
 
     def worker_lost(self, rank: int) -> None:
@@ -120,8 +123,8 @@ class Shares(Feature):
             snapshot.settled.set()
 
     async def _spread(self, key: m.ShareKey, snapshot: _Snapshot) -> None:
-        if self._engine.stopping:
-            return  # no job will need it
+        if not self._engine.run.is_open:
+            return  # No job will need it.
         self._live[key] = snapshot
         snapshot.settled = anyio.Event()
         idle = sorted(self._engine.scheduler.idle)
@@ -130,7 +133,7 @@ class Shares(Feature):
             snapshot.relay.want(rank)
         self._direct(key, snapshot)
         try:
-            while not (snapshot.settled.is_set() or self._engine.stopping):
+            while self._engine.run.is_open and not snapshot.settled.is_set():
                 with anyio.move_on_after(0.1):
                     await snapshot.settled.wait()
         except BaseException:
@@ -140,8 +143,8 @@ class Shares(Feature):
 
     def _on_wanted(self, rank: int, message: m.ShareWanted) -> None:
         key = message.key
-        if key not in self._live and self._pool.above is not None:
-            self._inherit(key, self._pool.above.shared_payload(key))
+        if key not in self._live:
+            self._inherit(key, self._pool.crew.above.shared_payload(key))
         if snapshot := self._live.get(key):
             snapshot.relay.want(rank, message.private)
             self._direct(key, snapshot)

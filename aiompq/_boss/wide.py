@@ -2,166 +2,208 @@
 
 The first rank holds the job. No rank goes on until all have returned, because only then is it safe
 to free their communicator. When a rank fails or dies instead, that is the job's outcome. The others
-may be waiting for it in a collective, so they are interrupted, and written off if they have not
-stopped after `grace`.
+may be waiting for it in a collective, so they go up the ladder of `_scheduler/ladder.py`.
+
+A signal to one of the ranks is no such failure. It stops the whole run, as
+`stopping/run_stopper.py` tells.
 """
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from enum import StrEnum, auto
 
 from .._protocol import messages as m
 from .._protocol.exceptions import unpack_error
+from .._scheduler.ladder import Reason
 from .._scheduler.planning import Assign, AssignWide
-from .._scheduler.scheduler import MOST_DEATHS
 from .._scheduler.sizing import ALONE
 from .._scheduler.work import Chunk
-from .._system import system
+from .._states import Transitions
 from .core.engine import Engine
-from .core.feature import Feature, Handlers
-from .losses import LONGEST_TICK
+from .core.feature import Feature, Handlers, Instructions
+from .losses import Losses
+from .stopping.job_stopper import JobStopper
 
+# Under ULFM, a death elsewhere can keep a communicator from being made. That costs the job no
+# retry, unless it has happened so many times in a row.
 _MOST_FALSE_STARTS = 20
 
 
+class WideState(StrEnum):
+    RUNNING = auto()
+    # The job has been withdrawn, and all its ranks have been asked to stop.
+    WITHDRAWN = auto()
+    # One rank has failed, timed out or been lost, and the others have been interrupted.
+    ABORTED = auto()
+
+
+WIDE_TRANSITIONS = Transitions(
+    "a wide job",
+    {
+        WideState.RUNNING: {
+            WideState.WITHDRAWN: "it is withdrawn",
+            WideState.ABORTED: "a rank fails",
+        },
+        WideState.WITHDRAWN: {WideState.ABORTED: "a rank stops"},
+        WideState.ABORTED: {},
+    },
+)
+
+
 @dataclass(eq=False)
-class _WideJob:
+class _Attempt:
+    """One run of a wide job."""
+
     job: Chunk
     first: int
-    inside: dict[int, int]  # the tickets of the ranks that have not left its function
-    waiting: dict[int, tuple[int, int]] = field(default_factory=dict)  # their ticket and request
-    cancelled: bool = False
-    grace_left: float = math.inf  # finite once it has been aborted
+    tickets: dict[int, int]  # It has the job's ticket on each of its ranks.
+    inside: set[int]  # These ranks have not left the job's function.
+    # These ranks have returned, and each waits for the reply to its request.
+    waiting: dict[int, int] = field(default_factory=dict)
+    state: WideState = WideState.RUNNING
 
 
 class WideJobs(Feature):
-    def __init__(self, engine: Engine, write_off: Callable[[int, str], None]) -> None:
-        self._engine, self._write_off = engine, write_off
-        self._by_rank: dict[int, _WideJob] = {}
-        self._ticked = system.clock.now()
-        self._false_starts = 0  # in a row
+    def __init__(self, engine: Engine, stopper: JobStopper, losses: Losses) -> None:
+        self._engine = engine
+        self._pool = engine.pool
+        self._scheduler = engine.scheduler
+        self._stopper = stopper
+        self._losses = losses
+        self._by_rank: dict[int, _Attempt] = {}  # A rank is here while it is inside or waiting.
+        self._false_starts = 0
 
     def handlers(self) -> Handlers:
-        return {m.MemberEnded: self._on_member_ended}
+        return {m.MemberEnded: self._on_member_ended, m.StillStopping: self._on_still_stopping}
 
-    def instructions(self) -> Mapping[type, Callable[[Any], None]]:
+    def handlers_while_stopping(self) -> Handlers:
+        return {m.StillStopping: self._on_still_stopping}
+
+    def instructions(self) -> Instructions:
         return {AssignWide: self._start}
 
     def tick(self, now: float) -> None:
-        passed, self._ticked = min(now - self._ticked, LONGEST_TICK), now
         self._refuse_if_too_wide()
-        for wide in dict.fromkeys(self._by_rank.values()):
-            if wide.job.withdrawn and not wide.cancelled:
-                wide.cancelled = True
-                self._recall(wide, interrupt=False)
-            if not self._is_held_by_first(wide):
-                self._abort(wide)  # it has timed out while it waited for the others
-            wide.grace_left -= passed
-            if wide.grace_left < 0 and not self._engine.pool.local:
-                for rank in list(wide.inside):
-                    self._write_off(rank, wide.job.function)
+        for attempt in dict.fromkeys(self._by_rank.values()):
+            if attempt.job.withdrawn and attempt.state is WideState.RUNNING:
+                attempt.state = WIDE_TRANSITIONS.move(attempt.state, WideState.WITHDRAWN)
+                self._stop_those_inside(attempt, Reason.WITHDRAWN)
+            if not self._is_held_by_first(attempt):
+                # The first rank has timed out while it waited for the others.
+                self._abort(attempt)
 
     def worker_lost(self, rank: int) -> None:
-        engine, scheduler = self._engine, self._engine.scheduler
-        if (wide := self._by_rank.pop(rank, None)) is not None:
-            wide.inside.pop(rank, None)
-            wide.waiting.pop(rank, None)
-            if rank != wide.first and self._take_from_first(wide):
-                wide.job.deaths += 1
-                if wide.job.deaths < MOST_DEATHS:
-                    scheduler.retry(wide.job)
-                else:
-                    engine.fail_stranded(wide.job, rank)
-            self._abort(wide)
+        attempt = self._by_rank.pop(rank, None)
+        if attempt is None:
+            return
+        attempt.inside.discard(rank)
+        attempt.waiting.pop(rank, None)
+        # The loss of the first rank has put the job back in line already.
+        is_taken = rank != attempt.first and self._take_from_first(attempt)
+        if is_taken and not self._scheduler.retry_after_a_death(attempt.job):
+            self._engine.fail_stranded(attempt.job, rank)
+        self._abort(attempt)
 
     def worker_replaced(self, rank: int) -> None:
-        """Under a launcher only a rank's child is replaced, and its wide job runs on."""
-        if self._engine.pool.local:
+        """Of a rank only the child is replaced, and its wide job runs on."""
+        if not self._pool.crew.are_ranks:
             self._by_rank.pop(rank, None)
 
     def _refuse_if_too_wide(self) -> None:
         """A job that was queued when there were more workers is found out at its turn."""
-        scheduler, job = self._engine.scheduler, self._engine.scheduler.gathering
-        if job is not None and scheduler.width(job) > len(scheduler.workers):
-            scheduler.give_up(job)
+        job = self._scheduler.gathering
+        if job is not None and self._scheduler.width(job) > len(self._scheduler.workers):
+            self._scheduler.give_up(job)
             self._engine.fail_stranded(job, m.BOSS)
             self._engine.loop.wake_poller()
 
     def _start(self, order: AssignWide) -> None:
-        engine, first, now = self._engine, order.ranks[0], system.clock.now()
-        tickets = {rank: engine.scheduler.workers[rank].running.ticket for rank in order.ranks}
-        self._by_rank |= dict.fromkeys(order.ranks, _WideJob(order.job, first, tickets))
-        if engine.pool.needs_regrouping and len(order.ranks) > 1:
-            engine.pool.regroup()
-        engine.pool.before_jobs()
-        (work,) = engine.works(Assign(first, [order.job], ALONE))
+        first = order.ranks[0]
+        tickets = {rank: self._scheduler.workers[rank].running.ticket for rank in order.ranks}
+        attempt = _Attempt(order.job, first, tickets, inside=set(order.ranks))
+        self._by_rank |= dict.fromkeys(order.ranks, attempt)
+        if len(order.ranks) > 1:
+            self._pool.mend_communicators()
+        self._pool.crew.before_jobs()
+        (work,) = self._engine.works(Assign(first, [order.job], ALONE))
         for rank, ticket in tickets.items():
+            # The first rank alone keeps the time, and has effects.
             own = work if rank == first else replace(work, first=ticket, timeout=None, history=None)
-            engine.pool.send(rank, m.Members(order.ranks), own)
-            engine.scheduler.note_job_began(rank, now)
-            for observer in engine.observers:
-                observer.assigned(rank, now, True)
-        for observer in engine.observers:
-            observer.running(first, order.job)
-        if (reader := engine.groups[order.job.lane].input) is not None:
-            reader.read_on()
+            self._engine.note_sent(rank, was_idle=True)
+            self._pool.send(rank, m.Members(order.ranks), own)
+        self._engine.groups[order.job.lane].read_on()
+
+    def _on_still_stopping(self, rank: int, message: m.StillStopping) -> None:
+        if attempt := self._by_rank.get(rank):
+            self._stopper.excuse(attempt.inside)
 
     def _on_member_ended(self, rank: int, message: m.MemberEnded) -> None:
-        wide = self._by_rank[rank]
-        ticket = wide.inside.pop(rank)
+        attempt = self._by_rank[rank]
+        attempt.inside.remove(rank)
         if message.returned:
-            wide.waiting[rank] = ticket, message.request
+            attempt.waiting[rank] = message.request
         else:
             del self._by_rank[rank]
         if message.began:
             self._false_starts = 0
         else:
-            self._engine.pool.needs_regrouping = True
-            if self._false_starts < _MOST_FALSE_STARTS and self._take_from_first(wide):
-                self._false_starts += 1
-                self._engine.scheduler.retry(wide.job)
-                self._abort(wide)
+            self._on_false_start(attempt)
         if not message.returned:
-            if rank != wide.first and message.error and self._take_from_first(wide):
-                self._engine.settle_failure(rank, wide.job, unpack_error(message.error), True, [])
-            self._abort(wide)
-        for stuck in wide.inside.keys() & message.stuck:
-            del wide.inside[stuck], self._by_rank[stuck]
-            self._write_off(stuck, f"a job of the sub-supervisor on rank {rank}")
-        if not wide.inside or wide.grace_left < math.inf:
-            self._release(wide)
+            self._on_failure(attempt, rank, message)
+        for stuck in sorted(attempt.inside.intersection(message.stuck)):
+            attempt.inside.remove(stuck)
+            del self._by_rank[stuck]
+            self._losses.write_off(stuck, f"a job of the sub-supervisor on rank {rank}")
+        if not attempt.inside or attempt.state is WideState.ABORTED:
+            self._release_those_waiting(attempt)
 
-    def _is_held_by_first(self, wide: _WideJob) -> bool:
-        first = self._engine.scheduler.workers.get(wide.first)
-        return first is not None and bool(first.held) and first.running is wide.job
+    def _on_false_start(self, attempt: _Attempt) -> None:
+        self._pool.note_broken_communicators()
+        if self._false_starts < _MOST_FALSE_STARTS and self._take_from_first(attempt):
+            self._false_starts += 1
+            self._scheduler.retry(attempt.job)
+            self._abort(attempt)
 
-    def _take_from_first(self, wide: _WideJob) -> bool:
-        """So that nothing more from the first rank counts. False if the job has its outcome."""
-        if wide.job.withdrawn or wide.grace_left < math.inf or not self._is_held_by_first(wide):
+    def _on_failure(self, attempt: _Attempt, rank: int, message: m.MemberEnded) -> None:
+        # The first rank reports its own error as that of any job, in its next message.
+        if rank != attempt.first and message.error and self._take_from_first(attempt):
+            error = unpack_error(message.error)
+            self._engine.settle_failure(rank, attempt.job, error, may_retry=True)
+        self._abort(attempt)
+
+    def _is_held_by_first(self, attempt: _Attempt) -> bool:
+        return self._scheduler.is_running(attempt.first, attempt.tickets[attempt.first])
+
+    def _take_from_first(self, attempt: _Attempt) -> bool:
+        """Nothing more from the first rank counts. Returns False if the job has its outcome."""
+        is_undecided = attempt.state is WideState.RUNNING and not attempt.job.withdrawn
+        if not (is_undecided and self._is_held_by_first(attempt)):
             return False
-        self._engine.scheduler.finish_wide_early(wide.job)
+        self._scheduler.finish_wide_early(attempt.job)
         return True
 
-    def _abort(self, wide: _WideJob) -> None:
-        if wide.grace_left == math.inf:
-            wide.grace_left = self._engine.options.grace
-            self._recall(wide, interrupt=True)
-            self._release(wide)
+    def _abort(self, attempt: _Attempt) -> None:
+        if attempt.state is not WideState.ABORTED:
+            attempt.state = WIDE_TRANSITIONS.move(attempt.state, WideState.ABORTED)
+            self._stop_those_inside(attempt, Reason.OTHER_RANK_FAILED)
+            self._release_those_waiting(attempt)
 
-    def _release(self, wide: _WideJob) -> None:
-        while wide.waiting:
-            rank, (ticket, request) = wide.waiting.popitem()
-            if self._by_rank.get(rank) is not wide:
-                continue  # it has timed out, and has its next job
+    def _stop_those_inside(self, attempt: _Attempt, reason: Reason) -> None:
+        for rank in sorted(attempt.inside):
+            self._stop(attempt, rank, reason)
+
+    def _release_those_waiting(self, attempt: _Attempt) -> None:
+        while attempt.waiting:
+            rank, request = attempt.waiting.popitem()
+            if self._by_rank.get(rank) is not attempt:
+                continue  # It has timed out, and has its next job.
             del self._by_rank[rank]
-            if wide.grace_left == math.inf:
-                self._engine.pool.send(rank, m.Reply(request, None, None))
+            if attempt.state is WideState.ABORTED:
+                self._stop(attempt, rank, Reason.OTHER_RANK_FAILED)
             else:
-                self._engine.pool.send(rank, m.Recall([range(ticket, ticket + 1)], True))
+                self._pool.send(rank, m.Reply(request, None, None))
 
-    def _recall(self, wide: _WideJob, interrupt: bool) -> None:
-        for rank, ticket in wide.inside.items():
-            self._engine.pool.send(rank, m.Recall([range(ticket, ticket + 1)], interrupt))
+    def _stop(self, attempt: _Attempt, rank: int, reason: Reason) -> None:
+        ticket = attempt.tickets[rank]
+        self._stopper.stop(rank, [range(ticket, ticket + 1)], reason)

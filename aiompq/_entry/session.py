@@ -10,11 +10,16 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal, TypeVar, Unpack
 
 from .._boss.api import Boss
-from .._boss.core.pool import Above, WorkerPool
+from .._boss.core.crew import Above, TopLevel
+from .._boss.core.pool import WorkerPool
 from .._boss.lifecycle import supervise
+from .._boss.services import Services
 from .._boss.stopping.interrupts import Interrupts
+from .._crews.children import Children
+from .._crews.ranks import SubordinateRanks, launched_ranks
+from .._crews.threads import Threads
 from .._errors import LaunchError
-from .._options import OptionArguments, read_options
+from .._options import OptionArguments, Options, read_options
 from .._processes.host import Host
 from .._protocol.definitions import watching_definitions
 from .._system import PerProcess, PerThread, system
@@ -23,7 +28,6 @@ from .._transport.base import Transport
 from .._worker.actor import Actor
 from .._worker.api import Worker, this_thread
 from . import world
-from .local import process_pool, thread_pool
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -33,13 +37,13 @@ R = TypeVar("R")
 
 @dataclass
 class Session:
-    """Rank 0 inside `start()`. With no pool, each boss brings its own threads."""
+    """Rank 0 inside `start()`. With no pool, each boss brings workers of its own."""
 
     pool: WorkerPool | None = None
     interrupts: Interrupts = field(default_factory=Interrupts)
     boss_is_open: bool = False
-    above: Above | None = None
-    # Executors, which have to end before the workers are released.
+    job: Above | None = None  # There is one for a sub-supervisor.
+    # These are executors, which have to end before the workers are released.
     leftovers: ExitStack = field(default_factory=ExitStack)
 
 
@@ -114,17 +118,19 @@ def _start_in_a_job(worker: Worker, comm: MPI.Intracomm | None) -> Iterator[bool
             "`comm`: that run is on the job's ranks. Add jobs with worker.submit."
         )
     with job.supervising(), ExitStack() as stack:
-        session = Session(above=job)
+        session = Session(job=job)
         if len(job.ranks) > 1:
             transport = stack.enter_context(closing(job.connect()))
             if not job.is_first:
                 Actor(transport, owns_process=True, make_host=Host, above=job).serve()
                 yield False
                 return
-            session.pool = pool = WorkerPool(transport, above=job)
+            pool = WorkerPool(SubordinateRanks(transport, job, job.numbers))
+            session.pool = pool
             stack.callback(lambda: job.stuck.extend(job.ranks[r] for r in pool.release(None)))
             pool.greet()
-            sessions.get().append(session)  # for the job's other threads
+            # The job's other threads find it there.
+            sessions.get().append(session)
             stack.callback(sessions.get().remove, session)
         _in_job.get().session = session
         stack.callback(setattr, _in_job.get(), "session", None)
@@ -135,12 +141,19 @@ def _start_in_a_job(worker: Worker, comm: MPI.Intracomm | None) -> Iterator[bool
 @asynccontextmanager
 async def open_boss(**options: Unpack[OptionArguments]) -> AsyncIterator[Boss]:
     """A boss in the running event loop. Under a launcher, use it on rank 0 inside `start()`."""
+    async with open_services(options) as services:
+        yield Boss(services)
+
+
+@asynccontextmanager
+async def open_services(options: OptionArguments) -> AsyncIterator[Services]:
+    """As `open_boss`, for the library's own use."""
     of_this_job = _in_job.get().session
     session = innermost_session() or Session()
-    settings = read_options(options, nested=session.above is not None)
+    settings = read_options(options, nested=session.job is not None)
     if this_thread.get().worker is not None and of_this_job is None:
         raise RuntimeError("a job cannot open a boss. Add jobs with worker.submit.")
-    if not (sessions.get() or session.above) and world.has_peers():
+    if not (sessions.get() or session.job) and world.has_peers():
         raise LaunchError(
             "under a launcher, open_boss() and Executor() belong on rank 0 inside start(): write "
             "`with aiompq.start() as is_boss:` and open them `if is_boss:`."
@@ -157,14 +170,11 @@ async def open_boss(**options: Unpack[OptionArguments]) -> AsyncIterator[Boss]:
             "thread needs more. Set MPI4PY_RC_THREAD_LEVEL=serialized."
         )
     with ExitStack() as stack:
-        local_pool = process_pool if settings.processes else thread_pool
-        pool = session.pool or stack.enter_context(
-            local_pool(settings.local_workers, session.above)
-        )
+        pool = session.pool or stack.enter_context(_local_pool(settings, session.job or TopLevel()))
         stack.callback(setattr, session, "boss_is_open", False)
         session.boss_is_open = True
-        async with supervise(pool, settings, session.interrupts) as boss:
-            yield boss
+        async with supervise(pool, settings, session.interrupts) as services:
+            yield services
 
 
 def run(
@@ -198,13 +208,25 @@ def run(
 
 
 @contextmanager
+def _local_pool(options: Options, above: Above) -> Iterator[WorkerPool]:
+    kind = Children if options.processes else Threads
+    pool = WorkerPool(kind(options.local_workers, above))
+    try:
+        pool.greet()
+        yield pool
+    finally:
+        pool.release(None)
+
+
+@contextmanager
 def _mpi_pool(transport: Transport, interrupts: Interrupts) -> Iterator[WorkerPool]:
-    pool, cause = WorkerPool(transport), None
+    pool = WorkerPool(launched_ranks(transport))
+    cause = None
     watching = ExitStack()
     try:
         pool.greet()
-        interrupts.lookout = pool.lookout
-        pool.tell_of_handlers(interrupts.handled_by_the_program())
+        interrupts.consult(pool.lookout)
+        pool.announce_handled_signals(interrupts.handled_by_the_program())
         watching.enter_context(pool.lookout or nullcontext())
         with share_of_the_cores(pool.cores), watching_definitions():
             yield pool
@@ -216,7 +238,7 @@ def _mpi_pool(transport: Transport, interrupts: Interrupts) -> Iterator[WorkerPo
     finally:
         with watching:
             # The program may have taken down by now the handler that dealt with a signal.
-            pool.tell_of_handlers(frozenset(map(int, interrupts.not_caught())))
+            pool.announce_handled_signals(frozenset(map(int, interrupts.not_caught())))
             stuck = pool.release(cause)
         transport.close()
         if stuck and not transport.fault_tolerant:

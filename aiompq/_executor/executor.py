@@ -11,7 +11,7 @@ from functools import partial
 from heapq import heappop, heappush
 from itertools import count
 from types import TracebackType
-from typing import Any, ParamSpec, TypeVar, Unpack, cast, overload
+from typing import Any, ParamSpec, TypeVar, Unpack, overload
 from weakref import WeakSet
 
 from .._boss.core.engine import Engine
@@ -226,11 +226,10 @@ class Executor(concurrent.futures.Executor):
         self._left.set()
 
     def _announce(self, initializer: Payload | None) -> None:
-        pool = self._engine.pool
-        if self._initializer is not None and not self._engine.stopping:
-            old = cast(m.Initializers, pool.settings[m.Initializers]).jobs
-            jobs = {n: job for n, job in (old | {self._number: initializer}).items() if job}
-            pool.announce(m.Initializers(jobs))
+        if self._engine.run.is_open and initializer is not None:
+            self._engine.pool.add_initializer(self._number, initializer)
+        elif self._engine.run.is_open:
+            self._engine.pool.remove_initializer(self._number)
 
     def _interrupt_jobs(self) -> None:
         """Other executors go on, and need the workers."""
@@ -238,7 +237,7 @@ class Executor(concurrent.futures.Executor):
         for group in list(engine.groups.values()):
             if group.lane.backlog in self._backlogs:
                 group.fail(RuntimeError("the executor was closed while these jobs were running"))
-        for rank, worker in () if engine.stopping else engine.scheduler.workers.items():
+        for rank, worker in engine.scheduler.workers.items() if engine.run.is_open else ():
             if own := [c.tickets for c in worker.held if c.lane.backlog in self._backlogs]:
                 engine.pool.send(rank, m.Recall(own, interrupt=True))
 

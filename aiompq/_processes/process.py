@@ -64,7 +64,6 @@ class WorkerProcess:
         # The last order of the boss that the process has not answered or finished with.
         self._order: m.StartProcess | m.Close | m.Stop | None = None
         self._has_said_bye = False
-        self._grace = 0.0
         self._kill_at = math.inf
         self._looked_at = 0.0
         self._has_exited = False
@@ -113,7 +112,6 @@ class WorkerProcess:
         """Returns what is to be passed on to the process."""
         match message:
             case m.StartProcess():
-                self._grace = next(s.grace for s in message.settings if isinstance(s, m.Open))
                 self._start_unless_alive(message)
                 return message.settings
             case m.KillProcess():
@@ -125,8 +123,6 @@ class WorkerProcess:
                 self._order = message
                 if self._state is ProcessState.NONE:
                     self._answer_in_its_name()
-                elif self.pipe is not None:
-                    self._kill_at = system.clock.now() + 0.8 * self._grace
         return [message]
 
     def _overhear(self, message: m.Message) -> None:
@@ -139,6 +135,7 @@ class WorkerProcess:
                 if isinstance(message, m.Bye) or isinstance(self._order, m.Close):
                     self._order = None
                 self._has_said_bye = isinstance(message, m.Bye)
+                # It has stopped at the last moment, and need not be killed.
                 self._kill_at = math.inf
 
     def _start_unless_alive(self, order: m.StartProcess) -> None:

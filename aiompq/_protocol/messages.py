@@ -396,6 +396,10 @@ class Regroup(Message, number=102, read_by_parents=True):
     """Under ULFM, it comes before the first wide job after a death. See `Communicators.regroup`."""
 
 
+class StillStopping(Message, number=103):
+    """A sub-supervisor has been stopped, and is waiting out the `grace` of its own workers."""
+
+
 # Signals and stuck workers
 
 

@@ -15,7 +15,7 @@ class Status(StrEnum):
     BUSY = auto()
     # It finishes the jobs that it holds, and is sent no more.
     DRAINING = auto()
-    # Its job has been interrupted, and is on the ladder of `_boss/stopping/ladder.py`.
+    # Its job has been interrupted, and is on the ladder of `ladder.py`.
     BEING_STOPPED = auto()
     # It is stuck, and the run goes on without it. It may still be alive.
     WRITTEN_OFF = auto()

@@ -143,6 +143,18 @@ class Scheduler:
         self._enrol(chunk)
         self._enqueue(chunk)
 
+    def retry_after_a_death(self, chunk: Chunk) -> bool:
+        """As `retry`. Returns False instead if it has now been running at too many deaths."""
+        chunk.deaths += 1
+        if chunk.deaths >= MOST_DEATHS:
+            return False
+        self.retry(chunk)
+        return True
+
+    def retry_after_a_failure(self, chunk: Chunk) -> None:
+        chunk.failures += 1
+        self.retry(chunk)
+
     def transfer(self, chunk: Chunk, job: int, lane: Lane) -> Chunk:
         """Move one job of a held chunk to another lane, and return it."""
         moved = self._single_out(chunk, job)

@@ -138,6 +138,9 @@ class Membership(Extension):
     def is_stopped(self) -> bool:
         return self._runner.current().stopped
 
+    def ask_for_time(self) -> None:
+        self._runner.report.notes.append(m.StillStopping())
+
     def waits_in_vain(self) -> bool:
         """For a wait on ranks that may have been stopped before they got there."""
         if self._runner.current().interrupted:

@@ -10,23 +10,14 @@ class Exclusion(StrEnum):
     # A resume shows tells in another order, among the results, than the first run did. So it does
     # with the results of jobs that the program gives at its own pace.
     REPLAY_ORDER = auto()
-    # A sub-supervisor waits `grace` for a stuck worker of its own. If its job is stopped meanwhile,
-    # the boss above runs out of `grace` first, and blames the job's healthy ranks too.
-    SUB_SUPERVISOR_BLAMED = auto()
     # Under ULFM, a stuck rank is killed by a rank of its host. If none is left there that can
     # hear of that, the stuck one stays, and the launcher waits for it.
     STUCK_RANK_OUT_OF_REACH = auto()
     # While one wide call waits for workers, a second one holds up all the calls behind it. If a
     # handler awaits one of those, and the first needs that handler's worker, the run hangs.
     CALL_BEHIND_WIDE_CALLS = auto()
-    # `grace` runs on during a close while the boss itself is held up, so workers that need the
-    # boss in order to answer are taken to be stuck.
-    CLOSE_COUNTS_DELAYS = auto()
     # A result that cannot be unpickled fails its job, but a journal records the job as done.
     POISONED_JOURNAL = auto()
-    # A signal that comes while a boss is closing for an error of the program's gives way to that
-    # error. If the program catches it and opens another boss, the signal is lost.
-    SIGNAL_BEHIND_AN_ERROR = auto()
     # An interruption can let one rank make a wide job's or a sub-supervisor's communicator, and
     # fail another. The first then waits for the second, and is blamed for that.
     HALF_MADE_COMMUNICATOR = auto()

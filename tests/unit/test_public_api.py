@@ -70,6 +70,7 @@ def test_every_public_name_is_in_the_reference():
         ("_worker", "_protocol _transport"),
         ("_processes", "_protocol _transport _worker"),
         ("_boss", "_protocol _scheduler _transport _observers"),
+        ("_crews", "_protocol _scheduler _transport _worker _processes _boss"),
     ],
 )
 def test_imports_point_one_way(layer, may_import):

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from bisect import bisect_left
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator
 from itertools import count, groupby
 from typing import Any
 
-from ..._errors import QueueFull, WorkerLostError
+from ..._errors import QueueFull, Stopped, WorkerLostError
 from ..._job import (
     DEFAULT_OPTIONS,
     Info,
@@ -25,18 +25,20 @@ from ..._protocol.calls import dump_arguments, dump_function
 from ..._protocol.exceptions import unpack_error
 from ..._protocol.payload import captured, dump, size_of, weigh
 from ..._scheduler import planning
-from ..._scheduler.planning import Abandon, AskToShed, Assign, TakeBack
+from ..._scheduler.planning import AskToShed, Assign, TakeBack
 from ..._scheduler.scheduler import Scheduler
 from ..._scheduler.work import Backlog, Chunk, Lane, lanes_of
 from ..._system import system
 from .collector import Collector
-from .feature import Handlers
+from .feature import Handlers, Instructions
 from .group import Hold, JobGroup
 from .loop import BossLoop
 from .pool import WorkerPool
 from .repeats import Repeats
+from .run import Run
 
-_CHUNK_BYTES = 400  # what a chunk takes in memory, beside its items
+# A chunk takes about this much memory, beside its items.
+_CHUNK_BYTES = 400
 # A batch may overrun by this much, on top of twice its expected time, before it is broken up.
 _SLACK_SECONDS = 5e-3
 
@@ -46,17 +48,14 @@ class Engine:
         self.pool = pool
         self.options = options
         self.loop = BossLoop()
-        hosts = None if pool.local else pool.hosts
+        self.run = Run()
+        hosts = pool.hosts if pool.crew.are_ranks else None
         attentive = all(hello.attentive for hello in pool.hellos.values())
         self.scheduler = Scheduler(pool.roster, options.batching, attentive, hosts)
         self.repeats = Repeats()
-        self.groups: dict[Lane, JobGroup] = {}  # the open ones
+        self.groups: dict[Lane, JobGroup] = {}  # It has those that are not closed.
         self.observers: list[Observer] = []
-        self.stopping = False  # the workers have been told to stop
-        self.refusal: type[Exception] | None = None  # for new jobs, once nothing polls
-        self.closed = False
-        self._guarded = pool.transport.fault_tolerant or options.processes
-        self._may_keep = attentive and options.batching and not pool.local
+        self._workers_may_keep = attentive and options.batching and pool.crew.are_ranks
         self._thread = system.threads.ident()
         # It is a part of the memory, so that `QueueFull` comes before the out-of-memory killer.
         self._memory_limit = system.machine.usable_memory() // 4
@@ -77,7 +76,7 @@ class Engine:
         }
 
     def check_usable(self) -> None:
-        if self.closed:
+        if self.run.block_has_ended:
             raise RuntimeError(
                 "this boss is closed. Use it inside `main`, or inside `async with open_boss()`."
             )
@@ -94,13 +93,13 @@ class Engine:
 
     def open_group(self, collector: Collector, backlog: Backlog | None = None) -> JobGroup:
         self.check_usable()
-        if self.refusal is not None:
-            raise self.refusal()
+        if not self.loop.has_poller:
+            raise Stopped
         lane = Lane(backlog or Backlog(), next(self._lane_numbers))
         group = JobGroup(
             lane,
             collector,
-            guarded=self._guarded,
+            guarded=self.pool.crew.survive_deaths,
             scheduler=self.scheduler,
             loop=self.loop,
             observers=self.observers,
@@ -124,7 +123,8 @@ class Engine:
         )
 
     def check_room(self, chunk: Chunk) -> None:
-        scheduler, limit = self.scheduler, self.options.max_queued
+        scheduler = self.scheduler
+        limit = self.options.max_queued
         if scheduler.waiting + len(chunk.items) > limit:
             problem = f"more than {limit:,} jobs are waiting (`max_queued`)"
         elif scheduler.memory + _CHUNK_BYTES * len(chunk.lane.chunks) > self._memory_limit:
@@ -167,7 +167,8 @@ class Engine:
         for chunk in chunks:
             for observer in self.observers:
                 observer.dropped(chunk)
-            chunk.items = [None] * len(chunk.items)  # the chunk itself may linger in its backlog
+            # The chunk itself may linger in its backlog.
+            chunk.items = [None] * len(chunk.items)
         for lane in lanes_of(chunks):
             if (group := self.groups.get(lane)) is not None:
                 group.made_room()
@@ -178,7 +179,8 @@ class Engine:
         chunk = self.scheduler.workers[rank].chunk_at(ticket)
         if chunk.withdrawn:
             return None, chunk
-        group, offset = self.groups[chunk.lane], ticket - chunk.ticket
+        group = self.groups[chunk.lane]
+        offset = ticket - chunk.ticket
         if (collector := group.collector.separate(chunk.index + offset)) is None:
             return group, chunk
         own = self.open_group(collector, chunk.lane.backlog)
@@ -189,9 +191,10 @@ class Engine:
 
     # Jobs out
 
-    def dispatch(self, others: Mapping[type, Callable[[Any], None]]) -> None:
+    def dispatch(self, others: Instructions) -> None:
         """`others` carry out the instructions that belong to features."""
-        while self._info_queries:  # only now, so that the whole frame is counted
+        # These are answered only now, so that the whole frame is counted.
+        while self._info_queries:
             rank, request = self._info_queries.pop()
             self.pool.send(rank, m.Reply(request, dump(self.info(), "the", "info"), None))
         for instruction in planning.plan(self.scheduler):
@@ -201,25 +204,26 @@ class Engine:
                 self.pool.send(instruction.rank, m.Shed(instruction.ticket))
             elif isinstance(instruction, TakeBack):
                 self.pool.send(instruction.rank, m.Recall([]))
-            elif isinstance(instruction, Abandon):
-                self.pool.send(instruction.rank, m.Recall(instruction.tickets))
             else:
                 others[type(instruction)](instruction)
 
     def _assign(self, batch: Assign) -> None:
-        rank, now = batch.rank, system.clock.now()
+        rank = batch.rank
         works = (part for work in self.works(batch) for part in self.repeats.abridge(rank, work))
-        self.pool.before_jobs()
+        self.pool.crew.before_jobs()
+        self.note_sent(rank, was_idle=self.scheduler.workers[rank].running is batch.chunks[0])
         self.pool.send(rank, *works)
-        worker = self.scheduler.workers[rank]
-        if was_idle := worker.running is batch.chunks[0]:
-            self.scheduler.note_job_began(rank, now)
         for lane in lanes_of(batch.chunks):
-            if (reader := self.groups[lane].input) is not None:
-                reader.read_on()
+            self.groups[lane].read_on()
+
+    def note_sent(self, rank: int, was_idle: bool) -> None:
+        """A batch is about to leave for this worker."""
+        now = system.clock.now()
+        if was_idle:
+            self.scheduler.note_job_began(rank, now)
         for observer in self.observers:
             observer.assigned(rank, now, was_idle)
-            observer.running(rank, worker.running)
+            observer.running(rank, self.scheduler.workers[rank].running)
 
     def works(self, batch: Assign) -> Iterator[m.Work]:
         """Neighbours that differ only in what the worker need not know travel as one."""
@@ -238,7 +242,7 @@ class Engine:
                 timeout=first.options.timeout,
                 history=group.history_of(first),
                 atomic=first.options.atomic,
-                may_keep=self._may_keep and not needs_arguments,
+                may_keep=self._workers_may_keep and not needs_arguments,
                 lane=first.lane.number,
                 floor=first.lane.floor,
             )
@@ -254,7 +258,9 @@ class Engine:
 
     def fail_stranded(self, chunk: Chunk, rank: int, last_death: str = "") -> None:
         """Fail jobs that have no worker to run on, or that must not be given another."""
-        if (width := self.scheduler.width(chunk)) > (workers := len(self.scheduler.workers)):
+        width = self.scheduler.width(chunk)
+        workers = len(self.scheduler.workers)
+        if width > workers:
             text = f"{chunk.function} needs {width} ranks, but the number of workers is {workers}"
         elif chunk.movable:
             text = f"the arguments of {chunk.function} were kept by a worker that is gone"
@@ -266,10 +272,15 @@ class Engine:
         else:
             text = f"{chunk.function} is pinned to rank {chunk.options.worker}, which is gone"
         for offset in range(len(chunk.items)):
-            self.settle_failure(rank, chunk.job(offset), WorkerLostError(text), False, [])
+            self.settle_failure(rank, chunk.job(offset), WorkerLostError(text), may_retry=False)
 
     def settle_failure(
-        self, rank: int, chunk: Chunk, error: Exception | None, may_retry: bool, times: list[float]
+        self,
+        rank: int,
+        chunk: Chunk,
+        error: Exception | None,
+        may_retry: bool,
+        times: list[float] | None = None,
     ) -> None:
         """One job, which the scheduler has finished, has failed."""
         # Its group may have ended since, through the failure of a job that was finished with it.
@@ -277,10 +288,9 @@ class Engine:
         is_wanted = group is not None and not group.ended
         retrying = may_retry and is_wanted and chunk.failures < chunk.options.retries
         for observer in self.observers:
-            observer.failed(rank, chunk, error, times, retrying)
+            observer.failed(rank, chunk, error, times or [], retrying)
         if retrying:
-            chunk.failures += 1
-            self.scheduler.retry(chunk)
+            self.scheduler.retry_after_a_failure(chunk)
         elif error is not None and group is not None:
             group.job_failed(chunk, error, rank)
 

@@ -28,8 +28,11 @@ class Feature:
     def tick(self, now: float) -> None:
         """Called about every 50 ms."""
 
+    def tick_while_stopping(self, now: float) -> None:
+        """Called in place of `tick` once the workers have been told to stop."""
+
     def worker_died(self, rank: int) -> None:
-        pass
+        """The transport has reported its death, and the scheduler has not heard of that."""
 
     def worker_lost(self, rank: int) -> None:
         """It has died or has been written off, and the scheduler has forgotten it."""
@@ -38,4 +41,4 @@ class Feature:
         """A new thread or process takes its place, and knows nothing of the old one's jobs."""
 
     def close(self) -> None:
-        pass
+        """The program's block has ended."""

@@ -173,6 +173,9 @@ class JobGroup:
 
     def made_room(self) -> None:
         self._loop.wake_poller()
+        self.read_on()
+
+    def read_on(self) -> None:
         if self.input is not None:
             self.input.read_on()
 

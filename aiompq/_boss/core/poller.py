@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import asyncio
 from collections.abc import Awaitable, Callable, Sequence
-from contextlib import suppress
+from contextlib import AbstractAsyncContextManager, suppress
+from functools import partial
 from typing import Any, Protocol
 
 import anyio
 import anyio.abc
-from anyio.lowlevel import checkpoint
 
 from ..._errors import DamagedFrame
 from ..._protocol.codec import decode
@@ -20,25 +20,32 @@ from .engine import Engine
 from .feature import Feature
 from .loop import WORK_SLICE
 
-# The longest that the poller keeps the loop while it only spins.
+# While it only spins, the poller keeps the loop for no longer than this.
 _SPIN_SLICE = 150e-6
 # Event loops cannot sleep for less: asyncio rounds up to this, and uvloop rounds down to nothing.
 _SHORTEST_NAP = 1e-3
 _TICK_SECONDS = 50e-3
 _DOZE_SECONDS = 100e-3
+# After this long with no traffic and no job out, no worker has anything to say.
+_SECONDS_TO_FALL_ASLEEP = 1.0
 
 
 class Brake(Protocol):
+    """It is what stops the run."""
+
     def check_signals(self) -> None: ...
     def crash(self, error: BaseException) -> None: ...
-    def abandon(self) -> None: ...
-    def tick_while_stopping(self) -> None: ...
+    def poller_has_ended(self) -> None: ...
 
 
 class Poller:
     def __init__(self, engine: Engine, features: Sequence[Feature], brake: Brake) -> None:
-        self._engine, self._loop, self._pool = engine, engine.loop, engine.pool
-        self._features, self._brake = features, brake
+        self._engine = engine
+        self._loop = engine.loop
+        self._pool = engine.pool
+        self._run = engine.run
+        self._features = features
+        self._brake = brake
         self._handlers = dict(engine.handlers())
         self._handlers_while_stopping: dict[type, Callable[[int, Any], None]] = {}
         self._instructions: dict[type, Callable[[Any], None]] = {}
@@ -46,88 +53,113 @@ class Poller:
             self._instructions |= feature.instructions()
             self._handlers |= feature.handlers()
             self._handlers_while_stopping |= feature.handlers_while_stopping()
+        # These are called for every frame, so the ones that do nothing are left out.
         self._before_planning = [
             feature.before_planning
             for feature in features
             if type(feature).before_planning is not Feature.before_planning
         ]
-        # Shielded: a scope around the boss must not stop the poller before the boss has closed.
+        # A scope around the boss must not stop the poller before the boss has closed.
         self._scope = anyio.CancelScope(shield=True)
         self._peeked: Frame | None = None
         self._timer: asyncio.TimerHandle | None = None
-        self._finished = anyio.Event()
+        self._next_tick = system.clock.now()
+        self._has_stopped_polling = anyio.Event()
 
-    async def run(self) -> None:
-        # When an exception ends asyncio's loop, it cancels every task, this one too. If that
-        # showed, anyio would cancel the program's block again at each await of its clean-up.
-        with self._scope, suppress(asyncio.CancelledError):
-            async with anyio.create_task_group() as tasks:
-                # After a fault, it goes on once more, to hear the workers stop.
-                for _ in range(2):
-                    await self._guard(lambda: self._poll(tasks))
-                tasks.cancel_scope.cancel()
-        self._finished.set()
-        self._brake.abandon()
+    def polling(self) -> AbstractAsyncContextManager[None]:
+        """The block has to end with `wait_for_the_workers`."""
+        return self._loop.running_beside(self._poll_and_run_tasks, self._on_end)
 
-    async def finish(self, deadline: float) -> None:
-        """Wait until the workers, which have been told to stop, have answered."""
+    async def wait_for_the_workers(self) -> None:
+        """Wait until each worker has answered the close, or the ladder has given up on it."""
         try:
-            with anyio.move_on_after(deadline - system.clock.now(), shield=True):
-                await self._finished.wait()
+            with anyio.CancelScope(shield=True):
+                await self._has_stopped_polling.wait()
         finally:
             # No shield stops asyncio's own cancellation, so the last resort is synchronous.
             self._scope.cancel()
-            self._pool.wait_for_answers(deadline, self.step)
+            self._pool.transport.wait_until(self._is_done, self._step_and_tick, self._tick_if_due)
 
     def step(self) -> bool:
         """Handle one frame and send what can be sent. Returns whether there was anything to do."""
-        engine, loop, transport = self._engine, self._loop, self._pool.transport
+        transport = self._pool.transport
         if frame := self._peeked or transport.receive():
             self._peeked = None
-            if not engine.stopping:
+            if self._run.is_open:
                 self._handle(frame.peer, decode(*frame))
             else:
                 with suppress(DamagedFrame):
                     self._pool.overhear(frame.peer, decode(*frame), self._handlers_while_stopping)
         elif transport.newly_lost:
-            for rank in self._pool.take_lost():
-                for feature in () if engine.stopping else self._features:
-                    feature.worker_died(rank)
-        elif not loop.planning_due:
+            self._handle_deaths()
+        elif not self._loop.planning_due:
             return False
-        if not engine.stopping:
+        if self._run.is_open:
             for prepare in self._before_planning:
                 prepare()
-            engine.dispatch(self._instructions)
-        loop.planning_due = False
+            self._engine.dispatch(self._instructions)
+        self._loop.note_planned()
         return True
 
     def _handle(self, rank: int, messages: list[Message]) -> None:
         engine = self._engine
-        if (worker := engine.scheduler.workers.get(rank)) is None:
-            return  # it has been written off
+        worker = engine.scheduler.workers.get(rank)
+        if worker is None:
+            return  # It has been written off.
         for observer in engine.observers:
             observer.frame_began(rank)
-        for message in (rest := iter(messages)):
+        unhandled = iter(messages)
+        for message in unhandled:
             handler = self._handlers.get(type(message))
             if handler is None:
                 raise DamagedFrame(rank, f"a worker does not send {type(message).__name__}")
             handler(rank, message)
-            if engine.stopping:
-                return self._pool.overhear(rank, rest, self._handlers_while_stopping)
+            if not self._run.is_open:
+                return self._pool.overhear(rank, unhandled, self._handlers_while_stopping)
         for observer in engine.observers:
             if worker.held:
                 observer.running(rank, worker.running)
             observer.frame_ended()
 
-    def _tick(self, now: float) -> None:
-        engine = self._engine
-        for feature in () if engine.stopping else self._features:
-            feature.tick(now)
-        for observer in () if engine.stopping else engine.observers:
-            observer.tick(now, engine.info())
-        if engine.stopping:
-            self._brake.tick_while_stopping()
+    def _handle_deaths(self) -> None:
+        for rank in self._pool.take_deaths():
+            if self._run.is_open:
+                for feature in self._features:
+                    feature.worker_died(rank)
+
+    def _tick_if_due(self, now: float) -> None:
+        if now <= self._next_tick:
+            return
+        self._next_tick = now + _TICK_SECONDS
+        for feature in self._features:
+            if self._run.is_open:
+                feature.tick(now)
+            else:
+                feature.tick_while_stopping(now)
+        if self._run.is_open:
+            for observer in self._engine.observers:
+                observer.tick(now, self._engine.info())
+
+    def _step_and_tick(self) -> bool:
+        self._tick_if_due(system.clock.now())
+        return self.step()
+
+    def _is_done(self) -> bool:
+        return self._run.block_has_ended and self._pool.roll_call.is_over
+
+    async def _poll_and_run_tasks(self) -> None:
+        # When an exception ends asyncio's loop, it cancels every task, this one too.
+        with self._scope, suppress(asyncio.CancelledError):
+            async with anyio.create_task_group() as tasks:
+                await self._guard(partial(self._poll, tasks))
+                # After a fault it has to go on once more, to hear the workers stop.
+                await self._guard(partial(self._poll, tasks))
+                self._has_stopped_polling.set()
+                tasks.cancel_scope.cancel()
+
+    def _on_end(self) -> None:
+        self._has_stopped_polling.set()
+        self._brake.poller_has_ended()
 
     async def _guard(self, task: Callable[[], Awaitable[Any]]) -> None:
         try:
@@ -138,19 +170,19 @@ class Poller:
             self._brake.crash(error)
 
     async def _poll(self, tasks: anyio.abc.TaskGroup) -> None:
-        engine, loop, transport = self._engine, self._loop, self._pool.transport
-        last_traffic = last_yield = next_tick = system.clock.now()
+        loop = self._loop
+        transport = self._pool.transport
+        last_traffic = last_yield = system.clock.now()
         while True:
             self._brake.check_signals()
             active = self.step()
             while loop.unstarted:
-                tasks.start_soon(self._guard, loop.unstarted.pop(0))
-            if engine.closed and not self._pool.silent:
+                tasks.start_soon(self._guard, loop.unstarted.popleft())
+            now = system.clock.now()
+            loop.note_polled(now)
+            self._tick_if_due(now)
+            if self._is_done():
                 return
-            loop.polled = now = system.clock.now()
-            if now > next_tick:
-                next_tick = now + _TICK_SECONDS
-                self._tick(now)
             if active:
                 last_traffic = now
                 if now - last_yield < WORK_SLICE:
@@ -164,19 +196,18 @@ class Poller:
                         await self._nap(pause, now - last_traffic)
                         last_yield = system.clock.now()
                     continue
-                moving = transport.last_moved() is not None
+                is_moving = transport.last_moved() is not None
                 transport.wait(0)
-                if now - last_yield < (WORK_SLICE if moving else _SPIN_SLICE):
+                if now - last_yield < (WORK_SLICE if is_moving else _SPIN_SLICE):
                     continue
-            loop.task_ready = False
-            await checkpoint()
+            await loop.let_others_run()
             last_yield = system.clock.now()
 
     async def _nap(self, pause: float, quiet: float) -> None:
-        engine = self._engine
         if quiet > _DOZE_SECONDS and self._pool.transport.last_moved() is None:
-            if quiet > 1 and not (engine.scheduler.held or engine.stopping):
-                pause = _DOZE_SECONDS  # no worker has anything to say
+            expects_news = self._engine.scheduler.held or not self._run.is_open
+            if quiet > _SECONDS_TO_FALL_ASLEEP and not expects_news:
+                pause = _DOZE_SECONDS
             elif self._loop.on_asyncio:
                 self._peek_after(pause)
                 pause = _DOZE_SECONDS

@@ -1,10 +1,10 @@
-"""The workers as rank 0 knows them, from their greeting to their release. Outlives a boss."""
+"""The workers as rank 0 knows them, from their greeting to their release. It outlives a boss."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from typing import Protocol
+from dataclasses import dataclass, field
 
 from ..._errors import DamagedFrame, JobCancelled
 from ..._options import Options
@@ -13,116 +13,160 @@ from ..._protocol.codec import decode, encode
 from ..._protocol.payload import Payload
 from ..._scheduler.roster import Roster
 from ..._system import system
-from ..._system.lookout import Lookout, Watched, whom_to_watch
-from ..._system.machine import divide_cores
-from ..._transport.base import Transport
+from ..._system.lookout import Lookout
+from .crew import Crew
 from .feature import Handlers
+from .welcome import own_hello, welcomes_for
 
 # A written-off worker that has come back to life is idle, and answers well within this.
 _WRITTEN_OFF_PATIENCE = 0.2
-_LOOKOUT_PATIENCE = 3.0
+_SECONDS_BETWEEN_LOOKS_ABOVE = 0.1
+_MOST_NAMED = 8
 
 
-class Above(Protocol):
-    """For a sub-supervisor: the job that it runs in."""
+@dataclass(slots=True)
+class RollCall:
+    """Every worker has to send this kind of message."""
 
-    numbers: Sequence[int]  # what the top boss calls each of its ranks
+    answer: type[m.Message]
+    silent: set[int]
+    hopeless: set[int] = field(default_factory=set)  # The boss waits no longer for these.
 
-    def is_stopped(self) -> bool: ...
-    def shared_payload(self, key: m.ShareKey) -> Payload | None: ...
+    @property
+    def is_over(self) -> bool:
+        return self.silent <= self.hopeless
+
+    def despair_of(self, rank: int) -> None:
+        self.hopeless.add(rank)
+
+    def hope_again(self) -> None:
+        self.hopeless.clear()
 
 
 class WorkerPool:
-    def __init__(
-        self,
-        transport: Transport,
-        restart: Callable[[int], None] | None = None,
-        local: bool = False,
-        above: Above | None = None,
-    ) -> None:
-        """`restart` puts a new thread in a rank's place, if the workers are threads."""
-        self.transport = transport
-        self.above = above
-        self.multithreaded = True
-        self.needs_regrouping = False
-        self.threads = restart is not None
-        self.local = local  # there is no launcher
-        # What a new thread or process has to be told, by the type of the message
-        self.settings: dict[type, m.Message] = {}
-        self._cores: dict[int, float] = {}
-        self.lookout: Lookout | None = None
-        self.cores = 1.0  # this rank's part of its host
-        self._restart = restart
-        self._handled: frozenset[int] = frozenset()
-        self.grace = Options().grace
-        self.roster = Roster(range(1, transport.size))
-        self.alive = self.roster.in_service
-        self.written_off = self.roster.written_off
+    def __init__(self, crew: Crew) -> None:
+        self.crew = crew
+        self.transport = crew.transport
+        self.roster = Roster(range(1, self.transport.size))
+        self.roll_call = RollCall(m.Hello, set(self.roster.in_service))
         self.hellos: dict[int, m.Hello] = {}
         self.hosts = {m.BOSS: system.machine.host_identity()}
-        self.silent: set[int] = set()  # who has yet to answer the last roll call
-        self._answer: type = m.Hello
+        self.multithreaded = True  # Every worker lets a job call MPI.
+        self.cores = 1.0  # It is this rank's part of its host.
+        self.lookout: Lookout | None = None
+        self._cores_of: dict[int, float] = {}
+        self._grace = Options().grace
+        # A new thread or process has to be told all of these. They are by their type.
+        self._settings: dict[type, m.Message] = {}
+        self._handled_signals: frozenset[int] = frozenset()
+        self._initializers: dict[int, Payload] = {}
+        self._needs_regrouping = False
+
+    def describe(self, rank: int) -> str:
+        host_name = self.hosts.get(rank, "?").split()[0]
+        return f"rank {self.crew.number_of(rank)} ({host_name})"
 
     def send(self, rank: int, *messages: m.Message) -> None:
         self.transport.send(rank, *encode(messages))
 
     def send_all(self, message: m.Message, ranks: Iterable[int] | None = None) -> None:
-        body, buffers = encode([message])
-        for rank in self.alive if ranks is None else ranks:
-            self.transport.send(rank, body, buffers)
+        encoded = encode([message])
+        for rank in self.roster.in_service if ranks is None else ranks:
+            self.transport.send(rank, *encoded)
 
-    def before_jobs(self) -> None:
-        if announce := getattr(self.transport, "announce_redefinitions", None):
-            announce()
+    # The beginning
 
     def greet(self) -> None:
-        if self.local and not self.threads:  # they start when a boss opens
-            self.hellos = dict.fromkeys(self.alive, self._own_hello())
-            self.hosts |= dict.fromkeys(self.alive, self.hosts[m.BOSS])
-        self.silent = self.alive - self.hellos.keys()
-        while self.silent:
-            self.wait_for_answers(system.clock.now() + 0.1)
-            if self.silent and self.above is not None and self.above.is_stopped():
-                raise JobCancelled
-        for rank in self.alive:
-            self.roster.greeted(rank, has_jobs=False)
+        if self.crew.greet_before_a_boss:
+            self._wait_for_hellos()
+        else:
+            self.hellos = dict.fromkeys(self.roster.in_service, own_hello())
+        self.hosts |= {rank: hello.host for rank, hello in self.hellos.items()}
         self.multithreaded = all(hello.multithreaded for hello in self.hellos.values())
-        self._welcome()
+        for rank, welcome in welcomes_for(self.hellos, self.crew.need_lookouts).items():
+            if rank == m.BOSS:
+                self._take_own_welcome(welcome)
+            else:
+                self._cores_of[rank] = welcome.cores
+                self.send(rank, welcome)
 
-    def open(self, message: m.Open) -> None:
-        self.grace = message.grace
-        self.settings = {m.Open: message, m.SignalsHandled: m.SignalsHandled(self._handled)}
-        self.settings[m.Initializers] = m.Initializers({})
-        if not (self.local and message.processes):
-            body, buffers = encode(self.settings.values())
-            for rank in self.alive:
-                self.transport.send(rank, body, buffers)
-        for rank in self.alive if message.processes else ():
-            self.replace(rank)
+    def prepare_for(self, options: Options) -> None:
+        """A boss with these options is about to be made."""
+        self.crew = self.crew.for_boss(options)
+
+    def open(self, options: Options) -> None:
+        self._grace = options.grace
+        self._initializers = {}
+        timed = options.trace is not None
+        settings = [
+            m.Open(options.grace, timed, options.forward_logs, options.processes),
+            m.SignalsHandled(self._handled_signals),
+            m.Initializers({}),
+        ]
+        self._settings = {type(setting): setting for setting in settings}
+        encoded = encode(settings)
+        for rank in self.roster.in_service:
+            self.transport.send(rank, *encoded)
+            if self.crew.start_with_each_boss:
+                self.restart(rank)
+
+    def _wait_for_hellos(self) -> None:
+        def on_hello(rank: int, hello: m.Hello) -> None:
+            self.hellos[rank] = hello
+            self.roster.greeted(rank, has_jobs=False)
+
+        while self.roll_call.silent:
+            self._wait_for_answers(_SECONDS_BETWEEN_LOOKS_ABOVE, {m.Hello: on_hello})
+            if self.roll_call.silent and self.crew.above.is_stopped():
+                raise JobCancelled
+
+    def _take_own_welcome(self, welcome: m.Welcome) -> None:
+        self.cores = welcome.cores
+        self.crew.set_cores(welcome.cores)
+        if welcome.watched:
+            self.lookout = Lookout(m.BOSS, welcome.watched, self.transport.abort)
+
+    # Settings, which every worker has to know
 
     def announce(self, setting: m.Message) -> None:
-        self.settings[type(setting)] = setting
-        self.send_all(setting, self.alive)
+        self._settings[type(setting)] = setting
+        self.send_all(setting)
 
-    def tell_of_handlers(self, handled: frozenset[int]) -> None:
-        if handled != self._handled:
-            self._handled = handled
-            self.announce(m.SignalsHandled(handled))
+    def announce_handled_signals(self, numbers: frozenset[int]) -> None:
+        if numbers != self._handled_signals:
+            self._handled_signals = numbers
+            self.announce(m.SignalsHandled(numbers))
 
-    def replace(self, rank: int) -> None:
-        """Start a new process, or leave a stuck thread behind, which ends if its job ever does."""
+    def add_initializer(self, number: int, job: Payload) -> None:
+        self._initializers[number] = job
+        self.announce(m.Initializers(dict(self._initializers)))
+
+    def remove_initializer(self, number: int) -> None:
+        if self._initializers.pop(number, None) is not None:
+            self.announce(m.Initializers(dict(self._initializers)))
+
+    # Workers that are replaced or lost
+
+    def restart(self, rank: int) -> None:
         self.roster.replaced(rank)
-        settings = [m.Welcome(self._cores[rank], []), *self.settings.values()]
-        if self._restart is None:
-            return self.send(rank, m.StartProcess(settings))
-        self.send(rank, m.Stop())
-        self._restart(rank)
-        self.send(rank, *settings)
+        self.crew.restart(rank, [m.Welcome(self._cores_of[rank], []), *self._settings.values()])
 
-    def regroup(self) -> None:
-        self.needs_regrouping = False
-        self.send_all(m.Regroup(), self.alive | self.written_off)
-        self.transport.communicators.regroup()
+    def write_off(self, rank: int) -> None:
+        self.roster.write_off(rank)
+        self.roll_call.silent.discard(rank)
+        self.crew.written_off(rank, self.hellos)
+
+    def take_deaths(self) -> list[int]:
+        """The ranks that have died since the last call, apart from those written off."""
+        deaths = []
+        while self.transport.newly_lost:
+            rank = self.transport.newly_lost.pop()
+            if rank in self.roster.in_service:
+                deaths.append(rank)
+            self.roster.died(rank)
+            self.roll_call.silent.discard(rank)
+            self.note_broken_communicators()
+        return deaths
 
     def someone_has_died(self) -> bool:
         """If so, the lookout is about to say that and end the run."""
@@ -131,127 +175,78 @@ class WorkerPool:
         self.lookout.hurry()
         return bool(self.lookout.dead_nearby())
 
-    def call_roll(self, message: m.Close | m.Stop, answer: type) -> None:
-        self.silent, self._answer = set(self.alive), answer
-        for rank in self.alive:
-            self.roster.interrupted(rank)
-        self.send_all(message, self.alive | self.written_off)
+    def note_broken_communicators(self) -> None:
+        self._needs_regrouping = True
 
-    def _collect_answers(self) -> bool:
-        """With no boss open: read a frame, if there is one, and drop what is stale in it."""
-        with suppress(DamagedFrame):
-            if frame := self.transport.receive():
-                self.overhear(frame.peer, decode(*frame), {m.Hello: self._on_hello})
-                return True
-        self.take_lost()
-        return False
+    def mend_communicators(self) -> None:
+        """Under ULFM, no wide job can make its communicator after a death until this is done."""
+        if self._needs_regrouping:
+            self._needs_regrouping = False
+            self.send_all(m.Regroup(), self.roster.in_service | self.roster.written_off)
+            self.transport.communicators.regroup()
+
+    # The end
+
+    def call_roll(self, order: m.Close | m.Stop) -> None:
+        answer = m.Closed if isinstance(order, m.Close) else m.Bye
+        self.roll_call = RollCall(answer, set(self.roster.in_service))
+        for rank in self.roster.in_service:
+            self.roster.interrupted(rank)
+        self.send_all(order, self.roster.in_service | self.roster.written_off)
 
     def overhear(self, rank: int, messages: Iterable[m.Message], handlers: Handlers) -> None:
+        """During a roll call, messages that are no answer and have no handler are stale."""
         for message in messages:
-            if type(message) is self._answer:
-                self.silent.discard(rank)
+            if type(message) is self.roll_call.answer:
+                self.roll_call.silent.discard(rank)
                 self.roster.closed(rank)
             if handler := handlers.get(type(message)):
                 handler(rank, message)
 
-    def wait_for_answers(self, deadline: float, read: Callable[[], bool] | None = None) -> None:
-        late = False
-
-        def check_time(now: float) -> None:
-            nonlocal late
-            late = now > deadline
-
-        self.transport.wait_until(
-            lambda: late or not self.silent, read or self._collect_answers, check_time
-        )
-
-    def take_lost(self) -> list[int]:
-        """The ranks that have died since the last call, apart from those written off."""
-        lost = []
-        while self.transport.newly_lost:
-            rank, self.needs_regrouping = self.transport.newly_lost.pop(), True
-            lost += [rank] if rank in self.alive else []
-            self.roster.died(rank)
-            self.silent.discard(rank)
-        return lost
-
-    def write_off(self, rank: int) -> None:
-        self.roster.write_off(rank)
-        self.silent.discard(rank)
-        if self.transport.fault_tolerant and self.above is None:  # or the boss above does this
-            host, pid = self.hosts[rank], self.hellos[rank].pid
-            if host == self.hosts[m.BOSS]:
-                system.process.kill(pid)
-            else:
-                self.send_all(m.Kill(pid), [r for r in self.hellos if self.hosts[r] == host])
-
-    def give_up(self, jobs: Mapping[int, str], cause: BaseException | None) -> None:
-        """Deal with the workers that have not stopped in time. May not return."""
-        stuck = sorted(self.silent)
-        names = [f"{self.describe(rank)} in job {jobs.get(rank, '(none)')}" for rank in stuck]
-        more = f" and {len(names) - 8} more" if len(names) > 8 else ""
-        text = f"not stopped after {self.grace:g} s (`grace`): {', '.join(names[:8])}{more}"
-        if self.local or self.above or self.transport.fault_tolerant:
-            system.output.complain(text)
-            for rank in stuck:
-                self.write_off(rank)
-            return
-        if self.someone_has_died():
-            system.clock.sleep(_LOOKOUT_PATIENCE)
-        if cause is not None and not isinstance(cause, SystemExit | KeyboardInterrupt):
-            system.output.show_exception(cause)
-        advice = "With processes=True, only that job would be ended, unless it has several ranks."
-        system.output.complain(f"{text}. Aborting the run. {advice}")
-        code = cause.code if isinstance(cause, SystemExit) else None
-        self.transport.abort(code if isinstance(code, int) and code % 256 else 1)
+    def give_up_on_the_silent(
+        self, functions: Mapping[int, str], cause: BaseException | None
+    ) -> None:
+        """`functions` has those of the running jobs. This may end the process."""
+        stuck = sorted(self.roll_call.silent)
+        names = [f"{self.describe(rank)} in job {functions.get(rank, '(none)')}" for rank in stuck]
+        listed = ", ".join(names[:_MOST_NAMED])
+        more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+        complaint = f"not stopped after {self._grace:g} s (`grace`): {listed}{more}"
+        self.crew.give_up_closing(complaint, cause, self.someone_has_died)
+        for rank in stuck:
+            self.write_off(rank)
 
     def release(self, cause: BaseException | None) -> set[int]:
         """Let the workers go. Returns those that are still stuck in a job."""
-        self.call_roll(m.Stop(), m.Bye)
-        self.silent |= self.written_off
-        self.wait_for_answers(system.clock.now() + _WRITTEN_OFF_PATIENCE)
-        stuck = self.silent & self.written_off
-        self.silent -= stuck
+        self.call_roll(m.Stop())
+        silent = self.roll_call.silent
+        silent |= self.roster.written_off
+        self._wait_for_answers(_WRITTEN_OFF_PATIENCE, {})
+        stuck = silent & self.roster.written_off
+        silent -= stuck
         # Idle workers cannot be stuck, only slow to get a processor.
-        self.wait_for_answers(system.clock.now() + max(self.grace, Options().grace))
-        if self.silent:
-            stuck |= self.silent
-            self.give_up({}, cause)
+        self._wait_for_answers(max(self._grace, Options().grace), {})
+        if silent:
+            stuck |= silent
+            self.give_up_on_the_silent({}, cause)
+        self.crew.close(self.roster.in_service)
         return stuck
 
-    def describe(self, rank: int) -> str:
-        number = self.above.numbers[rank] if self.above and not self.local else rank
-        return f"rank {number} ({self.hosts.get(rank, '?').split()[0]})"
+    def _wait_for_answers(self, seconds: float, handlers: Handlers) -> None:
+        """It reads the transport itself, so no boss may be open."""
+        deadline = system.clock.now() + seconds
+        is_late = False
 
-    def _on_hello(self, rank: int, hello: m.Hello) -> None:
-        self.hellos.setdefault(rank, hello)
-        self.hosts[rank] = hello.host
+        def read() -> bool:
+            with suppress(DamagedFrame):
+                if frame := self.transport.receive():
+                    self.overhear(frame.peer, decode(*frame), handlers)
+                    return True
+            self.take_deaths()
+            return False
 
-    def _own_hello(self) -> m.Hello:
-        return m.Hello(
-            self.hosts[m.BOSS],
-            system.process.pid(),
-            True,
-            system.machine.usable_cores(),
-            system.machine.core_quota(),
-        )
+        def check_time(now: float) -> None:
+            nonlocal is_late
+            is_late = now > deadline
 
-    def _welcome(self) -> None:
-        transport = self.transport
-        hellos = {m.BOSS: self._own_hello()} | dict(sorted(self.hellos.items()))
-        by_host: dict[str, list[Watched]] = {}
-        for rank, hello in hellos.items():
-            by_host.setdefault(hello.host, []).append(Watched(rank, hello.host, hello.pid))
-        deaths_are_fatal = not (self.local or self.above or transport.fault_tolerant)
-        for host, mates in by_host.items():
-            usable = {rank: hellos[rank].cores for rank, *_ in mates}
-            for rank, cores in divide_cores(usable, hellos[mates[0][0]].core_quota).items():
-                watched = whom_to_watch(by_host, host, rank) if deaths_are_fatal else []
-                if rank != m.BOSS:
-                    self._cores[rank] = cores
-                    self.send(rank, m.Welcome(cores, watched, len(mates)))
-                    continue
-                self.cores = cores
-                if self.above is None or self.local:
-                    transport.set_cores(cores)
-                self.lookout = Lookout(rank, watched, transport.abort) if watched else None
+        self.transport.wait_until(lambda: is_late or not self.roll_call.silent, read, check_time)

@@ -277,7 +277,7 @@ class Journal:
     def _tick(self) -> None:
         if self._writer.error is not None:
             self._group.fail(self._writer.error)
-        if self._services.engine.pool.threads:
+        if not self._services.engine.pool.crew.have_own_processes:
             self._signals.renew()
         self._hold_for_submissions()
         if self._writer.seconds_behind() > _MOST_SECONDS_BEHIND:

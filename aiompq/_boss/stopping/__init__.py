@@ -1,1 +1,1 @@
-"""How a run ends early, and what it then says."""
+"""How jobs are stopped, how a run ends, and what it then says."""

@@ -1,86 +1,139 @@
-"""Catches SIGINT and SIGTERM on rank 0, and knows whether the program handles them itself."""
+"""Catches SIGINT and SIGTERM on rank 0, and knows whether the program handles them itself.
+
+A boss on the main thread takes a signal at its next poll, and cancels the program's block. With no
+such boss, or if the program's own code keeps the loop from getting there, the signal becomes an
+exception in that code. It is never raised inside the library: it is sent again, until it lands
+elsewhere.
+"""
 
 from __future__ import annotations
 
 import math
-import os
 import signal
 from collections.abc import Iterator
 from contextlib import contextmanager
+from enum import StrEnum, auto
 from types import FrameType
 
 from ..._errors import AiompqError
+from ..._protocol.exceptions import PACKAGE_FOLDER
+from ..._states import Transitions
 from ..._system import system
 from ..._system.handlers import STOP_SIGNALS, handling, unhandled_stop_signals
 from ..._system.lookout import Lookout
+from ..core.run import Run
 
-_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 # `timeout` and some launchers send one signal twice: to the process, and to its group.
 _ECHO_SECONDS = 0.1
-# How long the program's own code may keep the event loop after a signal.
+# The program's own code may keep the event loop for this long after a signal.
 _BLOCKED_LOOP_SECONDS = 2.0
-_SECONDS_BETWEEN_NUDGES = 0.25
+# A boss whose loop is free takes a signal well within this.
+_SECONDS_FOR_A_POLL = 0.25
+_SECONDS_BETWEEN_NUDGES = 0.03
 # A program may take its handler down as soon as it has run, before the workers' reports arrive.
 _HANDLER_MEMORY_SECONDS = 2.0
 
 
+class SignalState(StrEnum):
+    QUIET = auto()
+    # A signal has come, and nobody has acted on it.
+    PENDING = auto()
+    # It has come while the program cleans up after another stop, and only decides the last error.
+    NOTED = auto()
+    # It has become an exception in the program's code, and the boss has not heard of that.
+    RAISED = auto()
+    TAKEN = auto()
+
+
+_AGAIN = {SignalState.PENDING: "another signal", SignalState.QUIET: "the next boss opens"}
+SIGNAL_TRANSITIONS = Transitions(
+    "a signal on rank 0",
+    {
+        SignalState.QUIET: {
+            SignalState.PENDING: "a signal",
+            SignalState.NOTED: "a signal during clean-up",
+        },
+        SignalState.PENDING: {
+            SignalState.TAKEN: "the boss polls",
+            SignalState.RAISED: "it is raised in the program",
+            SignalState.QUIET: "the program is failing already",
+        },
+        SignalState.NOTED: {SignalState.TAKEN: "the boss polls", **_AGAIN},
+        SignalState.RAISED: {SignalState.TAKEN: "the boss polls", **_AGAIN},
+        SignalState.TAKEN: _AGAIN,
+    },
+)
+_NEWS = frozenset({SignalState.PENDING, SignalState.NOTED, SignalState.RAISED})
+
+
 class Interrupts:
-    """A boss on the main thread takes a signal at its next poll, and cancels the program's block.
-
-    With no such boss, or if the program's own code keeps the loop from getting there, the signal
-    becomes an exception in that code. It is never raised inside the library: it is sent again.
-    """
-
     def __init__(self) -> None:
-        self.received: int | None = None  # the signal that the run is stopping for
-        self.raised = False  # it has become an exception in the program's code
-        self.news = False  # for the boss to look at
-        self.stopping = False  # the boss has cancelled the program's block
-        self.lookout: Lookout | None = None
-        self._listening = self._pending = self._announced = False
-        self._received_at = -math.inf
+        self.state = SignalState.QUIET
+        self._number = 0
+        self._heard_at = -math.inf
+        self._has_announced = False
+        self._run: Run | None = None  # There is one while a boss is open on the main thread.
+        self._owed: BaseException | None = None
+        self._lookout: Lookout | None = None
         self._handled_at = dict.fromkeys(STOP_SIGNALS, -math.inf)
 
     @contextmanager
     def catching(self) -> Iterator[None]:
-        with handling(
-            unhandled_stop_signals() if system.threads.is_main() else [], self._on_signal
-        ):
+        """It lasts for the whole of `start()`."""
+        numbers = unhandled_stop_signals() if system.threads.is_main() else []
+        with handling(numbers, self._on_signal):
             try:
                 yield
             except AiompqError:
-                self._raise_pending()  # a worker has reported the signal that came here too
+                # A worker may have reported the signal that has come here too.
+                self._raise_if_pending()
                 raise
             except BaseException:
-                self._pending = False  # the program is failing already
+                if self.state is SignalState.PENDING:
+                    self._move(SignalState.QUIET)
                 raise
-            self._raise_pending()
+            self._raise_if_pending()
+            self.raise_what_is_owed()
+
+    def consult(self, lookout: Lookout | None) -> None:
+        """After a death a signal is only the launcher's answer, and the lookout says why."""
+        self._lookout = lookout
+
+    # For a boss
 
     @contextmanager
-    def listening(self) -> Iterator[None]:
-        """For as long as a boss is open on the main thread."""
-        if not self._pending:
-            self.received, self.raised, self.news, self._announced = None, False, False, False
-        self._listening = True
+    def taken_by(self, run: Run) -> Iterator[None]:
+        if self.state is not SignalState.PENDING:
+            self._move(SignalState.QUIET)
+            self._has_announced = False
+        self._run = run
         try:
             yield
         finally:
-            self._listening = self.stopping = False
+            self._run = None
 
-    def take(self) -> BaseException:
-        """The exception that the run is to end with."""
-        assert self.received is not None
-        self._pending = self.news = False
-        if self.received == signal.SIGINT:
-            return KeyboardInterrupt()
-        # After a death the signal is only the launcher's answer, and the lookout names the cause.
-        if not (self._announced or (self.lookout and self.lookout.dead_nearby())):
-            self._announced = True
-            system.output.complain(f"stopped by {signal.Signals(self.received).name}")
-        return SystemExit(128 + self.received)
+    @property
+    def has_news(self) -> bool:
+        return self.state in _NEWS
+
+    def take(self) -> BaseException | None:
+        """Returns what the run is to end with, or None if the program has been given that."""
+        was_raised = self.state is SignalState.RAISED
+        self._move(SignalState.TAKEN)
+        return None if was_raised else self._make_exception()
+
+    def owe(self, error: BaseException | None) -> None:
+        """A boss could not raise this. The next one does, or else the end of `start()`."""
+        self._owed = error
+
+    def raise_what_is_owed(self) -> None:
+        if (error := self._owed) is not None:
+            self._owed = None
+            raise error
 
     def handled_by_the_program(self) -> frozenset[int]:
-        now, unhandled = system.clock.now(), unhandled_stop_signals()
+        now = system.clock.now()
+        unhandled = unhandled_stop_signals()
         for number in self.not_caught():
             if number not in unhandled:
                 self._handled_at[number] = now
@@ -92,37 +145,64 @@ class Interrupts:
             number for number in STOP_SIGNALS if system.signals.handler(number) != self._on_signal
         ]
 
-    def _on_signal(self, number: int, frame: FrameType | None) -> None:
-        now, first = system.clock.now(), self.received is None
-        if now - self._received_at < _ECHO_SECONDS:
-            return
-        self._received_at = now
-        if self.stopping and (first or number != signal.SIGINT):
-            # Only a second Ctrl-C cuts the clean-up short. A worker may have reported the first.
-            self.received = self.received or number
-            return
-        unheard, self._pending = self._pending, True
-        self.received, self.news = number, True
-        if (unheard or not self._listening) and not _in_library(frame):
-            self._raise_pending()
-        if not unheard:
-            system.threads.start_from_signal_handler(self._nudge)
+    # In the signal handler
 
-    def _raise_pending(self) -> None:
-        if self._pending:
-            error = self.take()
-            self.raised = self.news = True
-            raise error from None
+    def _on_signal(self, number: int, frame: FrameType | None) -> None:
+        now = system.clock.now()
+        if now - self._heard_at < _ECHO_SECONDS:
+            return
+        if self.state is SignalState.PENDING:
+            self._number = number
+            return self._raise_unless_in_library(frame)
+        self._heard_at = now
+        if self._is_cleaning_up() and self.state is SignalState.QUIET:
+            # The first signal may be the one that a worker has reported already.
+            self._number = number
+            return self._move(SignalState.NOTED)
+        if self._is_cleaning_up() and number != signal.SIGINT:
+            return  # Only a second Ctrl-C cuts the clean-up short.
+        self._number = number
+        self._move(SignalState.PENDING)
+        if self._run is None:
+            self._raise_unless_in_library(frame)
+        system.threads.start_from_signal_handler(self._nudge)
+
+    def _is_cleaning_up(self) -> bool:
+        return self._run is not None and self._run.error is not None
+
+    def _raise_unless_in_library(self, frame: FrameType | None) -> None:
+        if frame is None or not frame.f_code.co_filename.startswith(PACKAGE_FOLDER):
+            self._raise_if_pending()
+
+    def _raise_if_pending(self) -> None:
+        if self.state is SignalState.PENDING:
+            self._move(SignalState.RAISED)
+            raise self._make_exception() from None
+
+    def _make_exception(self) -> BaseException:
+        # A nudge may be on its way, and must not count as a second signal.
+        self._heard_at = system.clock.now()
+        if self._number == signal.SIGINT:
+            return KeyboardInterrupt()
+        if not (self._has_announced or (self._lookout and self._lookout.dead_nearby())):
+            self._has_announced = True
+            system.output.complain(f"stopped by {signal.Signals(self._number).name}")
+        return SystemExit(128 + self._number)
 
     def _nudge(self) -> None:
+        """It has a thread of its own."""
         while True:
             system.clock.sleep(_SECONDS_BETWEEN_NUDGES)
-            if not self._pending or (number := self.received) is None:
+            if self.state is not SignalState.PENDING:
                 return
-            patience = _BLOCKED_LOOP_SECONDS if self._listening and not self.stopping else 0
-            if system.clock.now() - self._received_at > patience:
-                system.signals.send_to_thread(system.threads.main_ident(), number)
+            if system.clock.now() - self._heard_at > self._patience():
+                system.signals.send_to_thread(system.threads.main_ident(), self._number)
 
+    def _patience(self) -> float:
+        if self._run is None:
+            return _ECHO_SECONDS
+        return _SECONDS_FOR_A_POLL if self._is_cleaning_up() else _BLOCKED_LOOP_SECONDS
 
-def _in_library(frame: FrameType | None) -> bool:
-    return frame is not None and frame.f_code.co_filename.startswith(_PACKAGE)
+    def _move(self, state: SignalState) -> None:
+        if state is not self.state:
+            self.state = SIGNAL_TRANSITIONS.move(self.state, state)

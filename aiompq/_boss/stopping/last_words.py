@@ -43,16 +43,16 @@ class LastWords:
             self.print()
 
     def print(self) -> None:
-        if self._due < math.inf:
-            self._due, pool = math.inf, self._engine.pool
-            silent = {
-                rank: doing for rank, doing in self._unanswered.items() if rank in pool.silent
-            }
-            # If a rank has died, the signal was only the launcher's answer to that.
-            if (self._doing or silent) and not (silent and pool.someone_has_died()):
-                system.output.complain(
-                    f"the busy workers were here:\n{describe(silent | self._doing)}"
-                )
+        if self._due == math.inf:
+            return
+        self._due = math.inf
+        pool = self._engine.pool
+        silent = {
+            rank: doing for rank, doing in self._unanswered.items() if rank in pool.roll_call.silent
+        }
+        # If a rank has died, the signal was only the launcher's answer to that.
+        if (self._doing or silent) and not (silent and pool.someone_has_died()):
+            system.output.complain(f"the busy workers were here:\n{describe(silent | self._doing)}")
 
 
 def describe(workers: dict[int, m.Doing]) -> str:

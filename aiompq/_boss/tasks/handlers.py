@@ -157,7 +157,7 @@ class Tasks(Feature):
             self._answer(box, delivery, value, error)
 
     async def _serve(self, box: Mailbox) -> None:
-        while not self._engine.closed:
+        while not self._engine.run.block_has_ended:
             if box.current is None and box.context is not None:
                 del self.mailboxes[box.rank, box.context]
                 return

@@ -1,14 +1,13 @@
 """Whatever the library says of a worker, or does to it, needs a cause in the ledger."""
 
 import logging
-import math
 import re
 from contextlib import contextmanager
 
 from ..exclusions import Exclusion
 from .ledger import NEWS_SECONDS, Span
 
-# A child that does not stop is killed after this part of `grace`.
+# A worker is stuck if it has been deaf for this part of `grace`.
 _LEAST_PART_OF_GRACE = 0.75
 
 _STUCK = re.compile(r"is stuck in|not stopped after")
@@ -52,8 +51,6 @@ class Blame:
         is_fair = self._is_stuck(process) or _rank_of(process) in self._ledger.written_off
         if process.parent is not None:
             self._ledger.killed_children.add(process)
-        is_idle = all(run.ended < math.inf for run in self._ledger.runs if run.process is process)
-        is_fair |= is_idle and self._is_excused_by_a_delay()
         self._ledger.require(is_fair, "blame", f"{process.name} is killed, but is not stuck")
 
     def program_raised(self, error, trace):
@@ -105,7 +102,6 @@ class Blame:
         suspects.update(p for p in ledger.kernel.processes.values() if _rank_of(p) == rank)
         # Without ULFM, the boss cannot tell a dead rank from one that is stuck.
         is_fair = any(self._is_stuck(process) or self._is_a_corpse(process) for process in suspects)
-        is_fair |= "not stopped after" in text and self._is_excused_by_a_delay()
         ledger.require(is_fair, "blame", f"rank {rank} is healthy, but the library says: {text}")
         if ledger.launch.on_ranks and ledger.kernel.current.process is ledger.boss:
             ledger.require(
@@ -130,12 +126,6 @@ class Blame:
         if not ledger.launch.any_thread and process.parent is None:
             # Its helper may not call MPI, so it hears nothing while a job runs.
             spans += [Span(run.began, run.ended) for run in ledger.runs if run.process is process]
-        if Exclusion.SUB_SUPERVISOR_BLAMED in ledger.exclusions:
-            teams = {run.team for run in ledger.runs if run.process is process}
-            for run in ledger.runs:
-                if (outer := run.tally.supervisor.outer_run) is not None and outer.team in teams:
-                    spans += run.deaf
-                    spans += [s for s in ledger.collective_waits if s.process is run.process]
         ends = [min(span.ended, process.ended_at, ledger.now) for span in spans]
         recent = [end for end in ends if not ledger.is_old_news(end, process)]
         if not recent:
@@ -143,11 +133,6 @@ class Blame:
         grace, until = ledger.launch.grace, max(recent)
         seconds = sum(span.overlap(until - grace, until) for span in spans)
         return seconds + NEWS_SECONDS >= _LEAST_PART_OF_GRACE * grace
-
-    def _is_excused_by_a_delay(self):
-        ledger = self._ledger
-        is_held_up = ledger.delayed(ledger.now - ledger.launch.grace) > 0
-        return is_held_up and Exclusion.CLOSE_COUNTS_DELAYS in ledger.exclusions
 
 
 def _rank_of(process):

@@ -29,6 +29,7 @@ def leftovers(boss, supervisor):
     services = boss._services
     engine = services.engine
     parts = [engine, engine.scheduler, services.calls, *services.features]
+    parts.append(services.job_stopper._ladder)
     parts += services.tasks.mailboxes.values()
     for worker in _serving_workers(engine, supervisor):
         parts += [worker._runner, worker._runner.kept, worker._runner.report, worker._shares]

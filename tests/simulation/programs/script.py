@@ -7,7 +7,6 @@ import aiompq
 from aiompq._system import system
 
 from ..checks import tables
-from ..exclusions import Exclusion
 from .on_boss import OnBoss
 from .on_executors import OnExecutors
 from .supervisor import Supervisor
@@ -61,9 +60,6 @@ def _open(supervisor, options):
             return _on_executors(supervisor, options)
         return system.loops.run_asyncio(main())
     except Planned:
-        ledger = supervisor.ledger
-        if ledger.signals and Exclusion.SIGNAL_BEHIND_AN_ERROR in ledger.exclusions:
-            raise
         return True
 
 

@@ -3,7 +3,7 @@
 from contextlib import contextmanager
 
 import aiompq
-from aiompq._boss.stopping.stopping import Stopped
+from aiompq._errors import Stopped
 
 from ..checks.errors import Errors
 from ..checks.model import Fact

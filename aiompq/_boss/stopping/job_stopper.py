@@ -1,0 +1,112 @@
+"""Stops jobs. It tells the `Ladder` what happens, and carries out the steps that it returns.
+
+Read `_scheduler/ladder.py` first. For a job that ignores its time-out, the steps are these:
+
+1. The worker says `Started`, and the job goes on the ladder, to be interrupted at its deadline.
+2. At the deadline the worker itself kills the job's programs and raises `JobCancelled` in the job,
+   once. The boss sends nothing, but marks the worker as being stopped, and sends it no more jobs.
+3. If the job ends now, the worker reports a `JobTimeout`, and the stop is over.
+4. Otherwise `grace` runs out. Time in which the boss was held up does not count, and a large
+   transfer with that worker begins it anew. The worker's `Crew` has chosen what follows: a child
+   is killed and replaced, a thread is replaced, and a rank is written off.
+5. The job is retried if it has retries left, and otherwise fails with `JobTimeout`. The other jobs
+   that the worker held wait again.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+from ..._protocol import messages as m
+from ..._scheduler.ladder import Ladder, Reason, Rung, Stop
+from ..._scheduler.planning import Abandon
+from ..._system import system
+from ..core.engine import Engine
+from ..core.feature import Feature, Handlers, Instructions
+from ..losses import Losses
+from ..shares import Shares
+
+
+class JobStopper(Feature):
+    def __init__(self, engine: Engine, losses: Losses, shares: Shares) -> None:
+        self._pool = engine.pool
+        self._scheduler = engine.scheduler
+        self._losses = losses
+        self._shares = shares
+        self._ladder = Ladder(engine.options.grace)
+        self._ticked_at = 0.0
+
+    def handlers(self) -> Handlers:
+        return {m.Started: self._on_started}
+
+    def instructions(self) -> Instructions:
+        return {Abandon: lambda order: self.stop(order.rank, order.tickets, Reason.WITHDRAWN)}
+
+    def stop(self, rank: int, tickets: list[range], reason: Reason) -> None:
+        """The worker returns all its unstarted jobs, and stops its running one if listed."""
+        self._pool.send(rank, m.Recall(tickets, interrupt=reason.first_rung is Rung.INTERRUPT))
+        if reason.climbs:
+            self._begin(rank, tickets[0].start, reason, system.clock.now())
+
+    def stop_all(self, order: m.Close) -> None:
+        self._pool.call_roll(order)
+        self.wait_for_the_silent()
+
+    def wait_for_the_silent(self) -> None:
+        """Each worker that has not answered the close gets a whole `grace` from now."""
+        self._ladder.end_all()
+        self._pool.roll_call.hope_again()
+        now = system.clock.now()
+        for rank in sorted(self._pool.roll_call.silent):
+            self._begin(rank, None, Reason.BOSS_CLOSES, now)
+
+    def excuse(self, ranks: Iterable[int]) -> None:
+        for rank in ranks:
+            self._ladder.excuse(rank)
+
+    def tick(self, now: float) -> None:
+        for stop in self._ladder.stops():
+            if self._has_ended(stop):
+                self._ladder.end(stop)
+            elif self._is_transferring(stop.rank):
+                self._ladder.excuse(stop.rank)
+        self._ticked_at = now
+        for stop in self._ladder.tick(now):
+            # An earlier step of this tick may have dealt with its worker.
+            if not self._has_ended(stop):
+                self._carry_out(stop)
+
+    tick_while_stopping = tick
+
+    def _on_started(self, rank: int, message: m.Started) -> None:
+        job = self._scheduler.workers[rank].running
+        deadline = system.clock.now() + (job.options.timeout or 0)
+        self._begin(rank, job.ticket, Reason.TIME_OUT, deadline)
+
+    def _begin(self, rank: int, ticket: int | None, reason: Reason, at: float) -> None:
+        worker = self._scheduler.workers.get(rank)
+        job = worker.running if worker is not None and worker.held else None
+        self._ladder.begin(rank, ticket, reason, self._pool.crew.forceful_rung(job), at)
+
+    def _has_ended(self, stop: Stop) -> bool:
+        if stop.ticket is None:
+            return stop.rank not in self._pool.roll_call.silent
+        return not self._scheduler.is_running(stop.rank, stop.ticket)
+
+    def _is_transferring(self, rank: int) -> bool:
+        has_moved = self._pool.transport.last_moved_with(rank) > self._ticked_at
+        return has_moved or self._shares.is_copying_for(rank)
+
+    def _carry_out(self, stop: Stop) -> None:
+        if stop.rung is Rung.KILL:
+            self._losses.kill_child(stop.rank, stop.ticket)
+        elif stop.reason is Reason.BOSS_CLOSES:
+            # The roll call has interrupted the job, and nobody would need a new thread.
+            if stop.rung is not Rung.INTERRUPT:
+                self._pool.roll_call.despair_of(stop.rank)
+        elif stop.rung is Rung.INTERRUPT:
+            self._scheduler.interrupted(stop.rank)
+        elif stop.reason is Reason.TIME_OUT:
+            self._losses.time_out(stop.rank, replace=stop.rung is Rung.REPLACE)
+        else:
+            self._losses.write_off(stop.rank, self._scheduler.workers[stop.rank].running.function)

@@ -1,0 +1,159 @@
+"""The one way in which a job is stopped, whatever the reason and whatever the kind of worker.
+
+    ask -> interrupt -> kill (a child), replace (a thread) or write off (a rank)
+
+| rung | what happens |
+|---|---|
+| ask | The job gets `JobCancelled` at its next call of the worker. |
+| interrupt | An exception is raised in the job, once, wherever it is. |
+| kill | The worker's child process is killed, and a new one is started. |
+| replace | The worker's thread is left behind, and a new one is started. |
+| write off | The run goes on without that worker. It also follows a kill that has not worked. |
+
+The reason decides where a stop begins, and whether it climbs any higher:
+
+| reason | first rung | climbs | then the job |
+|---|---|---|---|
+| it is withdrawn | ask | no | is forgotten |
+| its executor is closed | interrupt | no | is forgotten |
+| its time-out | interrupt | yes | fails with `JobTimeout`, or is retried |
+| another of its ranks has failed | interrupt | yes | has that rank's outcome |
+| the boss closes | interrupt | yes | is forgotten |
+
+A stop climbs when its `Countdown` of `grace` has run out. The ladder only decides: it is told of
+events and the time, and returns steps. `_boss/stopping/job_stopper.py` carries them out.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import StrEnum, auto
+
+from .._options import Options
+from .._states import Transitions
+
+# One tick uses up no more of a countdown than this. While the boss's loop is held up, a healthy
+# worker's answer may be waiting, or may be too large to arrive without the boss's help.
+_LONGEST_TICK = 0.15
+
+
+class Rung(StrEnum):
+    RUNNING = auto()
+    ASK = auto()
+    INTERRUPT = auto()
+    KILL = auto()
+    REPLACE = auto()
+    WRITE_OFF = auto()
+
+
+RUNG_TRANSITIONS = Transitions(
+    "a stop",
+    {
+        Rung.RUNNING: {Rung.ASK: "it is withdrawn", Rung.INTERRUPT: "any other reason"},
+        Rung.ASK: {},
+        Rung.INTERRUPT: {
+            Rung.KILL: "grace ends, in a child",
+            Rung.REPLACE: "grace ends, in a thread",
+            Rung.WRITE_OFF: "grace ends, in a rank",
+        },
+        Rung.KILL: {Rung.WRITE_OFF: "no death is reported"},
+        Rung.REPLACE: {},
+        Rung.WRITE_OFF: {},
+    },
+)
+
+
+class Reason(StrEnum):
+    WITHDRAWN = auto()
+    EXECUTOR_CLOSED = auto()
+    TIME_OUT = auto()
+    OTHER_RANK_FAILED = auto()
+    BOSS_CLOSES = auto()
+
+    @property
+    def first_rung(self) -> Rung:
+        return Rung.ASK if self is Reason.WITHDRAWN else Rung.INTERRUPT
+
+    @property
+    def climbs(self) -> bool:
+        """Nobody waits for the job of a stop that does not, so that is not worth a worker."""
+        return self not in (Reason.WITHDRAWN, Reason.EXECUTOR_CLOSED)
+
+
+@dataclass(slots=True)
+class Countdown:
+    """It counts only the time in which the boss would have heard an answer."""
+
+    seconds: float
+    counted_until: float
+    used: float = 0.0
+
+    def has_run_out(self, now: float) -> bool:
+        self.used += min(now - self.counted_until, _LONGEST_TICK)
+        self.counted_until = now
+        return self.used > self.seconds
+
+
+@dataclass(slots=True, eq=False)
+class Stop:
+    """One worker's job on its way up the ladder."""
+
+    rank: int
+    ticket: int | None  # It is None if the stop is for whatever the worker holds.
+    reason: Reason
+    forceful_rung: Rung
+    countdown: Countdown
+    rung: Rung = Rung.RUNNING
+
+
+class Ladder:
+    def __init__(self, grace: float) -> None:
+        # With less than two ticks, one late tick would be enough to condemn a worker.
+        self._grace = max(grace, 2 * _LONGEST_TICK)
+        # A large process can take seconds to die, however short the program's `grace` is.
+        self._seconds_to_die = max(grace, Options().grace)
+        self._stops: dict[tuple[int, Reason], Stop] = {}
+
+    def stops(self) -> list[Stop]:
+        return list(self._stops.values())
+
+    def begin(
+        self, rank: int, ticket: int | None, reason: Reason, forceful_rung: Rung, at: float
+    ) -> None:
+        """The job is interrupted at this time, which for a time-out is yet to come."""
+        countdown = Countdown(self._grace, counted_until=at)
+        self._stops[rank, reason] = Stop(rank, ticket, reason, forceful_rung, countdown)
+
+    def end(self, stop: Stop) -> None:
+        """Its job has ended."""
+        self._stops.pop((stop.rank, stop.reason), None)
+
+    def end_all(self) -> None:
+        self._stops.clear()
+
+    def excuse(self, rank: int) -> None:
+        """This worker is not to blame for the time so far, so its countdowns begin again."""
+        for reason in Reason:
+            if stop := self._stops.get((rank, reason)):
+                stop.countdown.used = 0
+
+    def tick(self, now: float) -> list[Stop]:
+        """Returns the stops that have reached a new rung."""
+        return [stop for stop in self.stops() if self._climb(stop, now)]
+
+    def _climb(self, stop: Stop, now: float) -> bool:
+        if now < stop.countdown.counted_until:
+            return False
+        has_run_out = stop.countdown.has_run_out(now)
+        if stop.rung is Rung.RUNNING:
+            next_rung = Rung.INTERRUPT
+        elif not has_run_out:
+            return False
+        else:
+            next_rung = stop.forceful_rung if stop.rung is Rung.INTERRUPT else Rung.WRITE_OFF
+        stop.rung = RUNG_TRANSITIONS.move(stop.rung, next_rung)
+        if stop.rung is Rung.KILL:
+            stop.countdown = Countdown(self._seconds_to_die, counted_until=now)
+        elif stop.rung is not Rung.INTERRUPT:
+            self.end(stop)
+        return True
