@@ -42,6 +42,10 @@ class JournalError(AiompqError):
     """A journal cannot be opened, resumed or written."""
 
 
+class Diverged(AiompqError):
+    """A job did not repeat what it had done before."""
+
+
 class Stopped(AiompqError):
     """A signal or a fault has stopped the run, and the program still waits for a job."""
 

@@ -61,6 +61,7 @@ class _Attempt:
     inside: set[int]  # These ranks have not left the job's function.
     # These ranks have returned, and each waits for the reply to its request.
     waiting: dict[int, int] = field(default_factory=dict)
+    comm_uses: list[m.CommUse | None] = field(default_factory=list)  # Each rank adds its own.
     state: WideState = WideState.RUNNING
 
 
@@ -157,6 +158,10 @@ class WideJobs(Feature):
             self._losses.write_off(stuck, f"a job of the sub-supervisor on rank {rank}")
         if not attempt.inside or attempt.state is WideState.ABORTED:
             self._release_those_waiting(attempt)
+        attempt.comm_uses.append(message.comm_use)
+        if attempt.state is WideState.ABORTED and _has_left_no_message(attempt):
+            for member, ticket in attempt.tickets.items():
+                self._pool.send(member, m.FreeCommunicator(ticket))
 
     def _on_false_start(self, attempt: _Attempt) -> None:
         self._pool.note_broken_communicators()
@@ -207,3 +212,16 @@ class WideJobs(Feature):
     def _stop(self, attempt: _Attempt, rank: int, reason: Reason) -> None:
         ticket = attempt.tickets[rank]
         self._stopper.stop(rank, [range(ticket, ticket + 1)], reason)
+
+
+def _has_left_no_message(attempt: _Attempt) -> bool:
+    """Whether the communicator of a job that has failed may be freed, and so be used again.
+
+    The counts cover the calls that Python has seen. Compiled code can use a communicator unseen,
+    so the ranks must also have left the job at the same point, as they do when they have agreed.
+    """
+    uses = [use for use in attempt.comm_uses if use is not None]
+    if len(uses) < len(attempt.tickets):
+        return False
+    are_in_step = len({(use.collectives, use.exit_point) for use in uses}) == 1
+    return are_in_step and sum(use.unreceived for use in uses) == 0

@@ -12,6 +12,7 @@ from .._scheduler.work import Chunk
 from .._system import system
 from .._transport.memory import MemoryTransport
 from .._worker.actor import Actor
+from .._worker.seats import ThreadSeat
 
 
 class Threads(Crew):
@@ -39,6 +40,6 @@ class Threads(Crew):
 
     def _start(self, end: MemoryTransport) -> None:
         def serve() -> None:
-            Actor(end, owns_process=False).serve()
+            Actor(end, ThreadSeat()).serve()
 
         self._threads[end.rank] = system.threads.start(serve, f"aiompq-{end.rank}")

@@ -26,7 +26,8 @@ from .._system import PerProcess, PerThread, system
 from .._system.blas import share_of_the_cores
 from .._transport.base import Transport
 from .._worker.actor import Actor
-from .._worker.api import Worker, this_thread
+from .._worker.api import Worker, membership_of, this_thread
+from .._worker.seats import RankSeat, SubordinateSeat
 from . import world
 
 if TYPE_CHECKING:
@@ -92,7 +93,7 @@ def start(comm: MPI.Intracomm | None = None) -> Iterator[bool]:
     transport = world.connect(comm)
     system.output.write_whole_lines()
     if transport is not None and transport.rank != 0:
-        status = Actor(transport, owns_process=True, make_host=Host).serve()
+        status = Actor(transport, RankSeat(Host)).serve()
         transport.close()
         if status:
             raise SystemExit(status)
@@ -111,23 +112,23 @@ def start(comm: MPI.Intracomm | None = None) -> Iterator[bool]:
 @contextmanager
 def _start_in_a_job(worker: Worker, comm: MPI.Intracomm | None) -> Iterator[bool]:
     """The job's first rank becomes a sub-supervisor, and the others serve it."""
-    job = worker._membership()
-    if job is None or comm is not None:
+    membership = membership_of(worker)
+    if membership is None or comm is not None:
         raise RuntimeError(
             "a job cannot start a run of its own, unless it has the option `ranks` and passes no "
             "`comm`: that run is on the job's ranks. Add jobs with worker.submit."
         )
-    with job.supervising(), ExitStack() as stack:
+    with membership.supervising() as job, ExitStack() as stack:
         session = Session(job=job)
-        if len(job.ranks) > 1:
+        if job.has_other_ranks:
             transport = stack.enter_context(closing(job.connect()))
             if not job.is_first:
-                Actor(transport, owns_process=True, make_host=Host, above=job).serve()
+                Actor(transport, SubordinateSeat(Host, job)).serve()
                 yield False
                 return
             pool = WorkerPool(SubordinateRanks(transport, job, job.numbers))
             session.pool = pool
-            stack.callback(lambda: job.stuck.extend(job.ranks[r] for r in pool.release(None)))
+            stack.callback(lambda: job.note_stuck(sorted(pool.release(None))))
             pool.greet()
             # The job's other threads find it there.
             sessions.get().append(session)

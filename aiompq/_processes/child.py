@@ -13,6 +13,8 @@ from .._protocol.messages import Redefined
 from .._system import system
 from .._transport.base import Frame, Transport
 from .._worker.actor import Actor
+from .._worker.core.feature import Handlers, WorkerFeature
+from .._worker.seats import ProcessSeat
 from .pipe import Pipe
 from .script import BorrowedScript
 
@@ -61,10 +63,16 @@ def wait_on(pipe: Pipe, seconds: float) -> None:
         poll.poll(1000 * seconds)
 
 
+class _ScriptNews(WorkerFeature):
+    def __init__(self, script: BorrowedScript) -> None:
+        self._script = script
+
+    def handlers(self) -> Handlers:
+        return {Redefined: lambda message: self._script.refresh(message.names)}
+
+
 def main(parent: socket.socket, line: Connection, rank: int, size: int) -> None:
-    borrowed = BorrowedScript(line)
+    script = _ScriptNews(BorrowedScript(line))
     transport = ChildTransport(Pipe(parent), rank, size)
-    actor = Actor(transport, owns_process=True)
-    actor.link.handlers[Redefined] = lambda message: borrowed.refresh(message.names)
-    actor.serve()
+    Actor(transport, ProcessSeat(), [script]).serve()
     transport.close()

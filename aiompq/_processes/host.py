@@ -35,6 +35,7 @@ class _Recipient(Flag):
 _RECIPIENTS: dict[type[m.Message], _Recipient] = {
     m.Kill: _Recipient.RANK,
     m.Members: _Recipient.RANK,
+    m.FreeCommunicator: _Recipient.RANK,
     m.Regroup: _Recipient.RANK,
     m.StartProcess: _Recipient.CHILD,
     m.KillProcess: _Recipient.CHILD,

@@ -22,7 +22,7 @@ class PackedError:
     type_name: str
     message: str
     traceback: str
-    # The exception itself, or (class, args, attributes) if its constructor would not rebuild it.
+    # It has the exception, or its class, args and attributes if its constructor would not do.
     payload: bytes | None
 
 
@@ -56,25 +56,33 @@ def unpack_error(packed: PackedError) -> Exception:
 
 def release_frames(error: BaseException) -> None:
     """Free a failed job's variables now. They often lie on a cycle, and may be large."""
-    seen, errors = set(), [error]
+    seen = set()
+    errors = [error]
     while errors:
-        if id(error := errors.pop()) not in seen:
+        error = errors.pop()
+        if id(error) not in seen:
             seen.add(id(error))
             traceback.clear_frames(error.__traceback__)
             errors += filter(None, (error.__cause__, error.__context__))
             errors += error.exceptions if isinstance(error, BaseExceptionGroup) else ()
 
 
+def frames_of_the_job(frame: FrameType | None) -> list[FrameType]:
+    """This frame and its callers, up to the worker's loop. Between two jobs there are none."""
+    frames = []
+    while frame is not None and frame.f_code.co_qualname != "Runner.run":
+        frames.append(frame)
+        frame = frame.f_back
+    return [] if frame is None else frames
+
+
 def innermost_frames(frame: FrameType | None, count: int = 3) -> tuple[str, ...]:
     """Of the job that this frame is part of, innermost first, without the library's own."""
-    found: list[str] = []
-    while frame is not None and frame.f_code.co_qualname != "Runner.run":
-        code = frame.f_code
-        if not code.co_filename.startswith(PACKAGE_FOLDER):
-            found.append(f"{code.co_filename}:{frame.f_lineno} in {code.co_qualname}")
-        frame = frame.f_back
-    if frame is None:
-        return ()  # between two jobs
+    found = [
+        f"{each.f_code.co_filename}:{each.f_lineno} in {each.f_code.co_qualname}"
+        for each in frames_of_the_job(frame)
+        if not each.f_code.co_filename.startswith(PACKAGE_FOLDER)
+    ]
     # Deep inside an installed package, the reader also needs the line of their own that led there.
     own = [line for line in found if not line.startswith(_INSTALLED)][:1]
     return tuple(dict.fromkeys(found[:count] + own))
@@ -120,5 +128,6 @@ def _rebuild(payload: bytes) -> Exception:
         vars(form).update(attributes)
     if not isinstance(form, Exception):
         raise SerializationError("the exception came back as something else")
-    form.__traceback__ = None  # fails for a frozen class, which could not be raised properly
+    # This fails for a frozen class, which could not be raised properly.
+    form.__traceback__ = None
     return form

@@ -24,6 +24,8 @@ from .payload import Bulk, KeptKey, Payload, Value
 BOSS = 0
 # One `Work` or `Submit` has at most this many items.
 LARGEST_CHUNK = 2048
+# A worker sends `Sync` after so many bytes of submissions and tells.
+WINDOW_BYTES = 1024 * 1024
 
 
 class ShedPoint(NamedTuple):
@@ -49,6 +51,14 @@ class History(NamedTuple):
 
 
 NO_HISTORY = History()
+
+
+class CommUse(NamedTuple):
+    """What one rank of a wide job has done with the job's communicator."""
+
+    collectives: int
+    unreceived: int  # It is the number of its sends, less that of its receives.
+    exit_point: str  # It tells where the rank has left the job's function.
 
 
 @dataclass(frozen=True, slots=True)
@@ -387,9 +397,8 @@ class MemberEnded(Message, number=101):
     error: PackedError | None  # It is None if the rank has returned, or has only been stopped.
     request: int
     stuck: list[int]  # A sub-supervisor has given up on these ranks.
-    began: bool = (
-        True  # It is False if a death elsewhere has kept its communicator from being made.
-    )
+    began: bool  # It is False if a death elsewhere has kept its communicator from being made.
+    comm_use: CommUse | None  # It is None if that is not known, or not needed.
 
 
 class Regroup(Message, number=102, read_by_parents=True):
@@ -398,6 +407,12 @@ class Regroup(Message, number=102, read_by_parents=True):
 
 class StillStopping(Message, number=103):
     """A sub-supervisor has been stopped, and is waiting out the `grace` of its own workers."""
+
+
+class FreeCommunicator(Message, number=104, read_by_parents=True):
+    """This wide job has failed, but has left no message on its communicator."""
+
+    ticket: int
 
 
 # Signals and stuck workers

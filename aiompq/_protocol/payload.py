@@ -14,7 +14,7 @@ import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from types import CodeType, FunctionType, SimpleNamespace
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import cloudpickle
 
@@ -56,8 +56,9 @@ class Repeated(bytearray):
     sha256: bytes | None = None  # once a journal has needed it
 
 
-# The rank that first kept a job's arguments, and its number for them.
-KeptKey: TypeAlias = tuple[int, int]
+class KeptKey(NamedTuple):
+    first_keeper: int
+    number: int
 
 
 @dataclass(frozen=True)

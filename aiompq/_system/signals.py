@@ -4,9 +4,29 @@ from __future__ import annotations
 
 import os
 import signal
+import warnings
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
+
+
+class Arrivals:
+    """It hears of signals at once, while Python's handlers wait for a main thread in C code."""
+
+    def __init__(self, read_end: int, write_end: int) -> None:
+        self._read_end = read_end
+        self._write_end = write_end
+
+    def take(self) -> bytes:
+        """Returns the numbers of those that have come since the last call. Any thread may call."""
+        try:
+            return os.read(self._read_end, 512)
+        except BlockingIOError:
+            return b""
+
+    def renew(self) -> int:
+        """Python tells only one listener. Returns the descriptor of the one that it told so far."""
+        return signal.set_wakeup_fd(self._write_end, warn_on_full_buffer=False)
 
 
 class Signals:
@@ -17,24 +37,21 @@ class Signals:
         self.send_to_thread: Callable[[int, int], None] = signal.pthread_kill
 
     @contextmanager
-    def arrivals(self) -> Iterator[Callable[[], bytes]]:
-        """Gives a call that returns the numbers of the signals that have come since the last one.
-
-        Python's handlers have to wait while the main thread is in C code, but any thread may make
-        this call, and hears of a signal at once.
-        """
+    def arrivals(self) -> Iterator[Arrivals]:
         with ExitStack() as stack:
             read_end, write_end = os.pipe()
             for fd in (read_end, write_end):
                 os.set_blocking(fd, False)
                 stack.callback(os.close, fd)
-            previous = signal.set_wakeup_fd(write_end, warn_on_full_buffer=False)
-            stack.callback(signal.set_wakeup_fd, previous)
+            arrivals = Arrivals(read_end, write_end)
+            stack.callback(signal.set_wakeup_fd, arrivals.renew())
+            # trio warns when it displaces a listener, although this one allows for that.
+            warnings.filterwarnings("ignore", "It looks like Trio's signal", RuntimeWarning)
+            stack.callback(_remove_filter, warnings.filters[0])
+            yield arrivals
 
-            def read() -> bytes:
-                try:
-                    return os.read(read_end, 512)
-                except BlockingIOError:
-                    return b""
 
-            yield read
+def _remove_filter(entry: object) -> None:
+    filters: Any = warnings.filters
+    with suppress(ValueError):
+        filters.remove(entry)

@@ -21,6 +21,13 @@ class Frame(NamedTuple):
     buffers: Sequence[Any]  # They travel out of band.
 
 
+class Traffic(NamedTuple):
+    """What one rank has done with a communicator."""
+
+    collectives: int
+    unreceived: int  # It is the number of its sends, less that of its receives.
+
+
 class Communicators(ABC):
     """Makes and frees those of jobs, which nothing else in the library looks into."""
 
@@ -46,6 +53,14 @@ class Communicators(ABC):
     @abstractmethod
     def free(self, comm: Any) -> None:
         """Without ULFM, no message may be on its way there any more."""
+
+    @abstractmethod
+    def traffic(self, comm: Any) -> Traffic | None:
+        """It is known only without ULFM, and if nothing has used the communicator unseen."""
+
+    @abstractmethod
+    def have_run_out(self, error: BaseException) -> bool:
+        """Whether MPI has raised this because it has no room for another communicator."""
 
     @abstractmethod
     def follows_from_a_failure(self, error: BaseException) -> bool:
@@ -98,6 +113,9 @@ class Transport(ABC):
     def abort_at_exit(self) -> None:
         """Have this process end every rank when it exits, and not wait for them."""
         raise NotImplementedError
+
+    def note_unread_frames(self) -> None:  # noqa: B027
+        """Frames may come after `close`, and no later transport must take them for its own."""
 
     @abstractmethod
     def close(self) -> None:

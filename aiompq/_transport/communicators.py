@@ -3,12 +3,14 @@
 import threading
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import cast
 
 from mpi4py import MPI
 
 from .._system import system
-from .base import Communicators, Transport
+from .base import Communicators, Traffic, Transport
+from .counting import CountingComm, counted, traffic_of
 
 Intracomm = MPI.Intracomm
 
@@ -27,7 +29,8 @@ def _communicator_for_reductions(comm: MPI.Intracomm) -> MPI.Intracomm:
     This is a collective. The copy is freed with `comm`.
     """
     copy: MPI.Intracomm = vars(MPI)["_commctx_intra"](comm)[0]
-    comm.Barrier()  # Open MPI crashes if it is revoked while another rank is still making it
+    # Open MPI crashes if the copy is revoked while another rank is still making it.
+    comm.Barrier()
     return copy
 
 
@@ -62,16 +65,20 @@ class MpiCommunicators(Communicators):
         group = everyone.Incl(ranks)
         self._reductions = None
         try:
-            return self._parent.Create_group(group, _TAG)
+            comm = self._parent.Create_group(group, _TAG)
         finally:
             group.Free()
             everyone.Free()
+        return comm if self._fault_tolerant else CountingComm(comm)
 
     def make_revocable(self, comm: MPI.Intracomm) -> None:
         self._reductions = _communicator_for_reductions(comm)
 
     def connect(self, comm: MPI.Intracomm, check: Callable[[], None]) -> Transport:
-        return self._make_transport(comm, self._fault_tolerant, check)
+        # The transport's own calls need not be counted, and so slowed down.
+        make = partial(self._make_transport, MPI.Intracomm(comm), self._fault_tolerant, check)
+        transport: Transport = counted(comm, make) if isinstance(comm, CountingComm) else make()
+        return transport
 
     def revoke(self, comm: MPI.Intracomm) -> None:
         for each in (comm, self._reductions):
@@ -85,6 +92,12 @@ class MpiCommunicators(Communicators):
             return free_communicator(comm)
         with suppress(Exception):  # The job may have freed it.
             comm.Free()
+
+    def traffic(self, comm: MPI.Intracomm) -> Traffic | None:
+        return traffic_of(comm) if isinstance(comm, CountingComm) else None
+
+    def have_run_out(self, error: BaseException) -> bool:
+        return isinstance(error, MPI.Exception) and "Too many communicators" in str(error)
 
     def follows_from_a_failure(self, error: BaseException) -> bool:
         return isinstance(error, MPI.Exception) and error.error_class in _SECONDARY_ERRORS
@@ -100,7 +113,8 @@ class MpiCommunicators(Communicators):
         def shrink() -> None:
             if earlier is not None:
                 earlier.join()
-            with suppress(MPI.Exception):  # `make` then fails, and the boss tries again
+            # If this fails, so does `make`, and the boss tries again.
+            with suppress(MPI.Exception):
                 self._parent = cast(MPI.Intracomm, self._parent.Shrink())
 
         self._shrinking = system.threads.start(shrink, "aiompq-regroup")

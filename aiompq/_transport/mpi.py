@@ -51,6 +51,7 @@ class MpiTransport(Transport):
         self._large_outbound: set[int] = set()
         self._pieces: dict[int, list[bytes]] = {}
         self._moved = 0.0
+        self._may_leave_frames = False
         self._pool = BufferPool()
         self._listener = listener_for(self._comm)
 
@@ -143,7 +144,12 @@ class MpiTransport(Transport):
     def abort_at_exit(self) -> None:
         set_abort_status(1)
 
+    def note_unread_frames(self) -> None:
+        self._may_leave_frames = True
+
     def close(self) -> None:
+        if self._outbound or self._inbound:
+            self.note_unread_frames()
         for rank in {*self._outbound, *self._inbound}:
             self._abandon(rank)
         request = self._listener.request
@@ -153,7 +159,9 @@ class MpiTransport(Transport):
             if not request.Test():
                 _abandoned.append(request)
         self.communicators.close()
-        self._comm.Free()
+        # MPI would deliver late frames to the next communicator that takes this one's place.
+        if not self._may_leave_frames:
+            self._comm.Free()
 
     def _duplicate(self, parent: MPI.Intracomm, check: Callable[[], None] | None) -> MPI.Intracomm:
         if self.fault_tolerant and check is None:

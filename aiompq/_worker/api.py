@@ -26,12 +26,11 @@ from .._protocol.exceptions import unpack_error
 from .._protocol.messages import Reply
 from .._protocol.payload import Payload, dump, load_value
 from .._system import PerThread, system
-from .effect_log import effect_digest
-from .effects import Effects
-from .local_queue import LocalQueue
-from .runner import Runner
-from .shares import Shares
-from .wide import Membership
+from .core.effect_log import effect_digest
+from .core.runner import Runner
+from .effects import EffectSender
+from .local_queue import LocalQueue, Shedding
+from .wide.membership import Membership, Memberships
 
 if TYPE_CHECKING:
     from .._transport.communicators import Intracomm
@@ -62,28 +61,28 @@ def current_worker() -> Worker:
 class Worker:
     """A job's way to the boss. Every method raises `JobCancelled` once the job is withdrawn."""
 
-    def __init__(self, runner: Runner, effects: Effects, shares: Shares) -> None:
-        self._shares = shares
+    def __init__(
+        self, runner: Runner, effects: EffectSender, shedding: Shedding, memberships: Memberships
+    ) -> None:
         self._runner = runner
         self._effects = effects
+        self._shedding = shedding
+        self._memberships = memberships
         self.rank: int = runner.link.transport.rank
         self.state: dict[Any, Any] = {}
 
     @property
     def comm(self) -> Intracomm:
         """A communicator of this job's ranks, which is freed when the job ends."""
-        state = self._runner.enter(self._runner.current)
-        if not isinstance(state.extension, Membership):
-            parts = self._runner, self._effects, self._shares
-            state.extension = Membership(*parts, None)
-        comm: Intracomm = state.extension.comm
+        companion = self._runner.enter(self._memberships.current_or_solo)
+        comm: Intracomm = companion.hand_out_communicator()
         return comm
 
     @property
     def floor(self) -> float:
         """The latest floor of this job's queue that has reached this worker."""
         runner = self._runner
-        if runner.due and system.threads.ident() == runner.interrupter.thread:
+        if runner.needs_tending and system.threads.ident() == runner.interrupter.thread:
             runner.enter(runner.link.poll)
         return runner.floors[runner.work.lane] if runner.work else -math.inf
 
@@ -91,7 +90,8 @@ class Worker:
         """Add a job to the running queue, with its arguments as they are now."""
         if not isinstance(job, Job):
             raise not_a_job(job)
-        runner, options = self._runner, None
+        runner = self._runner
+        options = None
         if runner.state is not None:
             self._check_is_first()
         if job._options is not DEFAULT_OPTIONS:
@@ -144,19 +144,15 @@ class Worker:
             job = rebuild_job(fn, (item,), {}, options)
             self.submit(job if priority is None else job.options(priority=priority(item)))
 
-        return LocalQueue(self._runner, items, hand_on, overflow)
+        return LocalQueue(self._shedding, items, hand_on, overflow)
 
     def check_cancelled(self) -> None:
         """Raise `JobCancelled` if this job has been withdrawn."""
         self._runner.enter(self._runner.raise_if_stopped)
 
-    def _membership(self) -> Membership | None:
-        """Of the running job, if that has the option `ranks`."""
-        extension = self._runner.state and self._runner.state.extension
-        return extension if isinstance(extension, Membership) and extension.wide else None
-
     def _check_is_first(self) -> None:
-        if (membership := self._membership()) and not membership.is_first:
+        membership = self._memberships.current
+        if membership is not None and not membership.is_first:
             raise RuntimeError(
                 "only the first rank of a job may submit, ask and tell. Gather the values there, "
                 "and write `if worker.comm.rank == 0:`."
@@ -176,6 +172,11 @@ class Worker:
             self._check_is_first()
         work = self._runner.work
         return dump(task, f"the task {type(task).__qualname__} of", work.function if work else "")
+
+
+def membership_of(worker: Worker) -> Membership | None:
+    """There is one if the worker's running job has the option `ranks`."""
+    return worker._memberships.current
 
 
 def _open(reply: Reply, task: str) -> Any:

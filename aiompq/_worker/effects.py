@@ -2,7 +2,7 @@
 
 After each window of effects the worker sends `Sync`, and it waits for the answer to the one
 before. So at most two windows are unhandled. A waiting worker still receives, and the boss never
-waits for a worker, so this cannot deadlock.
+waits for a worker. A handler may, and `_boss/tasks/` deals with that.
 """
 
 from __future__ import annotations
@@ -12,35 +12,41 @@ from functools import partial
 from itertools import count
 
 from .._job import JobOptions
+from .._protocol import messages as m
 from .._protocol.calls import Item
-from .._protocol.exceptions import PackedError
-from .._protocol.messages import Ask, InfoQuery, MemberEnded, Reply, SubmitKept, Sync
 from .._protocol.payload import Bulk, KeptKey, Payload, captured, size_of
 from .._system import system
-from .report import FULL_BYTES
-from .runner import Runner
+from .core.feature import Handlers, WorkerFeature
+from .core.report import FULL_BYTES
+from .core.runner import Runner
+from .kept import KeptArguments
 
-_WINDOW_BYTES = 1024 * 1024
-# What an effect costs on the boss beside its payload.
-_SUBMIT_BYTES, _TELL_BYTES = 64, 256
+# Beside its payload, each effect takes about so many bytes in a frame, and so many on the boss.
+_FRAME_BYTES = 16
+_SUBMIT_BYTES = 64
+_TELL_BYTES = 256
 
 
-class Effects:
+class EffectSender(WorkerFeature):
     """Every method is called with the lock held. A digest is None if the job never runs again."""
 
-    def __init__(self, runner: Runner) -> None:
+    def __init__(self, runner: Runner, kept: KeptArguments) -> None:
         self._runner = runner
         self._report = runner.report
+        self._kept = kept
         # They start anywhere but at 0, so that no reply to a predecessor on this rank fits.
         self._requests = count(1 + system.process.random_number())
-        self._awaited = 0
-        self._reply: Reply | None = None
-        self._open_sync = 0
-        self._unsynced = 0
-        runner.link.handlers[Reply] = self._on_reply
+        self._awaited_request = 0
+        self._reply: m.Reply | None = None
+        self._unanswered_sync = 0
+        self._unsynced_bytes = 0
 
-    def reset(self) -> None:
-        self._open_sync = self._unsynced = 0
+    def handlers(self) -> Handlers:
+        return {m.Reply: self._on_reply}
+
+    def opened(self, settings: m.Open) -> None:
+        self._unanswered_sync = 0
+        self._unsynced_bytes = 0
 
     def submit(
         self,
@@ -53,104 +59,105 @@ class Effects:
         runner = self._runner
         if runner.state is not None:
             runner.raise_if_stopped()
+        size = size_of(item) + _FRAME_BYTES
         if runner.atomic:
-            item = captured(item)
-            add = partial(self._report.add_job, function, code, options, item, runner.job)
-            return self._hold_back(add, size_of(item), _SUBMIT_BYTES)
+            job = function, code, options, captured(item)
+            add = partial(self._report.add_job, *job, size, runner.ticket)
+            return self._defer(add, size + _SUBMIT_BYTES)
         if digest is not None and self._is_repeat(digest):
             return
-        if type(item) is Bulk and options is None and (key := self._keep(item)):
-            self._report.messages.append(SubmitKept(function, code, key, runner.job))
-            return self._sent(64 + len(code or b""), _SUBMIT_BYTES, item)
-        self._report.add_job(function, code, options, item, runner.job)
-        self._sent(size_of(item) + 12, _SUBMIT_BYTES, item)
+        is_large = type(item) is Bulk
+        if is_large and options is None and (key := self._keep(item)):
+            size = _FRAME_BYTES + len(code or b"")
+            self._report.add(m.SubmitKept(function, code, key, runner.ticket), size)
+        else:
+            self._report.add_job(function, code, options, item, size, runner.ticket)
+        self._added(size + _SUBMIT_BYTES, is_large)
 
     def tell(self, task: Payload, digest: bytes | None) -> None:
-        self._runner.raise_if_stopped()
-        if self._runner.atomic:
-            add = partial(self._report.add_tell, captured(task), self._runner.job)
-            self._hold_back(add, len(task), _TELL_BYTES)
+        runner = self._runner
+        if runner.state is not None:
+            runner.raise_if_stopped()
+        size = len(task) + _FRAME_BYTES
+        if runner.atomic:
+            add = partial(self._report.add_tell, captured(task), size, runner.ticket)
+            self._defer(add, size + _TELL_BYTES)
         elif digest is None or not self._is_repeat(digest):
-            self._report.add_tell(task, self._runner.job)
-            self._sent(len(task) + 16, _TELL_BYTES, task)
+            self._report.add_tell(task, size, runner.ticket)
+            self._added(size + _TELL_BYTES, type(task) is Bulk)
 
-    def ask(self, task: Payload) -> Reply:
-        return self._request(Ask(next(self._requests), self._runner.job, task))
+    def ask(self, task: Payload) -> m.Reply:
+        self._runner.raise_if_stopped()
+        return self._request(m.Ask(self.new_request(), self._runner.ticket, task))
 
-    def info(self) -> Reply:
-        return self._request(InfoQuery(next(self._requests)))
+    def info(self) -> m.Reply:
+        self._runner.raise_if_stopped()
+        return self._request(m.InfoQuery(self.new_request()))
 
-    def leave(
-        self, returned: bool, error: PackedError | None, stuck: list[int], began: bool
-    ) -> bool:
-        """This rank has left the function of a wide job. Returns whether all have returned."""
-        runner, self._awaited = self._runner, next(self._requests)
-        self._report.messages.append(MemberEnded(returned, error, self._awaited, stuck, began))
-        runner.flush()
-        if returned:
-            runner.link.wait_until(lambda: self._reply or runner.current().interrupted)
-        reply, self._reply, self._awaited = self._reply, None, 0
-        return reply is not None
+    def new_request(self) -> int:
+        return next(self._requests)
 
-    def _keep(self, item: Bulk) -> KeptKey | None:
+    def wait_for_reply(self, request: int, gives_up: Callable[[], bool]) -> m.Reply | None:
+        """The request has just been sent."""
+        self._awaited_request = request
+        self._runner.link.wait_until(lambda: self._reply is not None or gives_up())
+        reply = self._reply
+        self._reply = None
+        self._awaited_request = 0
+        return reply
+
+    def _keep(self, item: Item) -> KeptKey | None:
         work = self._runner.work
-        return self._runner.kept.keep(item) if work and work.may_keep else None
+        may_keep = work is not None and work.may_keep
+        return self._kept.keep(item) if may_keep and isinstance(item, Bulk) else None
 
-    def _hold_back(self, add: Callable[[], None], size: int, overhead: int) -> None:
+    def _defer(self, add: Callable[[], None], cost: int) -> None:
         """An atomic job's effects leave with its result, so they count towards the next window."""
-        if self._unsynced > _WINDOW_BYTES:
+        if self._unsynced_bytes > m.WINDOW_BYTES:
             self._sync()
 
-        def release() -> None:
+        def add_and_count() -> None:
             add()
-            self._report.weight += size
-            self._unsynced += size + overhead
+            self._unsynced_bytes += cost
 
-        self._runner.current().held_back.append(release)
+        self._runner.job_state().deferred_effects.append(add_and_count)
 
     def _is_repeat(self, digest: bytes) -> bool:
-        effect_log = self._runner.current().effect_log
+        effect_log = self._runner.job_state().effect_log
         return effect_log is not None and effect_log.is_repeat(digest)
 
-    def _sent(self, size: int, overhead: int, payload: object) -> None:
-        runner, report = self._runner, self._report
-        report.weight += size
-        self._unsynced += size + overhead
-        if self._unsynced > _WINDOW_BYTES:
+    def _added(self, cost: int, is_large: bool) -> None:
+        """A large payload points into the job's own arrays, so it has to leave at once."""
+        self._unsynced_bytes += cost
+        if self._unsynced_bytes > m.WINDOW_BYTES:
             self._sync()
-        elif runner.eager_sends > 0 or report.weight > FULL_BYTES or type(payload) is Bulk:
-            runner.eager_sends -= 1
-            runner.flush()
-            runner.link.drain()
+        elif is_large or self._runner.eager_sends > 0 or self._report.weight > FULL_BYTES:
+            self._runner.send_effects_now()
 
     def _sync(self) -> None:
         runner = self._runner
-        self._unsynced = 0
+        self._unsynced_bytes = 0
         runner.link.poll()
-        if self._open_sync:
-            self._request(Sync(next(self._requests), runner.job, waiting=True))
+        if self._unanswered_sync:
+            self._request(m.Sync(self.new_request(), runner.ticket, waiting=True))
         else:
-            self._open_sync = next(self._requests)
-            self._report.messages.append(Sync(self._open_sync, runner.job, waiting=False))
+            self._unanswered_sync = self.new_request()
+            self._report.add(m.Sync(self._unanswered_sync, runner.ticket, waiting=False))
             runner.flush()
             runner.link.drain()
 
-    def _request(self, message: Ask | InfoQuery | Sync) -> Reply:
+    def _request(self, message: m.Ask | m.InfoQuery | m.Sync) -> m.Reply:
         runner = self._runner
-        if not isinstance(message, Sync):
-            runner.raise_if_stopped()
-        self._awaited = message.request
-        self._report.messages.append(message)
+        self._report.add(message)
         runner.flush()
-        runner.link.wait_until(lambda: self._reply or (runner.state and runner.state.stopped))
+        reply = self.wait_for_reply(message.request, gives_up=lambda: runner.is_stopped)
         runner.link.drain()
-        reply, self._reply, self._awaited = self._reply, None, 0
         runner.raise_if_stopped()
         assert reply is not None
         return reply
 
-    def _on_reply(self, reply: Reply) -> None:
-        if reply.request == self._awaited:
+    def _on_reply(self, reply: m.Reply) -> None:
+        if reply.request == self._awaited_request:
             self._reply = reply
-        elif reply.request == self._open_sync:
-            self._open_sync = 0
+        elif reply.request == self._unanswered_sync:
+            self._unanswered_sync = 0

@@ -4,28 +4,122 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from typing import Generic, TypeVar
+from dataclasses import dataclass
+from typing import Generic, NamedTuple, TypeVar
 
-from .._protocol.messages import Sheddable, ShedPoint
+from .._protocol import messages as m
 from .._system import system
-from .runner import JobState, Runner
+from .core.effect_log import EffectLog
+from .core.feature import Handlers, WorkerFeature
+from .core.runner import Runner
 
 T = TypeVar("T")
 
 _SECONDS_BETWEEN_LOOKS = 1e-3
+_MOST_STEPS_BETWEEN_LOOKS = 4096
 # A job that may have to run again hands its items on after this long, so that its result is safe.
 _LONGEST_WALK_SECONDS = 30.0
 _MOST_HANDED_ON = 10_000
-_NO_LIMIT = 1 << 30
+
+
+class _Orders(NamedTuple):
+    items_to_shed: int
+    most_steps: int = _MOST_STEPS_BETWEEN_LOOKS  # The next look has to come within these.
+
+
+@dataclass(slots=True)
+class _Walker:
+    """It stands for all the local queues of one job."""
+
+    ticket: int
+    walks: int = 0  # It counts the iterations that have begun.
+    is_advertised: bool = False  # The boss believes that it has items to spare.
+    is_asked_to_shed: bool = False
+
+
+class Shedding(WorkerFeature):
+    """Decides when the running job sheds. Every method is called with the lock held."""
+
+    def __init__(self, runner: Runner) -> None:
+        self.runner = runner
+        self._latest = _Walker(0)
+
+    def handlers(self) -> Handlers:
+        return {m.Shed: self._on_shed}
+
+    def opened(self, settings: m.Open) -> None:
+        self._latest = _Walker(0)
+
+    def begin_walk(self) -> int:
+        walker = self._walker()
+        walker.walks += 1
+        return walker.walks
+
+    def look(self, walk: int, step: int, age: float, size: int) -> _Orders:
+        runner = self.runner
+        runner.link.poll()
+        runner.raise_if_stopped()
+        effect_log = runner.job_state().effect_log
+        if effect_log is not None and effect_log.replaying:
+            return _as_in_earlier_runs(effect_log, walk, step)
+        walker = self._walker()
+        may_run_again = effect_log is not None or runner.atomic
+        has_to_end = may_run_again and age > _LONGEST_WALK_SECONDS and size <= _MOST_HANDED_ON
+        if size > 1 and (walker.is_asked_to_shed or has_to_end):
+            walker.is_asked_to_shed = False
+            walker.is_advertised = False
+            count = size - 1 if has_to_end else size // 2
+            if effect_log is not None:
+                effect_log.note_shed(m.ShedPoint(walk, step, count))
+            # The items leave together, with the next advertisement.
+            runner.gather_effects()
+            return _Orders(count)
+        if size > 1 and not walker.is_advertised and age > _SECONDS_BETWEEN_LOOKS:
+            self.advertise(size)
+        return _Orders(0)
+
+    def advertise(self, size: int, after_a_shed: bool = False) -> None:
+        walker = self._walker()
+        able = size > 1
+        if after_a_shed or able != walker.is_advertised:
+            walker.is_advertised = able
+            self.runner.report.add_about_running_job(m.Sheddable(able))
+            if able or after_a_shed:
+                self.runner.flush()
+                self.runner.link.drain()
+
+    def _walker(self) -> _Walker:
+        if self._latest.ticket != self.runner.ticket:
+            self._latest = _Walker(self.runner.ticket)
+        return self._latest
+
+    def _on_shed(self, message: m.Shed) -> None:
+        if self._latest.ticket == message.ticket:
+            self._latest.is_asked_to_shed = True
+
+
+def _as_in_earlier_runs(effect_log: EffectLog, walk: int, step: int) -> _Orders:
+    """Shed where the job's earlier runs did, so that the same items stay here."""
+    count = effect_log.repeat_shed_at(walk, step)
+    upcoming = effect_log.next_old_shed
+    if upcoming is None:
+        return _Orders(count)
+    steps_ahead = upcoming.step - step if upcoming.walk == walk else 0
+    return _Orders(count, most_steps=max(steps_ahead, 1))
 
 
 class LocalQueue(Generic[T]):
     """Iterate over it, newest item first, and `push` more while doing so."""
 
     def __init__(
-        self, runner: Runner, items: Iterable[T], submit: Callable[[T], None], overflow: int | None
+        self,
+        shedding: Shedding,
+        items: Iterable[T],
+        submit: Callable[[T], None],
+        overflow: int | None,
     ) -> None:
-        self._runner = runner
+        self._shedding = shedding
+        self._runner = shedding.runner
         self._items = deque(items)
         self._submit = submit
         self._overflow = overflow
@@ -35,89 +129,52 @@ class LocalQueue(Generic[T]):
         return len(self._items)
 
     def __iter__(self) -> Iterator[T]:
-        return (
-            self._shed_on_demand() if self._overflow is None else self._shed_beyond(self._overflow)
-        )
+        if self._overflow is None:
+            return self._shed_on_demand()
+        return self._shed_beyond(max(self._overflow, 1))
 
-    def _shed_beyond(self, overflow: int) -> Iterator[T]:
-        items, runner = self._items, self._runner
-        keep = max(overflow, 1)
+    def _shed_beyond(self, most_items: int) -> Iterator[T]:
+        items = self._items
+        runner = self._runner
         while items:
-            while len(items) > keep:
+            while len(items) > most_items:
                 self._submit(items.popleft())
-            if runner.due:
+            if runner.needs_tending:
                 runner.enter(runner.raise_if_stopped)
             yield items.pop()
 
     def _shed_on_demand(self) -> Iterator[T]:
-        items, pop, runner = self._items, self._items.pop, self._runner
-        walk = runner.enter(self._begin_walk)
-        step, stride = 0, 1
-        began = looked = system.clock.now()
-        while items:
-            count, limit = runner.enter(self._look, walk, step, looked - began)
-            if count:
-                for _ in range(len(items) if runner.atomic else min(count, len(items) - 1)):
-                    self._submit(items.popleft())
-                if not items:
-                    break  # an atomic job's items leave with its result, so it has to end
-                runner.enter(self._advertise, True)
-            for step in range(step + 1, step + 1 + min(stride, limit)):  # noqa: B007, B020
-                yield pop()
-                if not items or runner.due:
-                    break
-            # Look about once a millisecond, without reading the clock for each item.
-            before, looked = looked, system.clock.now()
-            quick = looked - before < _SECONDS_BETWEEN_LOOKS
-            stride = min(2 * stride, 4096) if quick else max(stride // 2, 1)
-        runner.enter(self._advertise, False)
-
-    def _begin_walk(self) -> int:
-        state = self._runner.current()
-        state.walks += 1
-        return state.walks
-
-    def _look(self, walk: int, step: int, age: float) -> tuple[int, int]:
-        """How many items to shed now, and the most steps until the next look."""
+        items = self._items
+        pop = items.pop
         runner = self._runner
-        runner.link.poll()
-        runner.raise_if_stopped()
-        state = runner.current()
-        effect_log = state.effect_log
-        if effect_log is not None and effect_log.replaying:
-            return _replay(state, walk, step)
-        count = 0
-        size = len(self._items)
-        may_run_again = effect_log is not None or runner.atomic
-        ending = may_run_again and age > _LONGEST_WALK_SECONDS and size <= _MOST_HANDED_ON
-        if (state.shed_wanted or ending) and size > 1:
-            state.shed_wanted = state.sheddable = False
-            count = size - 1 if ending else size // 2
-            if effect_log is not None:
-                effect_log.new_sheds.append(ShedPoint(walk, step, count))
-            runner.eager_sends = 0  # they leave together, with the advertisement
-        elif size > 1 and not state.sheddable and age > _SECONDS_BETWEEN_LOOKS:
-            self._advertise(False)
-        return count, _NO_LIMIT
+        shedding = self._shedding
+        walk = runner.enter(shedding.begin_walk)
+        step = 0
+        stride = 1
+        began = looked_at = system.clock.now()
+        while items:
+            orders = runner.enter(shedding.look, walk, step, looked_at - began, len(items))
+            if orders.items_to_shed:
+                self._shed(orders.items_to_shed)
+                if not items:
+                    break
+                runner.enter(shedding.advertise, len(items), True)
+            for _ in range(min(stride, orders.most_steps)):
+                step += 1
+                yield pop()
+                if not items or runner.needs_tending:
+                    break
+            # The stride makes it look about once a millisecond, with no clock read for each item.
+            now = system.clock.now()
+            was_quick = now - looked_at < _SECONDS_BETWEEN_LOOKS
+            stride = (
+                min(2 * stride, _MOST_STEPS_BETWEEN_LOOKS) if was_quick else max(stride // 2, 1)
+            )
+            looked_at = now
+        runner.enter(shedding.advertise, 0)
 
-    def _advertise(self, after_shed: bool) -> None:
-        runner, state = self._runner, self._runner.current()
-        able = len(self._items) > 1
-        if after_shed or able != state.sheddable:
-            state.sheddable = able
-            runner.report.seal()
-            runner.report.messages.append(Sheddable(able))
-            if able or after_shed:
-                runner.flush()
-                runner.link.drain()
-
-
-def _replay(state: JobState, walk: int, step: int) -> tuple[int, int]:
-    """Shed where the job's earlier runs did, so that the same items stay here."""
-    assert state.effect_log is not None
-    sheds = state.effect_log.old_sheds
-    count = 0
-    if sheds and (sheds[0].walk, sheds[0].step) == (walk, step):
-        count = sheds.popleft().items
-    ahead = sheds[0].step - step if sheds and sheds[0].walk == walk else 0
-    return count, max(ahead, 1) if sheds else _NO_LIMIT
+    def _shed(self, count: int) -> None:
+        """An atomic job's items leave only with its result, so it hands on all of them and ends."""
+        items = self._items
+        for _ in range(len(items) if self._runner.atomic else min(count, len(items) - 1)):
+            self._submit(items.popleft())

@@ -10,12 +10,14 @@ import weakref
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
+from enum import StrEnum, auto
 from typing import Any
 
-from .._protocol.messages import Log, Logged, LogLevels, Warned
+from .._protocol.messages import Log, Logged, LogLevels, Open, Warned
 from .._protocol.payload import dump
 from .._system import PerThread, system
-from .runner import Runner
+from .core.feature import Handlers, WorkerFeature
+from .core.runner import Runner
 
 _PLAIN = str, int, float, bool, type(None)
 # A job waits until the boss has written its record, because a launcher kills the boss as soon as a
@@ -24,13 +26,23 @@ _LONGEST_WAIT = 0.5
 _WAITING_SHARE = 0.05
 
 
+class LogRoute(StrEnum):
+    """How a worker's records reach the handlers of the top boss."""
+
+    TO_THE_BOSS = auto()
+    # The worker is a thread, so they get there by themselves, and only need its rank.
+    MARKED_IN_PLACE = auto()
+    # The worker serves a sub-supervisor, and the actor of the job around it sends them.
+    PAST_THE_BOSS = auto()
+
+
 @dataclass
 class _Marking:
     rank: int | None = None  # It is set while the thread is a worker.
 
 
 _marking = PerThread(_Marking)
-_jobs_handlers = weakref.WeakSet[logging.Handler]()  # set up during earlier runs
+_jobs_handlers = weakref.WeakSet[logging.Handler]()  # Jobs of earlier runs have set them up.
 
 
 def _loggers() -> list[logging.Logger]:
@@ -42,32 +54,49 @@ def _handlers() -> set[logging.Handler]:
     return {handler for logger in _loggers() for handler in logger.handlers}
 
 
-class Forwarder:
+class LogForwarder(WorkerFeature):
     """While it is on, the handlers that this rank began with rest: the boss has the same ones.
 
     It is no handler itself, or a job's `logging.basicConfig` would take logging to be set up.
     """
 
-    def __init__(self, runner: Runner) -> None:
+    def __init__(self, runner: Runner, route: LogRoute) -> None:
         self._runner = runner
+        self._route = route
         self._mark = f"[rank {runner.link.transport.rank}] "
         self._pid = system.process.pid()
         self._undo = ExitStack()
         self._resting: set[logging.Handler] = set()
         self._closed_off: set[logging.Logger] = set()
         self._boss_has_handlers = False
-        self._posted = self._written = 0
-        self._allowance, self._allowed_at = _LONGEST_WAIT, system.clock.now()
-        runner.link.handlers |= {LogLevels: self._set_levels, Logged: self._on_logged}
+        self._posted = 0
+        self._written = 0
+        self._allowance = _LONGEST_WAIT
+        self._allowed_at = system.clock.now()
 
-    def turn_on(self) -> None:
+    def handlers(self) -> Handlers:
+        return {LogLevels: self._set_levels, Logged: self._on_logged}
+
+    def opened(self, settings: Open) -> None:
+        if settings.forward_logs and self._route is LogRoute.TO_THE_BOSS:
+            self._turn_on()
+        elif settings.forward_logs and self._route is LogRoute.MARKED_IN_PLACE:
+            self._undo.enter_context(_marking_this_thread(self._runner.link.transport.rank))
+
+    def closed(self) -> None:
+        self._undo.close()
+
+    def _turn_on(self) -> None:
+        """Python has no hook that sees every record after its logger's filters, so this patches."""
         self._resting = _handlers() - set(_jobs_handlers)
         self._closed_off = {
             logger
             for logger in _loggers()
             if not logger.propagate and self._resting.issuperset(logger.handlers)
         }
-        call_handlers, show_warning = logging.Logger.callHandlers, warnings.showwarning
+        self._undo.callback(lambda: _jobs_handlers.update(_handlers() - self._resting))
+        call_handlers = logging.Logger.callHandlers
+        show_warning = warnings.showwarning
 
         # A forked child has no way to the boss, so there everything is as it was.
         def call(logger: logging.Logger, record: logging.LogRecord) -> None:
@@ -83,10 +112,6 @@ class Forwarder:
             self._undo.callback(setattr, owner, name, getattr(owner, name))
             setattr(owner, name, ours)
 
-    def turn_off(self) -> None:
-        _jobs_handlers.update(_handlers() - self._resting)
-        self._undo.close()
-
     def _is_forked(self) -> bool:
         return system.process.pid() != self._pid
 
@@ -98,8 +123,10 @@ class Forwarder:
             logger.setLevel(level)
 
     def _call_handlers(self, first: logging.Logger, record: logging.LogRecord) -> None:
-        if not str(record.msg).startswith("[rank "):  # as it does if a sub-supervisor passes it on
-            record.msg, record.rank = f"{self._mark}{record.msg}", self._runner.link.transport.rank
+        # A record that a sub-supervisor passes on has its rank already.
+        if not str(record.msg).startswith("[rank "):
+            record.msg = f"{self._mark}{record.msg}"
+            record.rank = self._runner.link.transport.rank
         logger: logging.Logger | None = first
         handled = False
         while logger is not None:
@@ -110,7 +137,7 @@ class Forwarder:
                         handler.handle(record)
             if not logger.propagate:
                 if logger not in self._closed_off:
-                    return  # a job has kept this logger's records to itself
+                    return  # A job has kept this logger's records to itself.
                 break
             logger = logger.parent
         try:
@@ -135,8 +162,9 @@ class Forwarder:
 
     def _post(self, note: Log | Warned) -> None:
         """What cannot be sent from here and now leaves with the next frame."""
-        runner, link = self._runner, self._runner.link
-        runner.report.notes.append(note)
+        runner = self._runner
+        link = runner.link
+        runner.report.add_note(note)
         if system.threads.ident() == runner.interrupter.thread:
             if runner.interrupter.armed:
                 runner.enter(self._deliver)
@@ -147,12 +175,14 @@ class Forwarder:
                 link.lock.release()
 
     def _deliver(self) -> None:
-        runner, began = self._runner, system.clock.now()
+        runner = self._runner
+        began = system.clock.now()
         earned = _WAITING_SHARE * (began - self._allowed_at)
-        self._allowance, self._allowed_at = min(self._allowance + earned, _LONGEST_WAIT), began
+        self._allowance = min(self._allowance + earned, _LONGEST_WAIT)
+        self._allowed_at = began
         if self._allowance > 0:
             self._posted += 1
-            runner.report.notes.append(Logged(self._posted))
+            runner.report.add_note(Logged(self._posted))
         runner.flush()
         if self._allowance > 0:
             late = began + _LONGEST_WAIT
@@ -173,8 +203,7 @@ def _plain_fields(record: logging.LogRecord) -> dict[str, object]:
 
 
 @contextmanager
-def marking_this_thread(rank: int) -> Iterator[None]:
-    """A thread's records reach the boss's handlers by themselves."""
+def _marking_this_thread(rank: int) -> Iterator[None]:
     _install_marking()
     _marking.get().rank = rank
     try:

@@ -1,4 +1,4 @@
-"""A worker's copies of the large buffers that many jobs carry. See `_boss/repeats.py`."""
+"""A worker's copies of the large buffers that many jobs carry. See `_boss/core/repeats.py`."""
 
 from __future__ import annotations
 
@@ -8,24 +8,28 @@ from typing import Any
 from .._protocol.messages import RepeatedBuffer, Work
 from .._protocol.payload import Bulk
 from .._transport.buffers import BufferPool
+from .core.feature import Handlers, WorkerFeature
 
 
-class Repeats:
+class BufferCopies(WorkerFeature):
     def __init__(self) -> None:
-        self._kept: dict[int, Any] = {}
+        self._buffers: dict[int, Any] = {}
         self._pool = BufferPool()
 
-    def keep(self, message: RepeatedBuffer) -> None:
-        for number in message.forgotten:
-            del self._kept[number]
-        (self._kept[message.number],) = message.buffer.parts
+    def handlers(self) -> Handlers:
+        return {RepeatedBuffer: self._on_buffer}
 
-    def clear(self) -> None:
-        self._kept.clear()
+    def _on_buffer(self, message: RepeatedBuffer) -> None:
+        for number in message.forgotten:
+            del self._buffers[number]
+        (self._buffers[message.number],) = message.buffer.parts
+
+    def closing(self) -> None:
+        self._buffers.clear()
 
     def fill_in(self, work: Work) -> Work:
         """The work with a copy in place of each number, because a job may change its arguments."""
-        if not self._kept:
+        if not self._buffers:
             return work
         items = [self._fill_in(item) for item in work.items]
         return replace(work, code=self._fill_in(work.code), items=items)
@@ -37,6 +41,6 @@ class Repeats:
         return Bulk(tuple(parts), payload.pickles)
 
     def _copy(self, number: int) -> memoryview:
-        copy = self._pool.take(len(self._kept[number]))
-        copy[:] = self._kept[number]
+        copy = self._pool.take(len(self._buffers[number]))
+        copy[:] = self._buffers[number]
         return copy

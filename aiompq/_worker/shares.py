@@ -10,7 +10,8 @@ from .._protocol.payload import Bulk, Payload, load
 from .._shared import Cell
 from .._system import system
 from .._system.segments import MAPPED_BYTES, Segment
-from .runner import Runner
+from .core.feature import Handlers, WorkerFeature
+from .core.runner import Runner
 
 
 class _Copy(Cell):
@@ -27,21 +28,25 @@ class _Copy(Cell):
         return self._loaded[0]
 
     def drop(self) -> None:
-        self.payload, self.segment, self._loaded = None, None, []
+        self.payload = None
+        self.segment = None
+        self._loaded = []
 
 
-class Shares:
+class ShareCopies(WorkerFeature):
     def __init__(self, runner: Runner) -> None:
         self._runner = runner
         self._link = runner.link
         self._copies: dict[m.ShareKey, _Copy] = {}
         self._aliases: dict[m.ShareKey, m.ShareKey] = {}
         self._dropped: set[m.ShareKey] = set()
-        # While it is held, a worker runs no job, so those who wait for it never wait long.
-        self.holds: set[m.ShareKey] = set()
-        self.closed = True
-        self._link.handlers |= {
-            m.ShareComing: lambda message: self.holds.add(message.key),
+        # No job starts while a value is awaited, so those who need this worker never wait long.
+        self.awaited: set[m.ShareKey] = set()
+        self._has_a_boss = False
+
+    def handlers(self) -> Handlers:
+        return {
+            m.ShareComing: lambda message: self.awaited.add(message.key),
             m.ShareData: self._on_data,
             m.ShareAt: self._on_address,
             m.ShareForward: self._on_forward,
@@ -50,34 +55,37 @@ class Shares:
         }
 
     def fetch(self, key: m.ShareKey) -> Cell:
-        """Called as a job's handle is unpickled."""
+        """It is called as a job's handle is unpickled."""
         return self._copies.get(key) or self._runner.enter(self._fetch, key)
 
     def payload_of(self, key: m.ShareKey) -> Payload | None:
-        """For a sub-supervisor, whose boss may be in another thread than its job."""
+        """Unlike `fetch`, it works on any thread, as a sub-supervisor's boss may need."""
         with self._link.lock:
             cell = self._fetch(key)
         return cell.payload if isinstance(cell, _Copy) else None
 
-    def close(self) -> None:
-        self.closed = True
+    def opened(self, settings: m.Open) -> None:
+        self._has_a_boss = True
+
+    def closing(self) -> None:
+        self._has_a_boss = False
         # Another worker's copy of these may still be on its way.
-        self._dropped |= self.holds
-        self.holds.clear()
+        self._dropped |= self.awaited
+        self.awaited.clear()
         self._aliases.clear()
         while self._copies:
             self._copies.popitem()[1].drop()
 
     def _fetch(self, key: m.ShareKey) -> Cell:
-        if self._aliases.get(key, key) not in self._copies and not self.closed:
+        if self._aliases.get(key, key) not in self._copies and self._has_a_boss:
             self._want(key, private=False)
-            self._link.wait_until(lambda: not self.holds)
+            self._link.wait_until(lambda: not self.awaited)
             if key in self._aliases and self._aliases[key] not in self._copies:
                 return self._fetch(self._aliases[key])
         return self._copies.get(self._aliases.get(key, key)) or Cell()
 
     def _want(self, key: m.ShareKey, private: bool) -> None:
-        self.holds.add(key)
+        self.awaited.add(key)
         self._dropped.discard(key)
         self._link.send(m.BOSS, [m.ShareWanted(key, private)])
 
@@ -104,7 +112,7 @@ class Shares:
             self._want(message.key, private=True)
         else:
             self._copies[message.key] = _Copy(Bulk(parts))
-            self.holds.discard(message.key)
+            self.awaited.discard(message.key)
 
     def _on_forward(self, message: m.ShareForward) -> None:
         copy = self._copies[message.key]
@@ -113,12 +121,12 @@ class Shares:
         self._link.send(message.rank, [m.ShareData(message.key, payload, message.publish)])
 
     def _on_go(self, message: m.ShareGo) -> None:
-        self.holds.discard(message.key)
+        self.awaited.discard(message.key)
         if message.same_as is not None:
             self._aliases[message.key] = message.same_as
 
     def _on_drop(self, message: m.ShareDrop) -> None:
-        self.holds.discard(message.key)
+        self.awaited.discard(message.key)
         self._dropped.add(message.key)
         if copy := self._copies.pop(message.key, None):
             copy.drop()

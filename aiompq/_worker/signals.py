@@ -1,90 +1,143 @@
 """SIGINT and SIGTERM on a worker. It reports them, and rank 0 decides what they mean.
 
 A batch system signals every rank, also when the program on rank 0 has a handler that lets its work
-finish. Until the worker knows, its job goes on, but it starts no other.
+finish. Until the worker knows, its job goes on, but it starts no other. That holds for a rank of a
+wide job too. `_boss/stopping/run_stopper.py` tells what the boss then does.
 """
 
 from __future__ import annotations
 
-import math
 import signal
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
+from enum import StrEnum, auto
 from types import FrameType
 from typing import Any
 
-from .._protocol.messages import SignalHeard, Signalled, SignalsHandled
+from .._protocol import messages as m
+from .._states import Transitions
 from .._system import system
 from .._system.handlers import STOP_SIGNALS, handling, unhandled_stop_signals
-from .runner import Runner
+from .._system.signals import Arrivals
+from .core.aborter import EXTRA_GRACE, Aborter
+from .core.feature import Handlers, WorkerFeature
+from .core.runner import Runner
 
 
-class StopSignals:
-    def __init__(self, runner: Runner) -> None:
+class ReportState(StrEnum):
+    QUIET = auto()
+    REPORTED = auto()
+    ANSWERED = auto()
+
+
+REPORT_TRANSITIONS = Transitions(
+    "a signal on a worker",
+    {
+        ReportState.QUIET: {ReportState.REPORTED: "a signal that the program does not handle"},
+        ReportState.REPORTED: {
+            ReportState.ANSWERED: "the boss stops the run",
+            ReportState.QUIET: "the program handles it after all",
+        },
+        ReportState.ANSWERED: {ReportState.QUIET: "the program goes on"},
+    },
+)
+
+
+class StopSignals(WorkerFeature):
+    def __init__(self, runner: Runner, aborter: Aborter) -> None:
         self._runner = runner
-        self.number: int | None = None  # one that the program does not handle
-        self.since = math.inf  # when it came, until the boss has answered
+        self._aborter = aborter
+        self._state = ReportState.QUIET
+        self._number = 0
+        self._reported_at = 0.0
         self._handled_on_boss: frozenset[int] = frozenset()
         self._own_handlers: dict[int, Any] = {}
-        self._arrivals: Callable[[], bytes] = _no_arrivals
-        runner.link.handlers[SignalsHandled] = self._on_handled
-        runner.link.handlers[SignalHeard] = lambda message: self.answered()
+        self._arrivals: Arrivals | None = None
+
+    @property
+    def awaits_the_boss(self) -> bool:
+        return self._state is ReportState.REPORTED
+
+    @property
+    def exit_status(self) -> int:
+        return 0 if self._state is ReportState.QUIET else 128 + self._number
+
+    def has_stopped_the_run(self) -> bool:
+        return self._state is ReportState.ANSWERED
+
+    def handlers(self) -> Handlers:
+        return {m.SignalsHandled: self._on_handled, m.SignalHeard: lambda message: self.closing()}
+
+    def opened(self, settings: m.Open) -> None:
+        """The program has caught the error of the last signal, if there was one."""
+        if self._state is ReportState.ANSWERED:
+            self._move(ReportState.QUIET)
+
+    def closing(self) -> None:
+        if self.awaits_the_boss:
+            self._move(ReportState.ANSWERED)
 
     @contextmanager
     def catching(self) -> Iterator[None]:
-        caught: list[int] = [
-            n for n in STOP_SIGNALS if system.signals.handler(n) not in (signal.SIG_IGN, None)
-        ]
-        self._own_handlers = {
-            n: system.signals.handler(n) for n in caught if n not in unhandled_stop_signals()
-        }
-        with handling(caught, self._on_signal), system.signals.arrivals() as arrivals:
-            self._arrivals = arrivals
+        handlers = {number: system.signals.handler(number) for number in STOP_SIGNALS}
+        caught = [number for number in handlers if handlers[number] not in (signal.SIG_IGN, None)]
+        unhandled = unhandled_stop_signals()
+        self._own_handlers = {n: handlers[n] for n in caught if n not in unhandled}
+        with handling(caught, self._on_signal), system.signals.arrivals() as self._arrivals:
             try:
                 yield
             finally:
-                self._arrivals = _no_arrivals
+                self._arrivals = None
 
-    def check(self) -> None:
+    def listen_again(self) -> None:
+        """A job may have run an event loop, which takes the news of signals for itself."""
+        if self._arrivals is not None:
+            self._arrivals.renew()
+
+    def watch(self, now: float, can_hear_the_boss: bool) -> None:
         """Python's handler has to wait for a job that is in C code, but this hears at once."""
-        for number in set(self._arrivals()).intersection(STOP_SIGNALS):
+        for number in self._take_arrivals():
             if system.signals.handler(number) == self._on_signal:
                 self._report(number)
-            else:  # a job has set a handler of its own, and may return early
-                self._runner.report.notes.append(Signalled(number, None, handled=True))
+            else:
+                # A job has set a handler of its own, and may return early.
+                self._runner.report.add_note(m.Signalled(number, None, handled=True))
+        if not self.awaits_the_boss:
+            return
+        if now > self._reported_at + self._runner.grace + EXTRA_GRACE:
+            name = signal.Signals(self._number).name
+            self._aborter.set(f"received {name}", self.exit_status, now + EXTRA_GRACE)
+        if self._aborter.reason or not can_hear_the_boss:
+            self._runner.interrupt(KeyboardInterrupt)
 
-    @property
-    def heard(self) -> bool:
-        """Whether the boss has answered a signal by stopping the run."""
-        return self.number is not None and self.since == math.inf
-
-    def answered(self) -> None:
-        self.since, self._runner.on_hold = math.inf, False
-
-    def forget(self) -> None:
-        self.number = None
-        self.answered()
+    def _take_arrivals(self) -> list[int]:
+        numbers = self._arrivals.take() if self._arrivals is not None else b""
+        return [number for number in STOP_SIGNALS if number in numbers] if numbers else []
 
     def _on_signal(self, number: int, frame: FrameType | None) -> None:
-        self._arrivals()  # so that `check` does not report it again
+        self._take_arrivals()  # Otherwise `watch` would report it again.
         self._report(number)
         if number in self._own_handlers:
             self._own_handlers[number](number, frame)
 
     def _report(self, number: int) -> None:
-        """Needs no lock. As a note, the report overtakes the result of the running job."""
-        runner = self._runner
+        """It needs no lock. As a note, the report overtakes the result of the running job."""
+        now = system.clock.now()
         handled = number in self._own_handlers or number in self._handled_on_boss
-        if not handled and self.number is None:
-            self.number, self.since, runner.on_hold = number, system.clock.now(), True
-        runner.report.notes.append(Signalled(number, runner.doing(), handled))
-        runner.due = True
+        if not handled and self._state is ReportState.QUIET:
+            self._number = number
+            self._reported_at = now
+            self._move(ReportState.REPORTED)
+        self._runner.report.add_note(m.Signalled(int(number), self._runner.doing(), handled))
+        self._runner.request_tending()
 
-    def _on_handled(self, message: SignalsHandled) -> None:
+    def _on_handled(self, message: m.SignalsHandled) -> None:
         self._handled_on_boss = message.numbers
-        if self.number in message.numbers:
-            self.forget()
+        if self._number in message.numbers:
+            self._move(ReportState.QUIET)
 
-
-def _no_arrivals() -> bytes:
-    return b""
+    def _move(self, state: ReportState) -> None:
+        """The signal handler and the helper thread may both have heard of the same signal."""
+        old = self._state
+        if state is not old:
+            self._state = REPORT_TRANSITIONS.move(old, state)

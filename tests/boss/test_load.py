@@ -9,7 +9,7 @@ from aiompq import Job, QueueFull, current_worker
 from aiompq._protocol.payload import OUT_OF_BAND_BYTES
 from aiompq._scheduler.sizing import BATCH_BYTES
 from aiompq._transport.framing import HEAD_BYTES, INLINE_BYTES
-from aiompq._worker.report import FULL_BYTES
+from aiompq._worker.core.report import FULL_BYTES
 from tests.boss.test_tasks import Note, ask, tell
 from tests.scenarios import WORKERS, collect, echo, rank, scenario, until
 

@@ -175,7 +175,7 @@ def heavy(depth, array):
 
 
 def kept_bytes():
-    return current_worker()._runner.kept._bytes
+    return current_worker()._effects._kept._bytes
 
 
 @scenario

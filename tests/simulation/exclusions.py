@@ -18,9 +18,6 @@ class Exclusion(StrEnum):
     CALL_BEHIND_WIDE_CALLS = auto()
     # A result that cannot be unpickled fails its job, but a journal records the job as done.
     POISONED_JOURNAL = auto()
-    # An interruption can let one rank make a wide job's or a sub-supervisor's communicator, and
-    # fail another. The first then waits for the second, and is blamed for that.
-    HALF_MADE_COMMUNICATOR = auto()
     # Ctrl-C ends a child that is still importing, which is then reported as unable to start.
     CTRL_C_WHILE_A_CHILD_STARTS = auto()
     # A journal does not record that the handler of an ask was cancelled with its job. A resume

@@ -103,8 +103,9 @@ def test_only_the_system_layer_reaches_the_clock_and_the_operating_system():
     assert {name: match[0] for name, match in found.items() if match} == {}
 
 
-def test_the_core_knows_no_feature():
-    for path in ROOT.glob("aiompq/_boss/core/*.py"):
+@pytest.mark.parametrize("side", ["_boss", "_worker"])
+def test_the_core_knows_no_feature(side):
+    for path in ROOT.glob(f"aiompq/{side}/core/*.py"):
         assert not re.search(r"from \.\.\w", path.read_text()), path
 
 

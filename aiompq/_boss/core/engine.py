@@ -34,7 +34,7 @@ from .feature import Handlers, Instructions
 from .group import Hold, JobGroup
 from .loop import BossLoop
 from .pool import WorkerPool
-from .repeats import Repeats
+from .repeats import RepeatedBuffers
 from .run import Run
 
 # A chunk takes about this much memory, beside its items.
@@ -52,7 +52,7 @@ class Engine:
         hosts = pool.hosts if pool.crew.are_ranks else None
         attentive = all(hello.attentive for hello in pool.hellos.values())
         self.scheduler = Scheduler(pool.roster, options.batching, attentive, hosts)
-        self.repeats = Repeats()
+        self.repeats = RepeatedBuffers()
         self.groups: dict[Lane, JobGroup] = {}  # It has those that are not closed.
         self.observers: list[Observer] = []
         self._workers_may_keep = attentive and options.batching and pool.crew.are_ranks

@@ -220,14 +220,19 @@ class WorkerPool:
         """Let the workers go. Returns those that are still stuck in a job."""
         self.call_roll(m.Stop())
         silent = self.roll_call.silent
+        # A rank of a sub-supervisor's job may have been stopped before it could greet.
+        absent = self.roster.in_service - self.hellos.keys()
         silent |= self.roster.written_off
         self._wait_for_answers(_WRITTEN_OFF_PATIENCE, {})
         stuck = silent & self.roster.written_off
-        silent -= stuck
+        if silent & (stuck | absent):
+            self.transport.note_unread_frames()
+        silent -= stuck | absent
         # Idle workers cannot be stuck, only slow to get a processor.
         self._wait_for_answers(max(self._grace, Options().grace), {})
         if silent:
             stuck |= silent
+            self.transport.note_unread_frames()
             self.give_up_on_the_silent({}, cause)
         self.crew.close(self.roster.in_service)
         return stuck

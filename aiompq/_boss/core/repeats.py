@@ -9,22 +9,22 @@ from __future__ import annotations
 from collections import OrderedDict, defaultdict
 from dataclasses import replace
 from itertools import count
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..._protocol import messages as m
 from ..._protocol.payload import OUT_OF_BAND_BYTES, Bulk, Repeated
 from ..._scheduler.work import Chunk
 
-# On the boss and on each worker, beside the buffer that was used last.
+# The boss and each worker keep so much, beside the buffer that was used last.
 _KEPT_BYTES = 64 << 20
 _MOST_SIGHTINGS = 4096
 _SAMPLES = 32
 
 
-class Repeats:
+class RepeatedBuffers:
     def __init__(self) -> None:
         self._numbers = count(1)
-        self._sightings: dict[int, int] = {}  # by sample: how often it has not matched a copy
+        self._sightings: dict[int, int] = {}  # It has how often each sample has matched no copy.
         self._copies = _Recent()
         self._on_workers: defaultdict[int, _Recent] = defaultdict(_Recent)
 
@@ -32,13 +32,16 @@ class Repeats:
         """Replace the chunk's buffers that have been seen before by the one copy."""
         if chunk.weight >= OUT_OF_BAND_BYTES or type(chunk.code) is Bulk:
             chunk.items = [self._merge(item) for item in chunk.items]
-            chunk.code = self._merge(self._merge(chunk.code))  # twice: every batch carries it
+            # Every batch carries the code, so it counts as seen twice.
+            chunk.code = self._merge(self._merge(chunk.code))
 
     def abridge(self, rank: int, work: m.Work) -> list[m.RepeatedBuffer | m.Work]:
         """The work with numbers in place of repeated buffers, after those that the worker lacks."""
         if not self._copies.entries:
             return [work]
-        kept, needed, messages = self._on_workers[rank], set[int](), list[m.RepeatedBuffer]()
+        on_worker = self._on_workers[rank]
+        needed: set[int] = set()
+        messages: list[m.RepeatedBuffer] = []
 
         def abridge(payload: Any) -> Any:
             if type(payload) is not Bulk:
@@ -46,8 +49,8 @@ class Repeats:
             for part in payload.parts:
                 if type(part) is Repeated:
                     needed.add(part.number)
-                    if kept.use(part.number) is None:
-                        forgotten = kept.add(part.number, None, len(part), needed)
+                    if on_worker.use(part.number) is None:
+                        forgotten = on_worker.add(part.number, None, len(part), needed)
                         messages.append(m.RepeatedBuffer(part.number, Bulk((part,)), forgotten))
             parts = (part.number if type(part) is Repeated else part for part in payload.parts)
             return Bulk(tuple(parts), payload.pickles)
@@ -69,8 +72,8 @@ class Repeats:
             return part
         starts = (*range(0, len(view), len(view) // _SAMPLES), len(view) - 32)
         sample = hash((len(view), *(bytes(view[start : start + 32]) for start in starts)))
-        if (known := self._copies.use(sample)) and known[0] == view:
-            return known[0]
+        if (known := self._copies.use(sample)) and known.value == view:
+            return known.value
         if len(self._sightings) > _MOST_SIGHTINGS:
             self._sightings.clear()
         misses = self._sightings[sample] = self._sightings.get(sample, 0) + 1
@@ -83,24 +86,31 @@ class Repeats:
         return copy
 
 
+class _Entry(NamedTuple):
+    value: Any
+    size: int
+
+
 class _Recent:
     """Entries with sizes, of which the least recently used give way."""
 
     def __init__(self) -> None:
-        self.entries: OrderedDict[int, tuple[Any, int]] = OrderedDict()
+        self.entries: OrderedDict[int, _Entry] = OrderedDict()
         self._bytes = 0
 
-    def use(self, key: int) -> tuple[Any, int] | None:
+    def use(self, key: int) -> _Entry | None:
         if key in self.entries:
             self.entries.move_to_end(key)
         return self.entries.get(key)
 
     def add(self, key: int, value: Any, size: int, needed: set[int]) -> list[int]:
         """Returns the keys that have given way."""
-        self._bytes += size - self.entries.pop(key, (None, 0))[1]
-        self.entries[key], dropped = (value, size), []
+        replaced = self.entries.pop(key, None)
+        self._bytes += size - (replaced.size if replaced else 0)
+        self.entries[key] = _Entry(value, size)
+        dropped = []
         while self._bytes > _KEPT_BYTES + size and next(iter(self.entries)) not in needed:
-            oldest, (_, freed) = self.entries.popitem(last=False)
-            self._bytes -= freed
+            oldest, entry = self.entries.popitem(last=False)
+            self._bytes -= entry.size
             dropped.append(oldest)
         return dropped

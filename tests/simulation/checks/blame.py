@@ -4,7 +4,6 @@ import logging
 import re
 from contextlib import contextmanager
 
-from ..exclusions import Exclusion
 from .ledger import NEWS_SECONDS, Span
 
 # A worker is stuck if it has been deaf for this part of `grace`.
@@ -61,13 +60,6 @@ class Blame:
     def waiting_in_a_collective(self, is_revocable):
         """The library can end a wait that is revocable, so that one excuses no write-off."""
         return self._ledger.span([] if is_revocable else self._ledger.collective_waits)
-
-    @property
-    def excuses_half_made_communicators(self):
-        return Exclusion.HALF_MADE_COMMUNICATOR in self._ledger.exclusions
-
-    def finishing_a_communicator(self):
-        return self.waiting_in_a_collective(is_revocable=not self.excuses_half_made_communicators)
 
     @contextmanager
     def listening_to_logs(self):

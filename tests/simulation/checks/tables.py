@@ -17,8 +17,8 @@ _LASTING = {
     "Losses": {"_features", "_false_starts"},
     "JobGroup": {"_holds"},
     "Logs": {"_sent"},
-    "Runner": {"floors", "numbers"},
-    "Shares": {"_dropped", "_aliases"},
+    "Runner": {"floors"},
+    "ShareCopies": {"_dropped", "_aliases"},
 }
 # Nothing waits for these threads, which end by themselves.
 _ENDING_SOON = "(boss)", "(script)", "(to_thread)", "(after a signal)"
@@ -32,11 +32,12 @@ def leftovers(boss, supervisor):
     parts.append(services.job_stopper._ladder)
     parts += services.tasks.mailboxes.values()
     for worker in _serving_workers(engine, supervisor):
-        parts += [worker._runner, worker._runner.kept, worker._runner.report, worker._shares]
+        parts += [worker._runner, worker._runner.report, worker._effects._kept]
+        parts.append(worker._memberships.shares)
     found = [name for part in parts for name in _tables_in_use(part)]
     tallies = [tally for tally in ledger.tallies.values() if tally.supervisor is supervisor]
     if any(tally.activity.share_size is not None and tally.keeps_share for tally in tallies):
-        found = [name for name in found if not name.startswith("Shares.")]
+        found = [name for name in found if not name.startswith(("Shares.", "ShareCopies."))]
     scheduler = engine.scheduler
     counts = {"waiting": scheduler.waiting, "held": scheduler.held, "memory": scheduler.memory}
     found += [f"Scheduler.{name}" for name, count in counts.items() if count]

@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict
 from functools import partial
 
-from aiompq._transport.base import Communicators
+from aiompq._transport.base import Communicators, Traffic
 
 from .kernel import never
 from .network import Endpoint
@@ -63,10 +63,13 @@ class Comm:
         self.rank = rank
         self.size = group.size
         self.collectives = 0
+        self.completed = 0
 
     def allreduce(self, value):
         self.collectives += 1
-        return sum(self.group.meet(self.collectives, self.size, value))
+        values = self.group.meet(self.collectives, self.size, value)
+        self.completed += 1
+        return sum(values)
 
 
 class World:
@@ -140,8 +143,7 @@ class _Communicators(Communicators):
         return Comm(parent.children[occasion], members.index(self._process))
 
     def make_revocable(self, comm):
-        with self._world.watcher.finishing_a_communicator():
-            comm.allreduce(0)
+        comm.allreduce(0)
 
     def connect(self, comm, check):
         group = comm.group
@@ -149,17 +151,12 @@ class _Communicators(Communicators):
         occasion = comm.collectives
         arrivals = group.arrivals[occasion]
         arrivals.append(None)
-        try:
-            while len(arrivals) < comm.size:
-                if group.is_broken():
-                    raise CollectiveFailed
-                check()
-                self._kernel.wait(never, timeout=_SECONDS_BETWEEN_TESTS)
-        except BaseException:
-            # Otherwise a rank that comes later is connected to one that has given up.
-            if self._world.watcher.excuses_half_made_communicators:
-                arrivals.pop()
-            raise
+        while len(arrivals) < comm.size:
+            if group.is_broken():
+                raise CollectiveFailed
+            check()
+            self._kernel.wait(never, timeout=_SECONDS_BETWEEN_TESTS)
+        comm.completed += 1
         if occasion not in group.children:
             group.children[occasion] = self._world.connect(group.processes)
         return group.children[occasion][comm.rank]
@@ -174,6 +171,12 @@ class _Communicators(Communicators):
         if under_way and not self._world.mpi.fault_tolerant:
             self._kernel.fail("misuse of MPI", "a communicator is freed with messages under way")
         group.freed_by.add(self._process)
+
+    def traffic(self, comm):
+        return Traffic(comm.collectives, 0) if comm.completed == comm.collectives else None
+
+    def have_run_out(self, error):
+        return False
 
     def follows_from_a_failure(self, error):
         return isinstance(error, CollectiveFailed)

@@ -9,7 +9,7 @@ from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import count
-from types import ModuleType
+from types import ModuleType, SimpleNamespace
 
 from aiompq._system import System
 
@@ -121,7 +121,7 @@ class Signals:
             return numbers
 
         try:
-            yield read
+            yield SimpleNamespace(take=read, renew=lambda: None)
         finally:
             process.signal_pipe = previous
 

@@ -5,20 +5,28 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from .._protocol.codec import decode, encode
-from .._protocol.messages import BOSS, Message
-from .._system import system
-from .._transport.base import Transport
+from ..._protocol.codec import decode, encode
+from ..._protocol.messages import BOSS, Message
+from ..._system import system
+from ..._transport.base import Transport
+from .feature import Handlers
 
 
 class Link:
     def __init__(self, transport: Transport, watch: Callable[[float], None]) -> None:
         """`watch` is called with the time before each sleep."""
         self.transport = transport
-        # Guards all of a worker's state. The job's thread holds it except while the job runs.
+        # It guards all of a worker's state. The job's thread holds it except while a job runs.
         self.lock = system.threads.lock()
-        self.handlers: dict[type, Callable[[Any], None]] = {}
+        self._handlers: dict[type, Callable[[Any], None]] = {}
         self.watch = watch
+
+    def add_handlers(self, handlers: Handlers) -> None:
+        self._handlers |= handlers
+
+    def use(self, transport: Transport) -> None:
+        """A message's handler may call this, in the middle of a wait."""
+        self.transport = transport
 
     def send(self, rank: int, messages: Iterable[Message]) -> None:
         self.transport.send(rank, *encode(messages))
@@ -29,25 +37,29 @@ class Link:
             pass
 
     def wait_until(self, condition: Callable[[], object]) -> None:
-        transport = None
-        while self.transport is not transport:  # a message may put another in its place
-            transport = self.transport
-            transport.wait_until(
-                lambda: condition() or self.transport is not transport,  # noqa: B023
-                self._take_frame,
-                self.watch,
-            )
+        while not self._wait_on_one_transport(condition):
+            pass
+
+    def _wait_on_one_transport(self, condition: Callable[[], object]) -> bool:
+        """Returns False if another transport has been put in its place meanwhile."""
+        transport = self.transport
+
+        def is_over() -> object:
+            return condition() or self.transport is not transport
+
+        transport.wait_until(is_over, self._take_frame, self.watch)
+        return self.transport is transport
 
     def _take_frame(self) -> bool:
         frame = self.transport.receive()
         if frame is None:
             return False
         for message in decode(*frame):
-            self.handlers[type(message)](message)
+            self._handlers[type(message)](message)
         return True
 
     def hand_off(self) -> None:
-        """Less than `drain`: Open MPI completes even a small send only once it has been read."""
+        """It waits for less than `drain`, as Open MPI completes no send before it has been read."""
         if self.transport.needs_polling_to_send(BOSS):
             self.wait_until(lambda: not self.transport.needs_polling_to_send(BOSS))
 

@@ -7,12 +7,15 @@ import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from .._system import system
-from .._transport.base import Transport
+from ..._system import system
+from ..._transport.base import Transport
+
+# The boss acts first. A worker aborts only if the run has still not ended so long after `grace`.
+EXTRA_GRACE = 2.0
 
 
 class Aborter:
-    """Needs no lock, so it works while the job's thread is stuck."""
+    """It needs no lock, so it works while the job's thread is stuck."""
 
     def __init__(self, transport: Transport, place: str) -> None:
         self._transport = transport
@@ -23,7 +26,9 @@ class Aborter:
 
     def set(self, reason: str, status: int, abort_at: float) -> None:
         if self.reason is None:
-            self.reason, self.status, self._abort_at = reason, status, abort_at
+            self.reason = reason
+            self.status = status
+            self._abort_at = abort_at
 
     def check(self, now: float) -> None:
         if now > self._abort_at:

@@ -1,0 +1,1 @@
+"""A rank's part in jobs with several ranks, and in sub-supervisors."""
