@@ -19,6 +19,7 @@ P = ParamSpec("P")
 R_co = TypeVar("R_co", covariant=True)
 
 _NOT_PLAIN = inspect.CO_COROUTINE | inspect.CO_ASYNC_GENERATOR
+_OPTIONS_OF_FORMAT_1 = 4
 
 
 class JobOptions(NamedTuple):
@@ -120,17 +121,21 @@ class Job(Generic[R_co]):
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Job):
             return NotImplemented
-        calls = ((job._fn, job._args, job._kwargs, job._options[:-1]) for job in (self, other))
-        return operator.eq(*calls)  # type: ignore[no-any-return]
+        return self._compared() == other._compared()
 
     def __hash__(self) -> int:
-        return hash((self._fn, self._args, self._options[:-1]))
+        return hash((self._fn, self._args, self._options._replace(given_zero=False)))
+
+    def _compared(self) -> object:
+        return self._fn, self._args, self._kwargs, self._options._replace(given_zero=False)
 
     # Journals keep this state and its digest. So it holds built-in types only, and the options
     # that journal format 1 did not know are left out unless they are set.
     def __getstate__(self) -> tuple[Any, ...]:
-        known = 4 if self._options[4:] == DEFAULT_OPTIONS[4:] else None
-        return self._fn, self._args, self._kwargs, tuple(self._options[:known])
+        options = tuple(self._options)
+        if options[_OPTIONS_OF_FORMAT_1:] == DEFAULT_OPTIONS[_OPTIONS_OF_FORMAT_1:]:
+            options = options[:_OPTIONS_OF_FORMAT_1]
+        return self._fn, self._args, self._kwargs, options
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
         self._fn, self._args, self._kwargs, options = state
@@ -170,8 +175,25 @@ def rebuild_job(
     fn: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any], options: JobOptions
 ) -> Job[Any]:
     job: Job[Any] = object.__new__(Job)
-    job._fn, job._args, job._kwargs, job._options = fn, args, kwargs, options
+    job._fn = fn
+    job._args = args
+    job._kwargs = kwargs
+    job._options = options
     return job
+
+
+def priority_of(job: object) -> float:
+    """Something that is no job counts as 0 here, and is refused when it is queued."""
+    return job._options.priority if isinstance(job, Job) else 0
+
+
+def take_apart(
+    job: Job[Any],
+) -> tuple[Callable[..., Any], tuple[Any, ...], dict[str, Any], JobOptions]:
+    """The inverse of `rebuild_job`. It costs one call, where the properties would cost four."""
+    if not isinstance(job, Job):
+        raise not_a_job(job)
+    return job._fn, job._args, job._kwargs, job._options
 
 
 def identity(job: Job[Any]) -> tuple[Any, ...]:
@@ -187,11 +209,8 @@ def function_name(fn: object) -> str:
         fn = fn.func
     named: Any = fn if hasattr(fn, "__qualname__") else type(fn)
     module = getattr(named, "__module__", None)
-    return (
-        str(named.__qualname__)
-        if module in (None, "__main__")
-        else (f"{module}.{named.__qualname__}")
-    )
+    name = str(named.__qualname__)
+    return name if module in (None, "__main__") else f"{module}.{name}"
 
 
 def check_function(fn: object) -> None:
@@ -212,13 +231,11 @@ def not_a_job(value: object) -> TypeError:
     return TypeError(f"expected a Job, not {reprlib.repr(value)}. Write Job({name}, *args).")
 
 
-def check_pin(job: Job[Any], size: int) -> None:
+def check_placement(job: Job[Any], size: int, multithreaded: bool) -> None:
+    """`size` counts the boss too. `multithreaded` says whether jobs may call MPI."""
     rank = job._options.worker
     if rank is not None and not 0 < rank < size:
         raise ValueError(f"{job!r} is pinned to rank {rank}, but the workers are 1 to {size - 1}")
-
-
-def check_thread_level(job: Job[Any], multithreaded: bool) -> None:
     if job._options.ranks and not multithreaded:
         raise LaunchError(
             f"{job!r} has several ranks, so it calls MPI while aiompq's helper thread does. That "

@@ -23,6 +23,9 @@ class Transitions(Generic[S]):
         self.subject = subject
         self.table = table
 
+    def allows(self, old: S, new: S) -> bool:
+        return new in self.table[old]
+
     def move(self, old: S, new: S) -> S:
         """Returns the new state, for its owner to store."""
         if new not in self.table[old]:

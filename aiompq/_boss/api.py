@@ -58,12 +58,13 @@ class Boss:
     async def call(self, job: Job[R]) -> R:
         """The job's value, once it and all that it submitted have ended."""
         await checkpoint_if_cancelled()
-        calls, call = self._services.calls, AwaitedCall(self._engine.loop)
+        calls = self._services.calls
+        call = AwaitedCall(self._engine.loop)
         try:
             calls.add(call, job)
             await call.event.wait()
         finally:
-            calls.withdraw(call)  # unless it has ended
+            calls.withdraw(call)
         if call.error is not None:
             raise call.error
         value: R = call.value
@@ -98,8 +99,10 @@ class Boss:
         """Run the job once on every living worker. Returns the values in rank order."""
         if not isinstance(job, Job):
             raise not_a_job(job)
-        engine, workers = self._engine, self._engine.scheduler.workers
+        engine = self._engine
+        workers = engine.scheduler.workers
         with closing(engine.open_group(collector := ByRank(workers))) as group:
+            # With no worker left, one job is added all the same, and so fails the group.
             for rank in sorted(workers) or [1]:
                 engine.add(engine.make_chunk(group, job.options(worker=rank), capture=False), rank)
             await group.finish()
@@ -119,7 +122,8 @@ class Boss:
         if path is None:
             reader.start()
             return await group.finish()
-        journal, finished = Journal(self._services, path), False
+        journal = Journal(self._services, path)
+        finished = False
         await journal.open(group, reader)
         try:
             reader.start(journal)

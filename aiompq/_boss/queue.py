@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-import asyncio
 import math
 import operator
 import warnings
 from collections.abc import AsyncIterable, Callable, Iterable
+from enum import StrEnum, auto
 from typing import Any, Generic, Literal, Self, TypeVar
 
-from .._errors import AiompqError
 from .._job import Failure, Job, Task, as_number
 from .._scheduler.pruning import ceiling
-from .core.group import Hold, JobGroup, Pause, handling
-from .core.loop import in_own_context
-from .jobs.collectors import BUFFERED_RESULTS, Stream
+from .core.group import JobGroup, Pause
+from .core.handling import current_handling
+from .jobs.collectors import Stream
+from .jobs.for_each import ForEach
 from .jobs.inputs import JobReader
 from .journal.journal import Journal, JournalPath
 from .services import Services
@@ -23,8 +23,16 @@ from .tasks.handlers import Handler, registering
 R = TypeVar("R")
 
 
-class _Abort(Exception):
-    """Cancels the other calls of a `for_each`."""
+class _Use(StrEnum):
+    """How far the program has got with the jobs that it has given since it last read to the end."""
+
+    NOTHING_GIVEN = auto()
+    UNREAD = auto()
+    BEING_READ = auto()
+    READ_TO_THE_END = auto()
+
+
+_BEING_READ = _Use.BEING_READ
 
 
 class Queue(Generic[R]):
@@ -40,13 +48,16 @@ class Queue(Generic[R]):
     ) -> None:
         if errors not in ("raise", "collect"):
             raise ValueError(f"errors must be 'raise' or 'collect', not {errors!r}")
-        self._engine, self._loop = services.engine, services.engine.loop
-        self._floors, self._floor = services.floors, -math.inf
+        self._engine = services.engine
+        self._loop = services.engine.loop
+        self._floors = services.floors
+        self._floor = -math.inf
         self._jobs = jobs
         self._group: JobGroup | None = None
         self._journal = None if journal is None else Journal(services, journal, rerun_failed)
-        self._used = self._read = self._drained = False
-        self._readers: set[object] = set()  # the tasks that take results, if there is a journal
+        self._use = _Use.NOTHING_GIVEN
+        # A journal needs to know which tasks of the event loop take results.
+        self._readers: set[object] = set()
         self._handlers: dict[type, Callable[[Any], Any]] = {}
         self.failures: list[Failure] = []
         self._stream = Stream(self.failures if errors == "collect" else None)
@@ -55,7 +66,7 @@ class Queue(Generic[R]):
         if self._group is not None:
             raise RuntimeError("a queue can be entered once. Call boss.queue() again.")
         self._group = group = self._engine.open_group(self._stream)
-        group.handlers = self._handlers
+        group.use_handlers(self._handlers)
         if self._floor > -math.inf:
             self._floors.raise_to(group.lane, self._floor)
         try:
@@ -66,7 +77,8 @@ class Queue(Generic[R]):
         except BaseException:
             group.close()
             raise
-        self._used = not isinstance(self._jobs, (list, tuple)) or bool(self._jobs)
+        if not isinstance(self._jobs, (list, tuple)) or self._jobs:
+            self._use = _Use.UNREAD
         self._jobs = ()
         return self
 
@@ -74,8 +86,9 @@ class Queue(Generic[R]):
         assert self._group is not None
         self._group.close()
         if self._journal is not None:
-            await self._journal.close(self._drained, check=error_type is None)
-        if error_type is None and self._used and not self._read:
+            completed = self._use is _Use.READ_TO_THE_END
+            await self._journal.close(completed, check=error_type is None)
+        if error_type is None and self._use is _Use.UNREAD:
             warnings.warn(
                 "this queue was left without being read, so its jobs were withdrawn. Wait for "
                 "them with `async for result in queue` or `await queue.for_each(fn)`.",
@@ -91,7 +104,8 @@ class Queue(Generic[R]):
             self._readers.add(self._loop.current_task())
         if self._loop.starved:
             await self._loop.breathe()
-        if not (self._stream.buffer and self._read) and not await self._wait_for_result():
+        has_one_ready = self._stream.buffer and self._use is _BEING_READ
+        if not has_one_ready and not await self._wait_for_result():
             raise StopAsyncIteration
         return self._take()
 
@@ -99,53 +113,8 @@ class Queue(Generic[R]):
         """Await `fn(result)` for each result, `limit` at a time. `fn` may submit jobs."""
         if operator.index(limit) < 1:
             raise ValueError(f"limit must be 1 or more, not {limit}")
-        group, buffer, running = self._open_group(), self._stream.buffer, 0
-        errors: list[BaseException] = []
-
-        # A task for each result would cost more than a small job. Each takes as many as it can.
-        async def process() -> None:
-            nonlocal running
-            self._readers.add(task := self._loop.current_task())
-            try:
-                while buffer and not errors:
-                    await in_own_context(fn, self._take())
-                    if self._loop.starved:
-                        await self._loop.breathe()
-            except (Exception, SystemExit) as error:
-                errors.append(error)
-                raise _Abort from None
-            except asyncio.CancelledError:
-                if isinstance(task, asyncio.Task) and task.cancelling():
-                    raise
-                errors.append(AiompqError("a call of for_each was cancelled from within"))
-                raise _Abort from None
-            finally:
-                running -= 1
-                self._readers.discard(task)
-                group.release(Hold.FOR_EACH)
-                group.notify()
-
-        # Errors are kept aside and raised afterwards, or the task group would wrap them.
-        try:
-            async with self._loop.task_group() as start:
-                try:
-                    while await self._wait_for_result():
-                        wanted = min(limit - running, len(buffer))
-                        running += wanted
-                        group.hold(Hold.FOR_EACH, wanted)
-                        for _ in range(wanted):
-                            start(process)
-                        await (self._loop.breathe() if wanted else group.changed())
-                except Exception as error:
-                    errors.append(error)
-        except* _Abort:
-            pass
-        finally:
-            # These tasks were cancelled before they began.
-            for _ in range(running):
-                group.release(Hold.FOR_EACH)
-        if errors:
-            raise errors[0]
+        for_each = ForEach(self._open_group(), self._loop, self._stream, self._readers)
+        await for_each.run(fn, limit, self._wait_for_result, self._take)
 
     @property
     def floor(self) -> float:
@@ -165,7 +134,7 @@ class Queue(Generic[R]):
         if self._group is None or self._group.closed:
             return None
         if self._journal is not None and self._journal.is_replaying:
-            return math.inf  # the unfinished jobs are not all known yet
+            return math.inf  # The unfinished jobs are not all known yet.
         found = ceiling(self._engine.scheduler, self._group.lane), self._reader.highest_unread()
         return max((priority for priority in found if priority is not None), default=None)
 
@@ -180,15 +149,18 @@ class Queue(Generic[R]):
             raise group.error
         chunk = self._engine.make_chunk(group, job, capture=True)
         self._engine.check_room(chunk)
-        self._used, self._drained = True, False
-        if self._read and job._options.priority:
+        if self._use is not _BEING_READ:
+            self._use = _Use.UNREAD
+        elif chunk.options.priority:
             # The program steers by its results, so the workers must not run far ahead of it.
-            scheduler, backlog = self._engine.scheduler, group.lane.backlog
+            scheduler = self._engine.scheduler
             workers = len(scheduler.workers) or 1
-            ahead = 4 * workers * (1 + scheduler.sizer.leeway(backlog, workers))
-            self._stream.limit = min(ahead, BUFFERED_RESULTS)
+            leeway = scheduler.sizer.leeway(group.lane.backlog, workers)
+            self._stream.limit_to(4 * workers * (1 + leeway))
         if self._journal is not None:
-            in_reaction = handling.get() is not None or self._loop.current_task() in self._readers
+            in_reaction = (
+                current_handling.get() is not None or self._loop.current_task() in self._readers
+            )
             return self._journal.submit(chunk, job, in_reaction)
         self._engine.add(chunk)
         return chunk.first
@@ -197,7 +169,8 @@ class Queue(Generic[R]):
         """Withdraw one job, or all jobs and the rest of the input. An ended job is left alone."""
         group = self._open_group()
         if job_id is None:
-            self._read = True
+            if self._use is not _Use.READ_TO_THE_END:
+                self._use = _BEING_READ  # Nobody need be warned of unread jobs.
             self._reader.stop()
             group.withdraw_all()
         else:
@@ -207,24 +180,29 @@ class Queue(Generic[R]):
 
     async def _wait_for_result(self) -> bool:
         """Returns False once no result is left to come."""
-        group, stream, self._read = self._open_group(), self._stream, True
+        group = self._open_group()
+        stream = self._stream
+        was_at_its_end = self._use is _Use.READ_TO_THE_END
+        self._use = _BEING_READ
         while not stream.buffer:
             if group.error is not None:
                 raise group.error
             if self._open_group().quiet:
-                if self._journal is not None and not self._drained:
+                is_news = self._use is not _Use.READ_TO_THE_END and not was_at_its_end
+                if self._journal is not None and is_news:
                     self._journal.drained()
-                self._used, self._read, self._drained = False, False, True
+                self._use = _Use.READ_TO_THE_END
                 return False
-            stream.reader_waits = True
+            stream.note_reader_waits(True)
             try:
                 await group.changed()
             finally:
-                stream.reader_waits = False
+                stream.note_reader_waits(False)
         return True
 
     def _take(self) -> R:
-        group, was_full = self._open_group(), self._stream.full
+        group = self._open_group()
+        was_full = self._stream.full
         result: R = self._stream.take()
         if was_full and not self._stream.full:
             group.resume(Pause.UNREAD_RESULTS)

@@ -79,6 +79,11 @@ def on_ranks() -> bool:
     return session is not None and session.pool is not None
 
 
+def workers_on_ranks() -> int:
+    session = innermost_session()
+    return len(session.pool.roster.in_service) if session and session.pool else 0
+
+
 @contextmanager
 def start(comm: MPI.Intracomm | None = None) -> Iterator[bool]:
     """Every rank enters. Rank 0 gets True at once; workers serve, and get False once released."""

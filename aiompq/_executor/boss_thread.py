@@ -11,24 +11,23 @@ from functools import partial
 from threading import Lock
 from typing import Any, Protocol, TypeVar
 
-from .._boss.api import Boss
-from .._boss.core.engine import Engine
-from .._entry.session import inheriting_the_job, on_ranks, open_boss
-from .._options import OptionArguments, read_options
+from .._boss.tenant import Tenant
+from .._entry.session import inheriting_the_job, on_ranks, open_services
+from .._options import OptionArguments, Options, read_options
 from .._system import PerProcess, system
 
 T = TypeVar("T")
 
 
 class Guest(Protocol):
-    def arrive(self, host: BossThread) -> None:
-        """The first call."""
+    def arrive(self, host: BossThread, tenant: Tenant) -> None:
+        """It is the first call."""
 
     def step(self) -> bool:
-        """Called on the boss's thread after each ring. Returns whether the guest wants to stay."""
+        """It is called on the boss's thread after each ring. Returns whether to stay."""
 
     def leave(self, error: BaseException | None) -> None:
-        """The last call. `error` is what the boss has failed with."""
+        """It is the last call. `error` is what the boss has failed with."""
 
 
 @dataclass
@@ -41,13 +40,14 @@ _on_ranks = PerProcess(_OnRanks)
 
 
 class BossThread:
-    """Runs until its last guest has left."""
+    """It runs until its last guest has left."""
 
     def __init__(self, options: OptionArguments) -> None:
-        self._options = replace(read_options(options), local_workers=1)
+        self._options = _comparable(options)
         self._lock = system.threads.lock()
         self._guests: list[Guest] = []
-        self._ending = self._rung = False
+        self._is_ending = False  # No further guest is admitted.
+        self._is_rung = False
         self._error: BaseException | None = None
         self._ready = system.threads.event()
         run = inheriting_the_job(partial(self._run, options))
@@ -70,18 +70,19 @@ class BossThread:
                 shared.host = host
 
     def ring(self, again: bool = False) -> None:
-        """From any thread. `again` is for when an interrupt may have cut the last ring short."""
-        if again or not self._rung:
-            self._rung = True
-            with suppress(RuntimeError):  # the loop has closed
+        """Any thread may call. `again` is for when an interrupt may have cut a ring short."""
+        if again or not self._is_rung:
+            self._is_rung = True
+            # The loop may have closed.
+            with suppress(RuntimeError):
                 self._loop.call_soon_threadsafe(self._bell.set)
 
-    def run(self, work: Callable[[Boss], Coroutine[Any, Any, T]]) -> T:
+    def run(self, work: Callable[[], Coroutine[Any, Any, T]]) -> T:
         if self.is_calling():
             raise RuntimeError(
                 "a future's callback cannot wait for the boss, whose thread it is on"
             )
-        future = asyncio.run_coroutine_threadsafe(work(self._boss), self._loop)
+        future = asyncio.run_coroutine_threadsafe(work(), self._loop)
         return system.threads.result_of(future)
 
     def is_calling(self) -> bool:
@@ -90,11 +91,11 @@ class BossThread:
     def wake(self) -> None:
         """As `ring`, from the boss's own thread."""
         self._bell.set()
-        self.engine.loop.note_woken_task()
+        self._services.engine.loop.note_woken_task()
 
     def _admit(self, guest: Guest, options: OptionArguments) -> bool:
-        wanted = replace(read_options(options), local_workers=1)
-        if self._ending:
+        wanted = _comparable(options)
+        if self._is_ending:
             return False
         if other := [n for n in options if getattr(wanted, n) != getattr(self._options, n)]:
             warnings.warn(
@@ -104,10 +105,10 @@ class BossThread:
                 stacklevel=4,
             )
         with self._lock:
-            if not self._ending:
-                guest.arrive(self)
+            if not self._is_ending:
+                guest.arrive(self, Tenant(self._services))
                 self._guests.append(guest)
-            return not self._ending
+            return not self._is_ending
 
     def _run(self, options: OptionArguments) -> None:
         self._ident: int | None = system.threads.ident()
@@ -116,22 +117,21 @@ class BossThread:
         except BaseException as error:
             self._error = error
         with self._lock:
-            self._ending = True
+            self._is_ending = True
         while self._guests:
             self._guests.pop().leave(self._error)
         self._ident = None  # A later thread may get the same one.
         self._ready.set()
 
     async def _serve(self, options: OptionArguments) -> None:
-        self._loop, self._bell = asyncio.get_running_loop(), asyncio.Event()
-        async with open_boss(**options) as boss:
-            self._boss: Boss = boss
-            self.engine: Engine = boss._engine
+        self._loop = asyncio.get_running_loop()
+        self._bell = asyncio.Event()
+        async with open_services(options) as self._services:
             self._ready.set()
-            while not self._ending:
+            while not self._is_ending:
                 await self._bell.wait()
                 self._bell.clear()
-                self._rung = False
+                self._is_rung = False
                 for guest in list(self._guests):
                     if not guest.step():
                         self._see_off(guest)
@@ -139,7 +139,13 @@ class BossThread:
     def _see_off(self, guest: Guest) -> None:
         with self._lock:
             if self._guests == [guest]:
-                self._ending = True  # it leaves once the boss has closed, and hears of any error
+                # The last guest leaves once the boss has closed, and so hears of any error.
+                self._is_ending = True
                 return
             self._guests.remove(guest)
         guest.leave(None)
+
+
+def _comparable(options: OptionArguments) -> Options:
+    """On ranks, where executors share a boss, the number of local workers means nothing."""
+    return replace(read_options(options), local_workers=1)

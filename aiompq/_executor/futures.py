@@ -15,10 +15,12 @@ log = logging.getLogger("concurrent.futures")
 
 class FutureCall(Call):
     def __init__(
-        self, future: Future[Any], early: bool, on_end: Callable[[BaseException | None], None]
+        self, future: Future[Any], is_early: bool, on_end: Callable[[BaseException | None], None]
     ) -> None:
-        self._future, self._on_end = future, on_end
-        self.early = early  # it was taken for a tiny job, and is running long before its turn
+        self._future = future
+        self._on_end = on_end
+        # It was taken for a tiny job, so its future counts as running long before its turn.
+        self.is_early = is_early
 
     def ended(self, error: BaseException | None) -> None:
         self.group = None
@@ -26,7 +28,7 @@ class FutureCall(Call):
         settle(self._future, self.value, error)
 
     def cancel(self) -> None:
-        """For a job that has not started after all. `Future` has no public way back."""
+        """It is for a job that has not started after all. `Future` has no public way back."""
         self._future._state = "PENDING"
         with _logging_exits(self._future):
             self._future.cancel()
@@ -36,12 +38,16 @@ class FutureCall(Call):
 
 def settle(future: Future[Any], value: object, error: BaseException | None) -> None:
     with _logging_exits(future):
-        future.set_result(value) if error is None else future.set_exception(error)
+        if error is None:
+            future.set_result(value)
+        else:
+            future.set_exception(error)
 
 
 @contextmanager
 def _logging_exits(future: Future[Any]) -> Iterator[None]:
     try:
         yield
-    except BaseException:  # a future logs only ordinary exceptions from its callbacks
+    except BaseException:
+        # A future itself logs only ordinary exceptions from its callbacks.
         log.exception("a callback of %r raised", future)

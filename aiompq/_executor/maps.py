@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Future
 from functools import partial
 from itertools import islice
-from queue import Empty, SimpleQueue
+from queue import Empty, Queue
 from typing import Any
 
 from .._boss.core.collector import Collector
@@ -17,53 +17,56 @@ from .._system import system
 
 
 class MapResults(Collector):
-    """Filled on the loop, and read by the thread that called `map`."""
+    """It is filled on the loop, and read by the thread that called `map`."""
 
     unattended = True
 
     def __init__(self, count: int, on_end: Callable[[MapResults], None]) -> None:
         self._on_end = on_end
-        self.count = count
-        self.changed = system.threads.condition()
-        self.values: OrderedDict[int, Any] = OrderedDict()
-        self.errors: dict[int, BaseException] = {}
+        self._count = count
+        self._changed = system.threads.condition()
+        self._values: OrderedDict[int, Any] = OrderedDict()
+        self._errors: dict[int, BaseException] = {}  # They are those of single inputs.
         self._over = False
-        self.error: BaseException | None = None
+        self._error: BaseException | None = None  # It is that of the whole map.
 
     def deliver(self, index: int, results: list[Any], encoded: list[Value]) -> None:
         if index < FIRST_SUBMITTED_INDEX:
-            with self.changed:
-                self.values.update(enumerate(results, index))
-                self.changed.notify_all()
+            with self._changed:
+                self._values.update(enumerate(results, index))
+                self._changed.notify_all()
 
     def absorb(self, chunk: Chunk, error: Exception, rank: int) -> bool:
         if is_input := chunk.index < FIRST_SUBMITTED_INDEX:
-            with self.changed:
-                self.errors[chunk.index] = error
-                self.changed.notify_all()
+            with self._changed:
+                self._errors[chunk.index] = error
+                self._changed.notify_all()
         return is_input
 
     def ended(self, error: BaseException | None) -> None:
-        with self.changed:
-            self._over, self.error = True, error
-            self.changed.notify_all()
+        with self._changed:
+            self._over = True
+            self._error = error
+            self._changed.notify_all()
         self._on_end(self)
 
     def read(
         self, unordered: bool, deadline: float | None, abandon: Callable[[], None]
     ) -> Iterator[Any]:
-        values, errors = self.values, self.errors
+        values = self._values
+        errors = self._errors
         try:
-            for index in range(self.count):
+            for index in range(self._count):
                 if not (values if unordered else index in values):
                     self._wait(partial(self._has, None if unordered else index), deadline)
                     if not (values if unordered else index in values):
                         failed = min(errors, default=0) if unordered else index
-                        raise errors.get(failed) or self.error or CancelledError()
-                if index == self.count - 1:
-                    self._wait(lambda: False, deadline)  # for all that the jobs have submitted
-                    if self.error is not None:
-                        raise self.error
+                        raise errors.get(failed) or self._error or CancelledError()
+                if index == self._count - 1:
+                    # The last value waits for all that the jobs have submitted.
+                    self._wait(lambda: False, deadline)
+                    if self._error is not None:
+                        raise self._error
                 yield values.popitem(last=False)[1] if unordered else values.pop(index)
         finally:
             if not self._over:
@@ -71,13 +74,13 @@ class MapResults(Collector):
 
     def _has(self, index: int | None) -> bool:
         if index is None:
-            return bool(self.values or self.errors)
-        return index in self.values or index in self.errors
+            return bool(self._values or self._errors)
+        return index in self._values or index in self._errors
 
     def _wait(self, arrived: Callable[[], bool], deadline: float | None) -> None:
-        with self.changed:
+        with self._changed:
             timeout = None if deadline is None else deadline - system.clock.now()
-            if not self.changed.wait_for(lambda: self._over or arrived(), timeout):
+            if not self._changed.wait_for(lambda: self._over or arrived(), timeout):
                 raise TimeoutError
 
 
@@ -90,12 +93,15 @@ def read_in_a_window(
     if size < 1:
         raise ValueError("buffersize must be None or > 0")
     out: dict[Future[Any], None] = {}
-    turns: SimpleQueue[Future[Any]] = system.threads.queue()
+    turns: Queue[Future[Any]] = system.threads.queue()
 
     def take(count: int) -> None:
         for future in islice(futures, count):
             out[future] = None
-            future.add_done_callback(turns.put) if unordered else turns.put(future)
+            if unordered:
+                future.add_done_callback(turns.put)
+            else:
+                turns.put(future)
 
     def time_left() -> float | None:
         return None if deadline is None else max(deadline - system.clock.now(), 0)

@@ -6,7 +6,7 @@ import json
 import logging
 import math
 from collections.abc import Callable, Mapping
-from queue import SimpleQueue
+from queue import Queue
 
 from .._job import Info
 from .._protocol.payload import Value
@@ -51,7 +51,7 @@ class WorkerClock:
 class Trace(Observer):
     def __init__(self, path: str, workers: Mapping[int, str], info: Callable[[], Info]) -> None:
         self._file = open(path, "wb", buffering=0)  # noqa: SIM115
-        self._unwritten: SimpleQueue[list[str] | None] = system.threads.queue()
+        self._unwritten: Queue[list[str] | None] = system.threads.queue()
         # Not a ThreadPoolExecutor, which takes no work once the main script has ended.
         self._writer = system.threads.start(self._write_all, "aiompq-trace")
         self._broken, self._dropped = False, 0

@@ -139,7 +139,8 @@ class Host(Transport):
         for_the_rank: list[m.Message] = []
         for_the_child: list[m.Message] = []
         runs_a_wide_job = self._rank_is_busy()
-        for message in decode(*frame):
+        messages = decode(*frame)
+        for message in messages:
             runs_a_wide_job |= isinstance(message, m.Members)
             recipient = self._recipient(message, runs_a_wide_job)
             self._shares.note_incoming(message)
@@ -149,7 +150,13 @@ class Host(Transport):
                 for_the_rank.append(message)
             if _Recipient.CHILD in recipient:
                 for_the_child.append(message)
-        self._child.send_messages(frame.peer, for_the_child)
+        # A frame that need not be divided goes on as it is, because it may be large.
+        if len(for_the_child) == len(messages):
+            self._child.send(frame)
+        else:
+            self._child.send_messages(frame.peer, for_the_child)
+        if len(for_the_rank) == len(messages):
+            return frame
         return Frame(frame.peer, *encode(for_the_rank)) if for_the_rank else None
 
     def _recipient(self, message: m.Message, runs_a_wide_job: bool) -> _Recipient:

@@ -26,6 +26,9 @@ _SECONDS_TO_WRITE_FRAMES = 0.05
 _SECONDS_TO_EXIT = 2.0
 _MOST_FRAMES = 12
 
+# The parent has to act on these.
+_Order = m.StartProcess | m.KillProcess | m.Close | m.Stop
+
 
 class ProcessState(StrEnum):
     NONE = auto()
@@ -80,8 +83,10 @@ class WorkerProcess:
     def send(self, frame: Frame) -> None:
         """`frame.peer` is its sender."""
         if is_read_by_parents(frame.body):
-            self.send_messages(frame.peer, decode(*frame))
-        elif self.pipe is not None:
+            messages = decode(*frame)
+            if any(isinstance(message, _Order) for message in messages):
+                return self.send_messages(frame.peer, messages)
+        if self.pipe is not None:
             self.pipe.send(frame)
 
     def send_messages(self, sender: int, messages: list[m.Message]) -> None:

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
 from functools import partial
-from queue import SimpleQueue
+from queue import Queue
 from types import FrameType
 from typing import Any, TypeVar
 
@@ -32,7 +32,8 @@ class Threads:
         self.lock: Callable[[], threading.Lock] = threading.Lock
         self.event: Callable[[], threading.Event] = threading.Event
         self.condition: Callable[[], threading.Condition] = threading.Condition
-        self.queue: Callable[[], SimpleQueue[Any]] = SimpleQueue
+        # Not `SimpleQueue`, whose wait has no Python frame. A signal would take it for the library.
+        self.queue: Callable[[], Queue[Any]] = Queue
         self._switching = threading.Lock()
 
     def start(self, target: Callable[[], object], name: str) -> threading.Thread:

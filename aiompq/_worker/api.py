@@ -15,11 +15,10 @@ from .._job import (
     Job,
     Task,
     check_function,
-    check_pin,
-    check_thread_level,
+    check_placement,
     identity,
-    not_a_job,
     rebuild_job,
+    take_apart,
 )
 from .._protocol.calls import dump_arguments, dump_function
 from .._protocol.exceptions import unpack_error
@@ -88,20 +87,18 @@ class Worker:
 
     def submit(self, job: Job[Any]) -> None:
         """Add a job to the running queue, with its arguments as they are now."""
-        if not isinstance(job, Job):
-            raise not_a_job(job)
+        fn, args, kwargs, options = take_apart(job)
         runner = self._runner
-        options = None
         if runner.state is not None:
             self._check_is_first()
-        if job._options is not DEFAULT_OPTIONS:
-            check_pin(job, runner.link.transport.size)
-            check_thread_level(job, runner.link.transport.multithreaded)
-            options = job._options
-        name, code = dump_function(job._fn)
-        item = dump_arguments(name, job._args, job._kwargs)
-        mark = self._digest(identity(job)) if runner.guarded else None
-        runner.enter(self._effects.submit, name, code, options, item, mark)
+        own_options = None if options is DEFAULT_OPTIONS else options
+        if own_options is not None:
+            transport = runner.link.transport
+            check_placement(job, transport.size, transport.multithreaded)
+        name, code = dump_function(fn)
+        item = dump_arguments(name, args, kwargs)
+        digest = self._digest(identity(job)) if runner.guarded else None
+        runner.enter(self._effects.submit, name, code, own_options, item, digest)
 
     def ask(self, task: Task[R]) -> R:
         """Send a task to the boss. Returns its handler's value, or raises its exception."""
@@ -112,9 +109,8 @@ class Worker:
     def tell(self, task: Task[Any]) -> None:
         """Send a task to the boss and go on. If its handler raises, the queue fails."""
         payload = self._dump(task)
-        self._runner.enter(
-            self._effects.tell, payload, self._digest(task) if self._runner.guarded else None
-        )
+        digest = self._digest(task) if self._runner.guarded else None
+        self._runner.enter(self._effects.tell, payload, digest)
 
     def info(self) -> Info:
         """As `Boss.info`. This worker's earlier submissions are counted."""

@@ -109,7 +109,7 @@ async def test_a_slow_consumer_pauses_its_own_queue_only(boss):
             await anext(queue)
             stream = queue._stream
             await until(
-                lambda group=queue._group: group.lane.backlog.paused and not boss.info().busy
+                lambda group=queue._group: group.lane.backlog.pauses and not boss.info().busy
             )
             before = len(stream.buffer), repr(read)
             assert await boss.map(abs, range(99)) == list(range(99))

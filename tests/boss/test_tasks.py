@@ -169,9 +169,9 @@ async def test_a_slow_handler_holds_back_its_sender(boss, tmp_path):
 
     async with boss.queue([Job(tell_many, 12_000, tmp_path / "told")]) as queue:
         boxes = boss._services.tasks.mailboxes.values()
-        await until(lambda: any(box.blocked_job for box in boxes))
+        await until(lambda: any(box.wait for box in boxes))
         assert not (tmp_path / "told").exists()
-        assert sum(len(box.deliveries) for box in boxes) < 8_200
+        assert sum(len(box.entries) for box in boxes) < 8_200
         go.set()
         await collect(queue)
     assert seen == list(range(12_000))

@@ -50,7 +50,9 @@ def interrupted_executor():
                 futures = [pool.submit(time.sleep, 3600) for _ in range(9)]
                 os.kill(
                     int(
-                        pool._engine.pool.hellos[1].pid if sys.argv[2] == "worker" else os.getpid()
+                        pool._dispatcher._tenant._engine.pool.hellos[1].pid
+                        if sys.argv[2] == "worker"
+                        else os.getpid()
                     ),
                     15,
                 )

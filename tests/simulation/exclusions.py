@@ -4,18 +4,12 @@ from enum import StrEnum, auto
 
 
 class Exclusion(StrEnum):
-    # Jobs that each tell a little can together fill a worker's window of unhandled tasks. If the
-    # handler awaits a job, that is reported as a deadlock, which the boss could have avoided.
-    TELL_HANDLER_DEADLOCK = auto()
     # A resume shows tells in another order, among the results, than the first run did. So it does
     # with the results of jobs that the program gives at its own pace.
     REPLAY_ORDER = auto()
     # Under ULFM, a stuck rank is killed by a rank of its host. If none is left there that can
     # hear of that, the stuck one stays, and the launcher waits for it.
     STUCK_RANK_OUT_OF_REACH = auto()
-    # While one wide call waits for workers, a second one holds up all the calls behind it. If a
-    # handler awaits one of those, and the first needs that handler's worker, the run hangs.
-    CALL_BEHIND_WIDE_CALLS = auto()
     # A result that cannot be unpickled fails its job, but a journal records the job as done.
     POISONED_JOURNAL = auto()
     # Ctrl-C ends a child that is still importing, which is then reported as unable to start.

@@ -13,9 +13,8 @@ from ..._job import (
     Info,
     Job,
     JobOptions,
-    check_pin,
-    check_thread_level,
-    not_a_job,
+    check_placement,
+    take_apart,
     with_priority,
 )
 from ..._observers.base import Observer
@@ -110,17 +109,13 @@ class Engine:
 
     def make_chunk(self, group: JobGroup, job: Job[Any], capture: bool) -> Chunk:
         """With `capture`, large arrays are copied, so that the caller may change them."""
-        if not isinstance(job, Job):
-            raise not_a_job(job)
-        if job._options is not DEFAULT_OPTIONS:
-            check_pin(job, self.pool.transport.size)
-            check_thread_level(job, self.pool.multithreaded)
-        name, code = dump_function(job._fn)
-        item = dump_arguments(name, job._args, job._kwargs)
+        fn, args, kwargs, options = take_apart(job)
+        if options is not DEFAULT_OPTIONS:
+            check_placement(job, self.pool.transport.size, self.pool.multithreaded)
+        name, code = dump_function(fn)
+        item = dump_arguments(name, args, kwargs)
         weight = size_of(item) + len(code or b"")
-        return Chunk(
-            group.lane, name, code, job._options, [captured(item) if capture else item], weight
-        )
+        return Chunk(group.lane, name, code, options, [captured(item) if capture else item], weight)
 
     def check_room(self, chunk: Chunk) -> None:
         scheduler = self.scheduler

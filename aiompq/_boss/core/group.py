@@ -20,8 +20,7 @@ at any await loses nothing.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from contextvars import ContextVar
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum, auto
 from typing import Any, Protocol
@@ -36,10 +35,8 @@ from ..._scheduler.scheduler import Scheduler
 from ..._scheduler.work import Chunk, Lane
 from ..._states import Transitions
 from .collector import Collector
+from .handling import current_handling
 from .loop import BossLoop
-
-# It is the handling of a task that the current coroutine is part of, if any.
-handling: ContextVar[object] = ContextVar("aiompq_handling", default=None)
 
 
 class GroupState(StrEnum):
@@ -83,6 +80,7 @@ class Pause(StrEnum):
     UNREAD_RESULTS = auto()
     REPLAY = auto()
     SLOW_DISK = auto()
+    TELLS_BEHIND = auto()
 
 
 class Input(Protocol):
@@ -121,8 +119,10 @@ class JobGroup:
         self.error: BaseException | None = None  # It is what the group has failed with.
         self._holds: dict[Hold, int] = {}  # It has no zeros.
         self.input: Input | None = None  # There is one while it is being read.
-        self.handlers: dict[type, Callable[[Any], Any]] = {}  # They go before the boss's.
-        self.opened_by: object = handling.get()
+        self.handlers: Mapping[type, Callable[[Any], Any]] = {}  # They go before the boss's.
+        self.opened_by = current_handling.get()
+        if self.opened_by is not None:
+            self.opened_by.note_opened(self)
         # If a handler has opened the group, this is the event loop's task that waits for it.
         self.waiter: object = None
         self._changed: anyio.Event | None = None
@@ -144,6 +144,9 @@ class JobGroup:
     def __repr__(self) -> str:
         holds = "".join(f", {count} {hold}" for hold, count in self._holds.items())
         return f"<group {self.lane.number}, {self._state}: {self.lane.unfinished} jobs{holds}>"
+
+    def use_handlers(self, handlers: Mapping[type, Callable[[Any], Any]]) -> None:
+        self.handlers = handlers
 
     # Staying open
 
@@ -261,12 +264,13 @@ class JobGroup:
         if self.error is not None:
             raise self.error
 
-    def pause(self, reason: Pause) -> None:
-        self._scheduler.pause(self.lane.backlog, reason)
+    def pause(self, reason: Pause, whose: object = None) -> None:
+        """`whose` tells apart several pauses for the same reason."""
+        self._scheduler.pause(self.lane.backlog, (reason, whose))
 
-    def resume(self, reason: Pause) -> None:
-        if reason in self.lane.backlog.pauses:
-            self._scheduler.resume(self.lane.backlog, reason)
+    def resume(self, reason: Pause, whose: object = None) -> None:
+        if (reason, whose) in self.lane.backlog.pauses:
+            self._scheduler.resume(self.lane.backlog, (reason, whose))
             self.made_room()
 
     # Ending
@@ -304,6 +308,8 @@ class JobGroup:
         has_work_left = not self.ended and (self._on_end or not self.quiet)
         self._state = GROUP_TRANSITIONS.move(self._state, GroupState.CLOSED)
         self._on_close(self.lane)
+        if self.opened_by is not None:
+            self.opened_by.note_closed(self)
         if has_work_left:
             self._abandon_the_rest()
         self.notify()

@@ -51,8 +51,9 @@ class ByRank(Collector):
             self.results[index] = results[0]
 
     def absorb(self, chunk: Chunk, error: Exception, rank: int) -> bool:
-        died = isinstance(error, WorkerLostError) and chunk.index == rank not in self._alive
-        return died and bool(self._alive)
+        is_the_job_of_a_lost_rank = chunk.index == rank and rank not in self._alive
+        has_survivors = bool(self._alive)
+        return isinstance(error, WorkerLostError) and is_the_job_of_a_lost_rank and has_survivors
 
 
 class Stream(Collector):
@@ -62,19 +63,19 @@ class Stream(Collector):
         self.buffer: deque[Any] = deque()
         self.failures = failures
         self.keeps_failures = failures is not None
-        self.reader_waits = False
-        self.limit = BUFFERED_RESULTS
+        self._reader_waits = False
+        self._limit = BUFFERED_RESULTS
         self._bytes = 0
 
     @property
     def unread(self) -> int:  # type: ignore[override]
-        return len(self.buffer) + (not self.reader_waits)
+        return len(self.buffer) + (not self._reader_waits)
 
     def deliver(self, index: int, results: list[Any], encoded: list[Value]) -> None:
         self.buffer.extend([result for result in results if result is not None])
         if self.buffer:
             self._bytes += weigh(encoded)
-            self.full |= len(self.buffer) >= self.limit or self._bytes >= BUFFERED_BYTES
+            self.full |= len(self.buffer) >= self._limit or self._bytes >= BUFFERED_BYTES
 
     def absorb(self, chunk: Chunk, error: Exception, rank: int) -> bool:
         if self.failures is not None:
@@ -82,9 +83,15 @@ class Stream(Collector):
             self.failures.append(Failure(job, error, rank))
         return self.keeps_failures
 
+    def note_reader_waits(self, waits: bool) -> None:
+        self._reader_waits = waits
+
+    def limit_to(self, results: int) -> None:
+        self._limit = min(results, BUFFERED_RESULTS)
+
     def take(self) -> Any:
         buffer = self.buffer
         self._bytes -= self._bytes // len(buffer)
-        if self.full and 2 * len(buffer) <= self.limit and 2 * self._bytes < BUFFERED_BYTES:
+        if self.full and 2 * len(buffer) <= self._limit and 2 * self._bytes < BUFFERED_BYTES:
             self.full = False
         return buffer.popleft()

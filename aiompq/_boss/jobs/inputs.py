@@ -10,7 +10,7 @@ from typing import Any, Protocol
 import anyio
 
 from ..._errors import AiompqError, SerializationError
-from ..._job import DEFAULT_OPTIONS, Failure, Job, check_function
+from ..._job import DEFAULT_OPTIONS, Failure, Job, check_function, priority_of
 from ..._protocol.calls import dump_arguments, dump_function
 from ..._protocol.messages import BOSS, LARGEST_CHUNK
 from ..._protocol.payload import captured, weigh
@@ -22,7 +22,7 @@ from ..core.group import JobGroup
 
 _LEAST_AHEAD = 1024
 _MOST_BYTES_AHEAD = 16 * 1024 * 1024
-# What is read in one go
+# About so much is read in one go.
 _STEP_SECONDS = 0.5e-3
 _STEP_BYTES = 256 * 1024
 
@@ -45,7 +45,8 @@ class InputReader:
     is_async = False
 
     def __init__(self, engine: Engine, group: JobGroup) -> None:
-        self._engine, self._group = engine, group
+        self._engine = engine
+        self._group = group
         self._scope = anyio.CancelScope()
         self._room: anyio.Event | None = None
         self._intake: Intake | None = None
@@ -76,15 +77,17 @@ class InputReader:
         raise NotImplementedError
 
     async def _read_all(self) -> None:
-        lane, more, step = self._group.lane, True, 1
-        while more:
+        lane = self._group.lane
+        has_more = True
+        step = 1
+        while has_more:
             await self._wait_for_room()
-            began, weight = system.clock.now(), lane.weight
-            more = self._read(min(step, self._ahead()))
-            cheap = (
-                system.clock.now() - began < _STEP_SECONDS and lane.weight - weight < _STEP_BYTES
-            )
-            step = min(2 * step, LARGEST_CHUNK) if cheap else max(step // 2, 1)
+            began = system.clock.now()
+            weight_before = lane.weight
+            has_more = self._read(min(step, self._ahead()))
+            was_quick = system.clock.now() - began < _STEP_SECONDS
+            was_small = lane.weight - weight_before < _STEP_BYTES
+            step = min(2 * step, LARGEST_CHUNK) if was_quick and was_small else max(step // 2, 1)
 
     async def _run(self) -> None:
         with self._scope:
@@ -110,9 +113,10 @@ class InputReader:
         lane = self._group.lane
         if self._intake and self._intake.behind:
             return True
-        return not lane.backlog.pauses and (
-            not lane.waiting or (lane.waiting < self._ahead() and lane.weight < _MOST_BYTES_AHEAD)
-        )
+        if lane.backlog.pauses:
+            return False
+        is_short = lane.waiting < self._ahead() and lane.weight < _MOST_BYTES_AHEAD
+        return is_short or not lane.waiting
 
     async def _wait_for_room(self) -> None:
         if self._engine.loop.starved or self.stopped:
@@ -124,7 +128,8 @@ class InputReader:
     def _add(self, chunk: Chunk, matches: list[Any]) -> None:
         if not self.stopped:
             self._function = chunk.function
-            index, self._index = self._index, self._index + len(chunk.items)
+            index = self._index
+            self._index += len(chunk.items)
             if self._intake is None:
                 self._engine.add(chunk, index)
             else:
@@ -145,7 +150,8 @@ class JobReader(InputReader):
         self._sorted: list[Any] = []
         self._capture = not isinstance(jobs, (list, tuple))
         if isinstance(jobs, AsyncIterable):
-            self.is_async, self._source = True, jobs
+            self.is_async = True
+            self._source = jobs
         elif isinstance(jobs, Iterable):
             self._sorted = [] if self._capture else _by_priority(jobs)
             self._jobs = iter(jobs if self._capture else self._sorted)
@@ -155,7 +161,7 @@ class JobReader(InputReader):
     def highest_unread(self) -> float | None:
         """The priority of the next input, if the input is a list."""
         left = length_hint(self._jobs) if self._sorted and not self.stopped else 0
-        return getattr(self._sorted[-left], "_options", DEFAULT_OPTIONS).priority if left else None
+        return priority_of(self._sorted[-left]) if left else None
 
     async def _read_all(self) -> None:
         if not self.is_async:
@@ -170,12 +176,16 @@ class JobReader(InputReader):
                     await self._source.aclose()
 
     def _read(self, count: int) -> bool:
-        return self._take(islice(self._jobs, count)) in (count, None) and not self.stopped
+        taken = self._take(islice(self._jobs, count))
+        is_exhausted = taken is not None and taken < count
+        return not (is_exhausted or self.stopped)
 
     def _take(self, jobs: Iterable[Job[Any]]) -> int | None:
         """Returns how many there were, or None if it has left some for later."""
-        joined: Chunk | None = None  # neighbours of one kind are queued together
-        taken, late, intake = 0, system.clock.now() + _STEP_SECONDS, self._intake
+        joined: Chunk | None = None  # Neighbours of one kind are queued together.
+        taken = 0
+        late = system.clock.now() + _STEP_SECONDS
+        intake = self._intake
         try:
             for job in jobs:
                 taken += 1
@@ -213,27 +223,33 @@ class MapReader(InputReader):
     ) -> None:
         super().__init__(engine, group)
         check_function(fn)
-        self._fn, self._rows, self._capture = fn, rows, capture
+        self._fn = fn
+        self._rows = rows
+        self._capture = capture
 
     def start(self, intake: Intake | None = None) -> None:
-        # Both at one moment, because the program may change what the function carries.
+        # Both are taken at one moment, because the program may change what the function carries.
         self._function, self._code = dump_function(self._fn)
         self._recognise = intake.recogniser(self._fn, True) if intake else None
         super().start(intake)
 
     def _read(self, count: int) -> bool:
-        name, no_kwargs, items, matches = self._function, dict[str, Any](), [], []
+        name = self._function
+        no_kwargs: dict[str, Any] = {}
+        items = []
+        matches = []
         for args in islice(self._rows, count):
             item = dump_arguments(name, args, no_kwargs)
             items.append(captured(item) if self._capture else item)
             if self._recognise is not None:
                 matches.append(self._recognise(Job(self._fn, *args)))
-        more, lane = len(items) == count, self._group.lane
+        has_more = len(items) == count
+        lane = self._group.lane
         if items:
             self._add(Chunk(lane, name, self._code, DEFAULT_OPTIONS, items, weigh(items)), matches)
-        return more
+        return has_more
 
 
 def _by_priority(jobs: Iterable[Any]) -> list[Any]:
     """A list is read lazily too, so its urgent jobs have to come first."""
-    return sorted(jobs, key=lambda job: -getattr(job, "_options", DEFAULT_OPTIONS).priority)
+    return sorted(jobs, key=lambda job: -priority_of(job))

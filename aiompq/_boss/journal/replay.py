@@ -24,7 +24,7 @@ from ..._scheduler.work import FIRST_SUBMITTED_INDEX, Chunk
 from ..._system import system
 from ..core.group import Hold, JobGroup, Pause
 from ..services import Services
-from ..tasks.handlers import Delivery
+from ..tasks.mailbox import Delivery
 from .past import FAILED, NO_EVENT, PENDING, Past
 from .records import Event
 

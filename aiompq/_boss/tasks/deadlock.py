@@ -3,97 +3,111 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 from ..._errors import AiompqError
+from ..._scheduler.place import HELD
 from ..core.engine import Engine
 from ..core.feature import Feature
 from ..core.group import JobGroup
-from .handlers import Delivery, Tasks
+from .handlers import Tasks
+from .mailbox import Delivery, Milestone
+from .relief import MOST_BYTES_OF_ONE_JOB
 from .waiting import waits_for
 
-# Long enough for a handler that has just been woken to finish.
+# This is long enough for a handler that has just been woken to finish.
 _CERTAIN_AFTER = 0.25
-# For a job that a handler has started in another task, and may be waiting for through an event.
+# A handler that has started a job in another task may be waiting for it through an event.
 _PRESUMED_AFTER = 60.0
+
+
+class _Blocked(NamedTuple):
+    """A worker's job waits for this handler."""
+
+    handler: Delivery
+    since: float
+    is_at_the_limit: bool  # It has asked for nothing, but has told all that it may.
 
 
 class DeadlockWatch(Feature):
     def __init__(self, engine: Engine, tasks: Tasks) -> None:
         self._engine = engine
+        self._scheduler = engine.scheduler
         self._tasks = tasks
-        self._since: dict[int, tuple[Delivery, float]] = {}
+        self._blocked: dict[int, _Blocked] = {}  # They are by rank.
 
     def tick(self, now: float) -> None:
-        blocked = self._blocked(now)
-        scheduler = self._engine.scheduler
+        self._blocked = self._find_blocked(now)
         # A handler that takes long may be waiting for a job, which a reserved worker could run.
-        may_reserve = all(now - since < _CERTAIN_AFTER for _, since in blocked.values())
-        if may_reserve != scheduler.may_reserve:
-            scheduler.allow_reservations(may_reserve)
+        may_reserve = all(now - each.since < _CERTAIN_AFTER for each in self._blocked.values())
+        if may_reserve != self._scheduler.may_reserve:
+            self._scheduler.allow_reservations(may_reserve)
             self._engine.loop.wake_poller()
-        if not blocked:
-            return
-        rank_of: dict[object, int] = {delivery: rank for rank, (delivery, _) in blocked.items()}
-        nested = [
-            group
-            for group in self._engine.groups.values()
-            if group.opened_by in rank_of and not group.ended
-        ]
-        waiting_for_jobs = {rank_of[group.opened_by] for group in nested}
-        awaited = {group for group in nested if _is_awaited(group)}
-        stuck = {rank_of[group.opened_by] for group in awaited}
-        for group in nested:
-            waiting = (chunk for chunk in group.lane.chunks.values() if not chunk.rank)
-            widest = max(map(scheduler.width, waiting), default=0)
-            if widest > len(scheduler.workers) - self._held_up_by(blocked):
-                needed = set(blocked)
-            else:
-                needed = {rank for rank in waiting_for_jobs if self._is_pinned_to(group, rank)}
+        self._break_one_deadlock(now)
+
+    def _find_blocked(self, now: float) -> dict[int, _Blocked]:
+        blocked = {}
+        for box in self._tasks.mailboxes.values():
+            if box.current and box.wait and self._scheduler.is_running(box.rank, box.wait.ticket):
+                before = self._blocked.get(box.rank)
+                since = before.since if before and before.handler is box.current else now
+                is_at_the_limit = isinstance(box.wait.entry, Milestone)
+                blocked[box.rank] = _Blocked(box.current, since, is_at_the_limit)
+        return blocked
+
+    def _break_one_deadlock(self, now: float) -> None:
+        owners = {
+            group: rank for rank, each in self._blocked.items() for group in each.handler.groups
+        }
+        awaited = {group for group, rank in owners.items() if self._is_awaited(group, rank)}
+        held_up_for_certain = self._workers_held_up_by({owners[group] for group in awaited})
+        everyone_is_stuck = held_up_for_certain >= len(self._scheduler.workers)
+        ranks_that_wait_for_jobs = set(owners.values())
+        grace = self._engine.options.grace
+        for group, owner in owners.items():
+            needed = self._blocked_workers_needed_by(group, ranks_that_wait_for_jobs)
             if not needed:
                 continue
-            # Any other handler may be slow, or may be waiting for a lock that this one holds.
-            owner = rank_of[group.opened_by]
-            certain = needed == {owner} or self._held_up_by(stuck) >= len(scheduler.workers)
-            patience = _CERTAIN_AFTER if certain else self._engine.options.grace
             if group not in awaited:
-                patience = max(_PRESUMED_AFTER, self._engine.options.grace)
-            if now - max(blocked[rank][1] for rank in needed) > patience:
-                group.fail(_deadlock(blocked[owner][0]))
-                self._since.clear()
+                patience = max(_PRESUMED_AFTER, grace)
+            elif needed == {owner} or everyone_is_stuck:
+                patience = _CERTAIN_AFTER
+            else:
+                # Any other handler may be slow, or may be waiting for a lock that this one holds.
+                patience = grace
+            if now - max(self._blocked[rank].since for rank in needed) > patience:
+                group.fail(self._error(owner, needed))
+                self._blocked = {}
                 return
 
-    def _blocked(self, now: float) -> dict[int, tuple[Delivery, float]]:
-        """The workers that wait for a handler: its delivery, and since when."""
-        before, self._since = self._since, {}
-        for (rank, _), box in self._tasks.mailboxes.items():
-            worker = self._engine.scheduler.workers.get(rank)
-            if box.current and worker and worker.held and worker.running.ticket == box.blocked_job:
-                same = rank in before and before[rank][0] is box.current
-                self._since[rank] = before[rank] if same else (box.current, now)
-        return self._since
+    def _blocked_workers_needed_by(self, group: JobGroup, suspects: set[int]) -> set[int]:
+        scheduler = self._scheduler
+        waiting = (chunk for chunk in group.lane.chunks.values() if chunk.place is not HELD)
+        widest = max(map(scheduler.width, waiting), default=0)
+        if widest > len(scheduler.workers) - self._workers_held_up_by(self._blocked):
+            return set(self._blocked)
+        return {rank for rank in suspects if self._has_a_job_pinned_to(group, rank)}
 
-    def _held_up_by(self, ranks: Iterable[int]) -> int:
+    def _workers_held_up_by(self, ranks: Iterable[int]) -> int:
         """The first rank of a wide job holds up all the others."""
-        scheduler = self._engine.scheduler
+        scheduler = self._scheduler
         return sum(scheduler.width(scheduler.workers[rank].running) for rank in ranks)
 
-    def _is_pinned_to(self, group: JobGroup, rank: int) -> bool:
-        pinned = self._engine.scheduler.workers[rank].pinned.get(group.lane.backlog)
+    def _has_a_job_pinned_to(self, group: JobGroup, rank: int) -> bool:
+        pinned = self._scheduler.workers[rank].pinned.get(group.lane.backlog)
         return pinned is not None and any(chunk.lane is group.lane for chunk in pinned.chunks())
 
+    def _is_awaited(self, group: JobGroup, owner: int) -> bool:
+        host = self._blocked[owner].handler.host
+        return group.waiter is not None and waits_for(host, group.waiter)
 
-def _is_awaited(group: JobGroup) -> bool:
-    delivery = group.opened_by
-    return (
-        isinstance(delivery, Delivery)
-        and bool(group.waiter)
-        and waits_for(delivery.host, group.waiter)
-    )
-
-
-def _deadlock(delivery: Delivery) -> AiompqError:
-    return AiompqError(
-        f"deadlock: the handler of {delivery.name} waits for a job, but every worker that could "
-        "run it is waiting for a handler. Use queue.submit in the handler and do not wait, or have "
-        "the job compute the value itself."
-    )
+    def _error(self, owner: int, needed: set[int]) -> AiompqError:
+        limit = ""
+        if any(self._blocked[rank].is_at_the_limit for rank in needed):
+            size = f"{MOST_BYTES_OF_ONE_JOB >> 20} MiB"
+            limit = f" A job waits there once its own unhandled tells have reached {size}."
+        return AiompqError(
+            f"deadlock: the handler of {self._blocked[owner].handler.name} waits for a job, but "
+            f"every worker that could run it is waiting for a handler.{limit} Use queue.submit in "
+            "the handler and do not wait, or have the job compute the value itself."
+        )

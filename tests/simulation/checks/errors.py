@@ -2,7 +2,6 @@
 
 import aiompq
 
-from ..exclusions import Exclusion
 from ..programs.plans import Misdeed
 from ..programs.values import Planned
 
@@ -124,6 +123,6 @@ class Errors:
         return False
 
 
-def counts_as_waiting(ledger, run):
+def counts_as_waiting(run):
     """Whether a job that is kept in `tell` or `submit` has only itself to blame for that."""
-    return run.bytes_sent > _WINDOW_BYTES or Exclusion.TELL_HANDLER_DEADLOCK in ledger.exclusions
+    return run.bytes_sent > _WINDOW_BYTES

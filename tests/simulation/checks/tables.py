@@ -16,6 +16,7 @@ _LASTING = {
     "Tasks": {"registered", "mailboxes"},
     "Losses": {"_features", "_false_starts"},
     "JobGroup": {"_holds"},
+    "Relief": {"_full"},
     "Logs": {"_sent"},
     "Runner": {"floors"},
     "ShareCopies": {"_dropped", "_aliases"},
@@ -29,7 +30,7 @@ def leftovers(boss, supervisor):
     services = boss._services
     engine = services.engine
     parts = [engine, engine.scheduler, services.calls, *services.features]
-    parts.append(services.job_stopper._ladder)
+    parts += [services.job_stopper._ladder, services.tasks._relief]
     parts += services.tasks.mailboxes.values()
     for worker in _serving_workers(engine, supervisor):
         parts += [worker._runner, worker._runner.report, worker._effects._kept]
@@ -47,7 +48,7 @@ def leftovers(boss, supervisor):
         found += _tables_in_use(group)
         found += [f"the hold {hold}" for hold in group._holds if hold != "more_calls"]
     for box in services.tasks.mailboxes.values():
-        if box.current is not None or box.context is not None:
+        if box.current is not None or box.address.context is not None:
             found.append("a mailbox")
     if len(engine.observers) > ledger.launch.has_trace + 1:
         found.append("an observer")

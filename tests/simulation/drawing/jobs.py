@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-from ..exclusions import Exclusion
 from ..programs.plans import (
     Collective,
     Effort,
@@ -127,11 +126,6 @@ class JobDrawer:
 
     def _may_be_wide(self):
         dice = self._dice
-        is_beside_handlers = self._activity.form is Form.CALL and dice.has(
-            Feature.HANDLERS_THAT_CALL
-        )
-        if is_beside_handlers and Exclusion.CALL_BEHIND_WIDE_CALLS in dice.exclusions:
-            return False
         return dice.launch.any_thread and not (self._setting.is_nested and dice.chance(0.7))
 
     def _add_supervision(self, job):

@@ -245,7 +245,7 @@ class _Attempt:
 
     def _sending(self, size):
         self._run.bytes_sent += size
-        is_waiting = counts_as_waiting(self._ledger, self._run)
+        is_waiting = counts_as_waiting(self._run)
         return self._ledger.span(self._run.waits) if is_waiting else nullcontext()
 
     def _walk(self, walk):

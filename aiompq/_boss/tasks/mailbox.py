@@ -1,0 +1,84 @@
+"""The tasks that wait for their handlers, in the order in which one worker has sent them."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Awaitable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import anyio
+
+from ..._protocol.payload import Payload
+from ..core.group import JobGroup
+from ..core.handling import Handling
+
+
+@dataclass(slots=True, eq=False)
+class Delivery(Handling):
+    """A task on its way to its handler."""
+
+    group: JobGroup
+    task: Payload
+    sender: str
+    must_succeed: bool  # Its handler's exception fails the group.
+    request: int = 0  # It is 0 if nobody wants the reply.
+    asker: int = 0  # It is the ticket of the job that waits for the reply.
+    name: str = ""  # It is that of the task's class, once the task has been unpickled.
+    abandoned: bool = False  # The job that has asked has ended, or has been withdrawn.
+    handled: bool = False
+    host: object = None  # It is the event loop's task that awaits the handler.
+
+    @property
+    def is_wanted(self) -> bool:
+        return not (self.abandoned or self.group.ended)
+
+
+@dataclass(slots=True, eq=False)
+class Milestone:
+    """A worker's `Sync`. It is answered when every task before it has been handled."""
+
+    request: int
+    group: JobGroup | None  # It is that of the job which has sent it, unless that has closed.
+    is_answered: bool = False
+
+
+class Wait(NamedTuple):
+    """This job cannot go on until that entry of its mailbox has been answered."""
+
+    ticket: int
+    entry: Delivery | Milestone
+
+
+class Address(NamedTuple):
+    rank: int
+    # It is None for a worker's own mailbox. Replayed tasks have others, and so do those from the
+    # jobs of a handler, which would otherwise wait behind the handler that is waiting for them.
+    context: object
+
+
+@dataclass(slots=True, eq=False)
+class Mailbox:
+    address: Address
+    entries: deque[Delivery | Milestone] = field(default_factory=deque)
+    current: Delivery | None = None  # Its async handler has not finished.
+    unawaited: Awaitable[Any] | None = None  # That handler has returned this.
+    scope: anyio.CancelScope | None = None  # There is one while that is being awaited.
+    has_server: bool = False  # A task of the event loop awaits its async handlers.
+    bell: anyio.Event | None = None  # It wakes that task.
+    wait: Wait | None = None
+    latest_sender: int = 0  # It is the ticket of the job that has sent the latest task.
+    bytes_of_latest_sender: int = 0
+
+    @property
+    def rank(self) -> int:
+        return self.address.rank
+
+    def count_bytes(self, ticket: int, size: int) -> None:
+        if ticket != self.latest_sender:
+            self.latest_sender = ticket
+            self.bytes_of_latest_sender = 0
+        self.bytes_of_latest_sender += size
+
+    def bytes_sent_by(self, ticket: int) -> int:
+        return self.bytes_of_latest_sender if ticket == self.latest_sender else 0

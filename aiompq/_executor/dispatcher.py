@@ -1,0 +1,260 @@
+"""Carries an executor's work from the program's threads to the boss's, until it is over."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import BrokenExecutor, CancelledError, Future
+from enum import StrEnum, auto
+from functools import partial
+from heapq import heappop, heappush
+from itertools import count
+from typing import Any, NamedTuple, TypeVar
+
+from .._boss.tenant import Tenant
+from .._errors import AiompqError
+from .._job import Job, priority_of
+from .._protocol.payload import Payload
+from .._shared import Shared
+from .._states import Transitions
+from .._system import PerProcess, system
+from .boss_thread import BossThread
+from .futures import FutureCall, log, settle
+from .maps import MapResults
+
+T = TypeVar("T")
+
+_LARGEST_BATCH = 256
+# For each worker, so many batches of tiny jobs are with the boss at a time.
+_BATCHES_AHEAD = 3
+
+
+class ExecutorState(StrEnum):
+    OPEN = auto()
+    # It takes no more work, and finishes what it has.
+    FINISHING = auto()
+    # It finishes only the jobs that have started.
+    CANCELLING = auto()
+    # It interrupts those too.
+    ABORTING = auto()
+    CLOSED = auto()
+
+
+_CANCEL = {ExecutorState.CANCELLING: "shutdown with cancel_futures"}
+_ABORT = {ExecutorState.ABORTING: "an exception leaves its block"}
+_END = {ExecutorState.CLOSED: "its work or its boss ends"}
+EXECUTOR_TRANSITIONS = Transitions(
+    "an executor",
+    {
+        ExecutorState.OPEN: {ExecutorState.FINISHING: "shutdown", **_CANCEL, **_ABORT, **_END},
+        ExecutorState.FINISHING: {**_CANCEL, **_ABORT, **_END},
+        ExecutorState.CANCELLING: {**_ABORT, **_END},
+        ExecutorState.ABORTING: _END,
+        ExecutorState.CLOSED: {},
+    },
+)
+
+
+class _Pending(NamedTuple):
+    """A future that can still be cancelled. The least goes first."""
+
+    minus_priority: float
+    order: int
+    future: Future[Any]
+    job: Job[Any]
+
+
+class Dispatcher:
+    """It is a guest of a `BossThread`."""
+
+    def __init__(self, initializer: Payload | None) -> None:
+        self._initializer = initializer
+        # It guards the state, the pending futures and the maps.
+        self._lock = system.threads.lock()
+        self._state = ExecutorState.OPEN
+        self._order = count()
+        self._pending: list[_Pending] = []  # It is a heap.
+        self._maps: dict[MapResults, None] = {}
+        self._errands: deque[Callable[[], None]] = deque()  # They are for the boss's thread.
+        self._running = 0  # It counts the futures that the boss has.
+        self._initializer_error: BaseException | None = None
+        self._boss_error: BaseException | None = None
+        self._has_left = system.threads.event()
+
+    # On any thread
+
+    @property
+    def workers(self) -> int:
+        return self._tenant.workers
+
+    @property
+    def is_open(self) -> bool:
+        return self._state is ExecutorState.OPEN
+
+    @property
+    def is_busy(self) -> bool:
+        return bool(self._pending or self._running or self._maps)
+
+    def submit(self, job: Job[T]) -> Future[T]:
+        future: Future[T] = Future()
+        with self._lock:
+            self._check_open()
+            pending = _Pending(-priority_of(job), next(self._order), future, job)
+            heappush(self._pending, pending)
+        self._host.ring()
+        return future
+
+    def start_map(self, fn: Callable[..., Any], rows: list[tuple[Any, ...]]) -> MapResults:
+        results = MapResults(len(rows), self._map_ended)
+        with self._lock:
+            self._check_open()
+            self._maps[results] = None
+            self._errands.append(partial(self._tenant.start_map, results, fn, iter(rows)))
+        self._host.ring()
+        return results
+
+    def abandon_map(self, results: MapResults) -> None:
+        self._errands.append(partial(self._tenant.fail_map, results, CancelledError()))
+        self._host.ring()
+
+    def share(self, value: T) -> Shared[T]:
+        self._check_open()
+        return self._host.run(partial(self._tenant.share, value))
+
+    def expire_definitions(self) -> None:
+        self._tenant.expire_definitions()
+
+    def wind_down(self, state: ExecutorState, wait: bool) -> bool:
+        """A state that is further on stays. Returns whether it has waited for the end."""
+        with self._lock:
+            if EXECUTOR_TRANSITIONS.allows(self._state, state):
+                self._state = EXECUTOR_TRANSITIONS.move(self._state, state)
+            cancels = state is not ExecutorState.FINISHING
+            unwanted = list(self._maps) if cancels else []
+        for results in unwanted:
+            self.abandon_map(results)
+        will_wait = wait and not self._host.is_calling()
+        # Otherwise the boss's thread does this, after it has started the jobs that are due.
+        if cancels and (self._state is ExecutorState.ABORTING or not will_wait):
+            self._cancel_pending()
+        self._host.ring(again=True)
+        if will_wait:
+            self._has_left.wait()
+        return will_wait
+
+    def take_boss_error(self) -> BaseException | None:
+        """What the boss has failed with. It is to be raised only once."""
+        error = self._boss_error
+        self._boss_error = None
+        return error
+
+    def _check_open(self) -> None:
+        if self._initializer_error is not None:
+            raise BrokenExecutor(str(self._initializer_error))
+        if not self.is_open:
+            raise RuntimeError("cannot schedule new futures after shutdown") from self._boss_error
+
+    def _cancel_pending(self) -> None:
+        with self._lock:
+            futures = [pending.future for pending in sorted(self._pending)]
+            self._pending = []
+        for future in futures:
+            if self._boss_error is not None:
+                if future.set_running_or_notify_cancel():
+                    settle(future, None, self._boss_error)
+            elif future.cancel():
+                future.set_running_or_notify_cancel()
+
+    def arrive(self, host: BossThread, tenant: Tenant) -> None:
+        self._host = host
+        self._tenant = tenant
+        if self._initializer is not None:
+            self._errands.append(partial(tenant.set_initializer, self._initializer))
+        _open.get().add(self)
+
+    # On the boss's thread
+
+    def step(self) -> bool:
+        while self._errands:
+            self._errands.popleft()()
+        if self._state is ExecutorState.ABORTING:
+            return False
+        self._hand_over()
+        if self._state is ExecutorState.CANCELLING:
+            self._cancel_pending()
+            self._cancel_early_futures()
+        # In this order, because work can be added for as long as it is open.
+        return self.is_open or self.is_busy
+
+    def leave(self, error: BaseException | None) -> None:
+        with self._lock:
+            self._state = EXECUTOR_TRANSITIONS.move(self._state, ExecutorState.CLOSED)
+            self._boss_error = error
+        self._tenant.leave()
+        self._cancel_pending()
+        for results in list(self._maps):
+            results.ended(error)
+        _open.get().discard(self)
+        self._has_left.set()
+
+    def _hand_over(self) -> None:
+        """Only what the workers will need soon, because a running future cannot be cancelled."""
+        fn = None
+        batch = 1
+        while True:
+            with self._lock:
+                if not self._pending:
+                    return
+                pending = self._pending[0]
+                if pending.job.fn is not fn:
+                    fn = pending.job.fn
+                    batch = min(self._tenant.jobs_per_batch(fn), _LARGEST_BATCH)
+                jobs_for_each = _BATCHES_AHEAD * batch if batch > 1 else 1
+                if self._running > self._tenant.workers * jobs_for_each:
+                    return
+                heappop(self._pending)
+            if pending.future.set_running_or_notify_cancel():
+                self._start(pending, is_early=batch > 1)
+
+    def _start(self, pending: _Pending, is_early: bool) -> None:
+        self._running += 1
+        call = FutureCall(pending.future, is_early, self._future_ended)
+        try:
+            self._tenant.start_call(call, pending.job)
+        except (AiompqError, ValueError) as error:
+            call.ended(error)
+
+    def _cancel_early_futures(self) -> None:
+        """Jobs that were taken for tiny ones may be long, and too many to wait for."""
+        for call in self._tenant.unsent_calls():
+            if isinstance(call, FutureCall) and call.is_early:
+                self._tenant.withdraw_call(call)
+                call.cancel()
+
+    def _future_ended(self, error: BaseException | None) -> None:
+        is_of_the_initializer = type(error) is BrokenExecutor and self._initializer is not None
+        if is_of_the_initializer and self._initializer_error is None:
+            log.critical("Exception in initializer:", exc_info=error)
+            self._initializer_error = error
+        self._running -= 1
+        self._host.wake()
+
+    def _map_ended(self, results: MapResults) -> None:
+        with self._lock:
+            del self._maps[results]
+        self._host.wake()
+
+
+def _watch_the_exit() -> set[Dispatcher]:
+    """Jobs and callbacks may need Python's own pools, so they have to finish before those close."""
+    dispatchers: set[Dispatcher] = set()
+
+    def wait_for_jobs() -> None:
+        while any(dispatcher.is_busy for dispatcher in list(dispatchers)):
+            system.clock.sleep(0.005)
+
+    system.process.before_pools_close(wait_for_jobs)
+    return dispatchers
+
+
+_open = PerProcess(_watch_the_exit)
