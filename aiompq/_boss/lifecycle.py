@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import traceback
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
@@ -41,6 +42,12 @@ async def supervise(
         raised = stopper.outcome(raised)
     if raised is not None:
         raise raised
+
+
+def is_only_the_news_of_a_stop(error: BaseException) -> bool:
+    """Whether it was first raised at the end of `supervise`, as for a signal."""
+    *_, (frame, _line) = traceback.walk_tb(error.__traceback__)
+    return frame.f_globals is globals()
 
 
 def _add_observers(engine: Engine) -> None:

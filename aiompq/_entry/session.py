@@ -12,13 +12,13 @@ from typing import TYPE_CHECKING, Any, Literal, TypeVar, Unpack
 from .._boss.api import Boss
 from .._boss.core.crew import Above, TopLevel
 from .._boss.core.pool import WorkerPool
-from .._boss.lifecycle import supervise
+from .._boss.lifecycle import is_only_the_news_of_a_stop, supervise
 from .._boss.services import Services
 from .._boss.stopping.interrupts import Interrupts
 from .._crews.children import Children
 from .._crews.ranks import SubordinateRanks, launched_ranks
 from .._crews.threads import Threads
-from .._errors import LaunchError
+from .._errors import AiompqError, LaunchError
 from .._options import OptionArguments, Options, read_options
 from .._processes.host import Host
 from .._protocol.definitions import watching_definitions
@@ -210,7 +210,13 @@ def run(
             raise TypeError(f"expected an async function, not {main!r}. Write aiompq.run(main).")
         if backend not in ("asyncio", "uvloop", "trio"):
             raise ValueError(f"backend must be 'asyncio', 'uvloop' or 'trio', not {backend!r}")
-        return system.loops.run(lead, backend)
+        try:
+            return system.loops.run(lead, backend)
+        except (AiompqError, KeyboardInterrupt) as error:
+            if is_only_the_news_of_a_stop(error):
+                # Its frames are those of the event loop and the library, and would bury the report.
+                raise error.with_traceback(None) from None
+            raise
 
 
 @contextmanager

@@ -10,13 +10,13 @@ from __future__ import annotations
 
 import math
 import signal
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from enum import StrEnum, auto
 from types import FrameType
 
 from ..._errors import AiompqError
-from ..._protocol.exceptions import PACKAGE_FOLDER
 from ..._states import Transitions
 from ..._system import system
 from ..._system.handlers import STOP_SIGNALS, handling, unhandled_stop_signals
@@ -29,7 +29,9 @@ _ECHO_SECONDS = 0.1
 _BLOCKED_LOOP_SECONDS = 2.0
 # A boss whose loop is free takes a signal well within this.
 _SECONDS_FOR_A_POLL = 0.25
-_SECONDS_BETWEEN_NUDGES = 0.03
+# In a tight loop of calls to the library, only one nudge in ten or so lands in the program.
+_SECONDS_BETWEEN_NUDGES = 0.002
+_WAITS = {"wait", "join", "_wait_for_tstate_lock"}
 # A program may take its handler down as soon as it has run, before the workers' reports arrive.
 _HANDLER_MEMORY_SECONDS = 2.0
 
@@ -71,6 +73,8 @@ class Interrupts:
         self.state = SignalState.QUIET
         self._number = 0
         self._heard_at = -math.inf
+        self._last_spot: object = None  # It is where in the library a nudge has last landed.
+        self._at_that_spot_since = 0.0
         self._has_announced = False
         self._run: Run | None = None  # There is one while a boss is open on the main thread.
         self._owed: BaseException | None = None
@@ -162,6 +166,7 @@ class Interrupts:
         if self._is_cleaning_up() and number != signal.SIGINT:
             return  # Only a second Ctrl-C cuts the clean-up short.
         self._number = number
+        self._last_spot = None
         self._move(SignalState.PENDING)
         if self._run is None:
             self._raise_unless_in_library(frame)
@@ -171,8 +176,17 @@ class Interrupts:
         return self._run is not None and self._run.error is not None
 
     def _raise_unless_in_library(self, frame: FrameType | None) -> None:
-        if frame is None or not frame.f_code.co_filename.startswith(PACKAGE_FOLDER):
+        if frame is None or not _is_in_library(frame) or self._is_blocked_at(frame):
             self._raise_if_pending()
+
+    def _is_blocked_at(self, frame: FrameType) -> bool:
+        """The library may be waiting in the program's C code, as for input from a terminal."""
+        now = system.clock.now()
+        spot = frame.f_code, frame.f_lasti
+        if spot != self._last_spot:
+            self._last_spot = spot
+            self._at_that_spot_since = now
+        return now - self._at_that_spot_since > _BLOCKED_LOOP_SECONDS
 
     def _raise_if_pending(self) -> None:
         if self.state is SignalState.PENDING:
@@ -191,12 +205,13 @@ class Interrupts:
 
     def _nudge(self) -> None:
         """It has a thread of its own."""
-        while True:
-            system.clock.sleep(_SECONDS_BETWEEN_NUDGES)
-            if self.state is not SignalState.PENDING:
-                return
+        system.clock.sleep(_ECHO_SECONDS)
+        while self.state is SignalState.PENDING:
             if system.clock.now() - self._heard_at > self._patience():
                 system.signals.send_to_thread(system.threads.main_ident(), self._number)
+                system.clock.sleep(_SECONDS_BETWEEN_NUDGES)
+            else:
+                system.clock.sleep(_ECHO_SECONDS)
 
     def _patience(self) -> float:
         if self._run is None:
@@ -206,3 +221,22 @@ class Interrupts:
     def _move(self, state: SignalState) -> None:
         if state is not self.state:
             self.state = SIGNAL_TRANSITIONS.move(self.state, state)
+
+
+def _is_in_library(frame: FrameType) -> bool:
+    """That includes the standard library's code when this library has called it, but no wait."""
+    if _package_of(frame) == "threading" and frame.f_code.co_name in _WAITS:
+        return False
+    caller: FrameType | None = frame
+    while caller is not None and _is_standard(_package_of(caller)):
+        caller = caller.f_back
+    return caller is not None and _package_of(caller) == __name__.partition(".")[0]
+
+
+def _is_standard(package: str) -> bool:
+    """The constructor of a named tuple runs in a namespace of its own."""
+    return package in sys.stdlib_module_names or package.startswith("namedtuple_")
+
+
+def _package_of(frame: FrameType) -> str:
+    return str(frame.f_globals.get("__name__")).partition(".")[0]
