@@ -20,6 +20,8 @@ from .._scheduler.planning import Assign, AssignWide
 from .._scheduler.sizing import ALONE
 from .._scheduler.work import Chunk
 from .._states import Transitions
+from .._system import system
+from .core.crew import SECONDS_TO_DIE
 from .core.engine import Engine
 from .core.feature import Feature, Handlers, Instructions
 from .losses import Losses
@@ -74,6 +76,7 @@ class WideJobs(Feature):
         self._losses = losses
         self._by_rank: dict[int, _Attempt] = {}  # A rank is here while it is inside or waiting.
         self._false_starts = 0
+        self._death_expected_until = 0.0
 
     def handlers(self) -> Handlers:
         return {m.MemberEnded: self._on_member_ended, m.StillStopping: self._on_still_stopping}
@@ -86,6 +89,7 @@ class WideJobs(Feature):
 
     def tick(self, now: float) -> None:
         self._refuse_if_too_wide()
+        self._wait_for_expected_deaths(now)
         for attempt in dict.fromkeys(self._by_rank.values()):
             if attempt.job.withdrawn and attempt.state is WideState.RUNNING:
                 attempt.state = WIDE_TRANSITIONS.move(attempt.state, WideState.WITHDRAWN)
@@ -95,6 +99,10 @@ class WideJobs(Feature):
                 self._abort(attempt)
 
     def worker_lost(self, rank: int) -> None:
+        if self._pool.crew.kill_the_written_off and rank in self._pool.roster.written_off:
+            now = system.clock.now()
+            self._death_expected_until = now + SECONDS_TO_DIE
+            self._wait_for_expected_deaths(now)
         attempt = self._by_rank.pop(rank, None)
         if attempt is None:
             return
@@ -110,6 +118,17 @@ class WideJobs(Feature):
         """Of a rank only the child is replaced, and its wide job runs on."""
         if not self._pool.crew.are_ranks:
             self._by_rank.pop(rank, None)
+
+    def _wait_for_expected_deaths(self, now: float) -> None:
+        """No wide job starts between a kill and the regrouping that follows the death.
+
+        If some of its ranks had heard of the death and others had not, those others would wait in
+        Open MPI for their communicator, where not even a revocation frees them.
+        """
+        may_start = not self._pool.roster.written_off or now > self._death_expected_until
+        if may_start != self._scheduler.may_start_wide_jobs:
+            self._scheduler.allow_wide_jobs(may_start)
+            self._engine.loop.wake_poller()
 
     def _refuse_if_too_wide(self) -> None:
         """A job that was queued when there were more workers is found out at its turn."""

@@ -53,8 +53,10 @@ class TolerantRanks(_AnyRanks):
     """Under ULFM the others survive a rank's death, so a stuck one can be killed."""
 
     survive_deaths = True
+    kill_the_written_off = True
 
     def written_off(self, rank: int, hellos: Mapping[int, m.Hello]) -> None:
+        """If it holds the GIL and has its host to itself, nobody is there to kill it."""
         stuck = hellos[rank]
         if stuck.host == system.machine.host_identity():
             return system.process.kill(stuck.pid)
@@ -89,6 +91,7 @@ class RanksWithChildren(Crew):
     def __init__(self, ranks: Crew) -> None:
         super().__init__(ranks.transport, ranks.above)
         self._ranks = ranks
+        self.kill_the_written_off = ranks.kill_the_written_off
 
     def for_boss(self, options: Options) -> Crew:
         return self._ranks.for_boss(options)

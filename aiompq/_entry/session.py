@@ -253,9 +253,8 @@ def _mpi_pool(transport: Transport, interrupts: Interrupts) -> Iterator[WorkerPo
             pool.announce_handled_signals(frozenset(map(int, interrupts.not_caught())))
             stuck = pool.release(cause)
         transport.close()
-        if stuck and not transport.fault_tolerant:
+        if stuck:
             names = ", ".join(map(pool.describe, sorted(stuck)))
-            system.output.complain(
-                f"still stuck in a job: {names}. The program will end by MPI_Abort."
-            )
+            how = "a signal to its launcher" if transport.fault_tolerant else "MPI_Abort"
+            system.output.complain(f"still stuck in a job: {names}. The program will end by {how}.")
             world.abort_at_exit(transport)

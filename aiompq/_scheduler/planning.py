@@ -192,7 +192,8 @@ def _waits_for_the_gathering(scheduler: Scheduler, backlog: Backlog) -> bool:
     job = backlog.head()
     if job is None or not job.options.ranks:
         return False
-    return scheduler.may_reserve or scheduler.width(job) > len(scheduler.idle)
+    can_start = scheduler.may_start_wide_jobs and scheduler.width(job) <= len(scheduler.idle)
+    return scheduler.may_reserve or not can_start
 
 
 def _take_wide_job(scheduler: Scheduler, source: Backlog, orders: list[Instruction]) -> _Reserved:
@@ -214,7 +215,7 @@ def _gather(scheduler: Scheduler, job: Chunk, orders: list[Instruction]) -> _Res
     if width > len(scheduler.workers):
         return {}  # The boss is about to fail it.
     ranks = reserve(scheduler, width)
-    if len(ranks) == width:
+    if len(ranks) == width and scheduler.may_start_wide_jobs:
         _start_wide_job(scheduler, job, ranks, orders)
         return {}
     return {rank: scheduler.idle.pop(rank) for rank in ranks if scheduler.may_reserve}

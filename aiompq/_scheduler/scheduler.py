@@ -87,6 +87,7 @@ class Scheduler:
 
         self.gathering: Chunk | None = None  # It is the one wide job that workers are reserved for.
         self.may_reserve = True
+        self.may_start_wide_jobs = True
         self.moving: dict[Chunk, Move] = {}
 
     @property
@@ -350,6 +351,9 @@ class Scheduler:
     def allow_reservations(self, allowed: bool) -> None:
         """They are not allowed while busy workers may be waiting for the reserved ones."""
         self.may_reserve = allowed
+
+    def allow_wide_jobs(self, allowed: bool) -> None:
+        self.may_start_wide_jobs = allowed
 
     # Backlogs pause
 

@@ -7,12 +7,14 @@ the transfers under way, advances one inbound and a few outbound, in turn.
 from __future__ import annotations
 
 import os
+import re
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pickle import PickleBuffer
 from typing import NoReturn, cast
 
+import psutil
 from mpi4py import MPI
 from mpi4py.run import set_abort_status
 
@@ -26,6 +28,9 @@ from .listeners import listener_for
 from .transfers import HEAD_TAG, Inbound, Outbound
 
 _OUTBOUND_PER_POLL = 16
+# When a launcher ends a run, it drops the output that it has not passed on yet.
+_SECONDS_FOR_OUTPUT = 0.3
+_OPEN_MPI_DAEMON = re.compile(r"prte(d|run)?")
 
 _DEATH_ERRORS = (MPI.ERR_PROC_FAILED, MPI.ERR_PROC_FAILED_PENDING)
 
@@ -131,8 +136,7 @@ class MpiTransport(Transport):
         return min(pause, 1e-3) if self._outbound else pause
 
     def abort(self, status: int) -> NoReturn:
-        # The launcher drops the output that it has not passed on yet.
-        system.clock.sleep(0.3)
+        system.clock.sleep(_SECONDS_FOR_OUTPUT)
         if self.fault_tolerant:
             # Under ULFM, MPI_Abort ends this rank alone and leaves mpiexec hanging. A kill is
             # reported to the other ranks, which then end by themselves.
@@ -142,7 +146,10 @@ class MpiTransport(Transport):
         system.process.exit_at_once(status)
 
     def abort_at_exit(self) -> None:
-        set_abort_status(1)
+        if self.fault_tolerant:
+            system.process.at_exit(_end_the_launch)
+        else:
+            set_abort_status(1)
 
     def note_unread_frames(self) -> None:
         self._may_leave_frames = True
@@ -158,9 +165,10 @@ class MpiTransport(Transport):
                 request.Cancel()
             if not request.Test():
                 _abandoned.append(request)
-        self.communicators.close()
-        # MPI would deliver late frames to the next communicator that takes this one's place.
+        # MPI would deliver late frames to the next communicator that takes this one's place, and
+        # a regrouping may be waiting for the rank that has not read them.
         if not self._may_leave_frames:
+            self.communicators.close()
             self._comm.Free()
 
     def _duplicate(self, parent: MPI.Intracomm, check: Callable[[], None] | None) -> MPI.Intracomm:
@@ -242,3 +250,14 @@ class MpiTransport(Transport):
         for queue in (self._outbound.pop(rank, None), self._inbound.pop(rank, None)):
             if queue is not None:
                 _abandoned.extend(queue.requests)
+
+
+def _end_the_launch() -> None:
+    """Under ULFM no call of MPI ends the other ranks, but Open MPI's own daemon does so."""
+    system.output.flush()
+    system.clock.sleep(_SECONDS_FOR_OUTPUT)
+    for ancestor in psutil.Process().parents():
+        with suppress(psutil.Error):
+            if _OPEN_MPI_DAEMON.fullmatch(ancestor.name()):
+                ancestor.terminate()
+                return

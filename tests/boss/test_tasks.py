@@ -153,6 +153,35 @@ async def test_a_deadlock_of_handlers_is_explained(boss):
     assert await boss.call(Job(abs, -1)) == 1
 
 
+def tell_bytes(size, count=1):
+    tell(*[bytes(size)] * count)
+
+
+@scenario
+async def test_jobs_that_only_tell_never_deadlock_with_handlers_that_call(boss):
+    lengths = []
+
+    @boss.on(Note)
+    async def measure(note):
+        lengths.append(await boss.call(Job(len, note.value)))
+
+    for size, jobs in ((30_000, 400), (1_200_000, 20)):
+        lengths.clear()
+        await boss.map(tell_bytes, [size] * jobs)
+        assert lengths == [size] * jobs
+
+
+@scenario
+async def test_a_deadlock_of_tells_names_their_limit(boss):
+    @boss.on(Note)
+    async def call_when_all_wait(note):
+        await until(lambda: boss.info().busy == WORKERS)
+        await boss.call(Job(abs, -1))
+
+    with pytest.raises(AiompqError, match="own unhandled tells have reached 2 MiB"):
+        await boss.broadcast(Job(tell_bytes, 600_000, 10))
+
+
 def tell_many(count, marker):
     tell(*range(count))
     marker.touch()

@@ -12,6 +12,7 @@ import numpy as np
 
 import aiompq
 from aiompq import Job
+from aiompq._system import system
 from examples import supervisor
 from tests.boss.test_retries import attempt
 from tests.mpi.programs import Point, checksum, say, stuck_in_c
@@ -92,6 +93,8 @@ async def supervised(boss):
 
 
 if __name__ == "__main__":
+    if "a_host_each" in sys.argv:
+        system.machine.host_identity = lambda: f"host-{os.getpid()}"
     for name in sys.argv[1].split("+"):
         if result := aiompq.run(globals()[name], grace=1):
             say("returned", result)

@@ -5,7 +5,9 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 import time
+import traceback
 from contextlib import suppress
 from pathlib import Path
 
@@ -173,6 +175,35 @@ def holds_the_gil(seconds):
     hold = Job(lambda: ctypes.PyDLL(None).sleep(int(seconds)))
     if results := aiompq.run(lambda boss: boss.broadcast(hold)):
         say("finished", len(results))
+
+
+def tight_loop_of_submissions():
+    """Prints the file in which each Ctrl-C has become an exception."""
+    for _ in range(4):
+        try:
+            with aiompq.start(), aiompq.Executor() as pool:
+                threading.Timer(0.05, os.kill, (os.getpid(), signal.SIGINT)).start()
+                while True:
+                    pool.submit(abs, 1)
+        except KeyboardInterrupt as error:
+            files = [
+                Path(frame.filename).name for frame in traceback.extract_tb(error.__traceback__)
+            ]
+            say(next(name for name in reversed(files) if name != "interrupts.py"))
+
+
+def input_that_blocks():
+    read_end, _ = os.pipe()
+    with aiompq.start(), aiompq.Executor() as pool, open(read_end) as lines:
+        threading.Timer(0.05, os.kill, (os.getpid(), signal.SIGINT)).start()
+        pool.map(len, lines)
+
+
+def a_worker_is_signalled_on(backend):
+    async def main(boss):
+        await boss.call(Job(lambda: (os.kill(os.getpid(), signal.SIGTERM), time.sleep(30))))
+
+    aiompq.run(main, backend=backend)
 
 
 if __name__ == "__main__":

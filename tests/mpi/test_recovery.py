@@ -70,6 +70,13 @@ def test_a_stuck_worker_is_written_off(flags):
     assert (outcome.status == 0) == bool(flags)
 
 
+@needs_ulfm
+def test_a_stuck_rank_that_nobody_can_kill_does_not_keep_the_launcher():
+    outcome = mortal(3, "stuck", "a_host_each")
+    assert outcome.out.endswith("returned 4950\n")
+    assert "will end by a signal to its launcher" in outcome.err
+
+
 def test_sigterm_flushes_the_journal(tmp_path):
     assert mortal(3, "slow_map", tmp_path / "journal", flags=()).status == 128 + signal.SIGTERM
     assert read_counts(tmp_path / "journal") == (9, 1, 0, True)

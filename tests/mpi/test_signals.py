@@ -79,3 +79,22 @@ def test_a_death_is_noticed_where_the_launcher_lets_the_others_live(rank):
     outcome = run(3, "dies", rank, "kill", wrapper=("sh", "-c", '"$@"; sleep 60', "sh"))
     assert outcome.status != 0
     assert len(re.findall(rf"rank {rank} \(.*\) has died", outcome.err)) == 1
+
+
+@pytest.mark.once
+def test_ctrl_c_is_never_raised_inside_the_library():
+    outcome = run(0, "tight_loop_of_submissions")
+    assert outcome.out == "signalled.py\n" * 4, outcome.err
+
+
+@pytest.mark.once
+def test_unless_the_library_is_blocked_in_the_programs_input():
+    assert "KeyboardInterrupt" in run(0, "input_that_blocks").err
+
+
+@pytest.mark.parametrize("backend", ["asyncio", "trio"])
+def test_a_workers_signal_gives_a_short_report(backend):
+    outcome = run(2, "a_worker_is_signalled_on", backend)
+    assert "the busy workers were here" in outcome.err
+    assert re.search("the run has to end: rank 1 .* received SIGTERM", outcome.err)
+    assert not re.search("anyio|contextlib|trio/|asyncio/", outcome.err)

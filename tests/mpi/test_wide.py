@@ -1,6 +1,6 @@
 import pytest
 
-from tests.launching import ULFM, launch
+from tests.launching import ULFM, is_open_mpi, launch
 from tests.mpi.test_recovery import needs_ulfm
 
 pytestmark = [pytest.mark.mpi, pytest.mark.every_mpi]
@@ -42,6 +42,47 @@ def test_no_communicator_leaks():
     """MPICH has room for about 2,000."""
     outcome = run(3, "many", 5000, limit=170)
     assert (outcome.status, outcome.out) == (0, "10000 2500\n"), outcome.err
+
+
+FRESH = "{(7, 'fresh', 'fresh')}\n"
+
+
+@pytest.mark.once
+def test_jobs_whose_ranks_fail_together_use_up_no_communicators():
+    outcome = run(3, "agreed_failures")
+    assert outcome.out == "{'ValueError': 2500}\n" + FRESH, outcome.err
+
+
+def test_no_job_gets_the_stale_messages_of_one_that_has_failed():
+    outcome = run(3, "stale_messages")
+    assert outcome.out == FRESH * 12, outcome.err
+
+
+@pytest.mark.slow
+@pytest.mark.once
+def test_running_out_of_communicators_names_the_cause():
+    if is_open_mpi():
+        pytest.skip("Open MPI has room for far more")
+    outcome = run(3, "runs_out")
+    assert outcome.out.startswith("AiompqError MPI has run out of communicators"), outcome.err
+
+
+@pytest.mark.once
+def test_a_cancelled_sub_supervisor_leaks_no_communicator():
+    outcome = run(3, "cancelled_supervisors")
+    assert outcome.out == "1\n", outcome.err
+
+
+@pytest.mark.once
+def test_a_sub_supervisor_on_trio_is_silent():
+    outcome = run(3, "trio_below")
+    assert (outcome.status, outcome.out, outcome.err) == (0, "3\n", "")
+
+
+@needs_ulfm
+def test_a_sub_supervisors_stuck_worker_costs_no_other_rank():
+    outcome = run(5, "stuck_below", flags=ULFM)
+    assert (outcome.status, outcome.out) == (0, "[3, 33] 3\n"), outcome.err
 
 
 def test_too_low_a_thread_level():

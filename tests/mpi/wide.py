@@ -5,8 +5,11 @@ import os
 import signal
 import sys
 import time
+from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 
+import anyio
 import numpy as np
 
 import aiompq
@@ -46,6 +49,99 @@ async def times_out(boss):
         await boss.call(Job(reduce_for_ever).options(ranks=3, timeout=0.2, retries=4))
     except aiompq.JobTimeout:
         say(await boss.call(Job(lambda: current_worker().comm.allreduce(1)).options(ranks=3)))
+
+
+def fail_together():
+    if current_worker().comm.allreduce(1):
+        raise ValueError("agreed")
+
+
+def leave_a_message(how):
+    """Both ranks raise at the same line, but the second has not taken what the first has sent."""
+    comm = current_worker().comm
+    if comm.rank == 0 and how == "bcast":
+        comm.bcast("stale")
+    elif comm.rank == 0 and how == "Bcast":
+        comm.Bcast(np.full(1, -1))
+    elif comm.rank == 0 and how == "send":
+        comm.send("stale", 1)
+    elif comm.rank == 0:
+        type(comm).f2py(comm.py2f()).Bcast(np.full(1, -1))
+    raise ValueError(how)
+
+
+def exchange_fresh_values():
+    comm = current_worker().comm
+    number = np.full(1, comm.rank + 7)
+    comm.Bcast(number)
+    seen = int(number[0]), comm.bcast("fresh"), comm.sendrecv("fresh", 1 - comm.rank)
+    return set(comm.allgather(seen))
+
+
+async def count_errors(boss, job, count):
+    async with boss.queue([job.options(ranks=2)] * count, errors="collect") as queue:
+        assert [result async for result in queue] == []
+    return Counter(type(failure.error).__name__ for failure in queue.failures), queue.failures[-1]
+
+
+async def agreed_failures(boss):
+    say(dict((await count_errors(boss, Job(fail_together), 2500))[0]))
+    say(await boss.call(Job(exchange_fresh_values).options(ranks=2)))
+
+
+async def stale_messages(boss):
+    for how in ("bcast", "Bcast", "send", "f2py"):
+        await count_errors(boss, Job(leave_a_message, how), 3)
+        for _ in range(3):
+            say(await boss.call(Job(exchange_fresh_values).options(ranks=2)))
+
+
+async def runs_out(boss):
+    _, last = await count_errors(boss, Job(leave_a_message, "send"), 2100)
+    say(type(last.error).__name__, last.error)
+
+
+async def nap_below(boss):
+    await boss.map(time.sleep, [0.01] * 1000)
+
+
+def handle_of_the_communicator():
+    return current_worker().comm.py2f()
+
+
+async def cancelled_supervisors(boss):
+    handles = set()
+    for _ in range(6):
+        with anyio.move_on_after(0.2):
+            await boss.call(Job(aiompq.run, nap_below).options(ranks=2))
+        handles.add(await boss.call(Job(handle_of_the_communicator).options(ranks=2)))
+    say(len(handles))
+
+
+async def add_below(boss):
+    return sum(await boss.map(abs, [-1, -2]))
+
+
+async def trio_below(boss):
+    say(await boss.call(Job(aiompq.run, add_below, backend="trio").options(ranks=2)))
+
+
+def ignore_interruptions(number):
+    while number == 0:
+        with suppress(BaseException):
+            time.sleep(0.05)
+    return number
+
+
+async def survey_with_a_stuck_job(boss, first):
+    jobs = [Job(ignore_interruptions, first + n).options(timeout=0.2) for n in range(3)]
+    async with boss.queue(jobs, errors="collect") as queue:
+        return sum([result async for result in queue])
+
+
+async def stuck_below(boss):
+    jobs = (Job(aiompq.run, survey_with_a_stuck_job, first, grace=0.3) for first in (0, 10))
+    say(sorted(await boss.run_jobs(job.options(ranks=3) for job in jobs)), boss.info().workers)
 
 
 async def too_wide(boss):

@@ -7,9 +7,6 @@ class Exclusion(StrEnum):
     # A resume shows tells in another order, among the results, than the first run did. So it does
     # with the results of jobs that the program gives at its own pace.
     REPLAY_ORDER = auto()
-    # Under ULFM, a stuck rank is killed by a rank of its host. If none is left there that can
-    # hear of that, the stuck one stays, and the launcher waits for it.
-    STUCK_RANK_OUT_OF_REACH = auto()
     # A result that cannot be unpickled fails its job, but a journal records the job as done.
     POISONED_JOURNAL = auto()
     # Ctrl-C ends a child that is still importing, which is then reported as unable to start.

@@ -28,6 +28,9 @@ from ..._scheduler.work import Chunk
 from ..._system import system
 from ..._transport.base import Transport
 
+# The death of a rank that the boss has killed is reported well within this.
+SECONDS_TO_DIE = 3.0
+
 
 class Above(Protocol):
     """What a run is part of: a sub-supervisor's job, or nothing."""
@@ -66,6 +69,8 @@ class Crew:
     survive_deaths = False
     # One death ends the run, and the launcher may fail to do that, so the ranks watch each other.
     need_lookouts = False
+    # A worker that is written off is killed too, and its death should be reported soon.
+    kill_the_written_off = False
 
     def __init__(self, transport: Transport, above: Above) -> None:
         self.transport = transport

@@ -14,7 +14,7 @@ from ..._protocol.payload import Payload
 from ..._scheduler.roster import Roster
 from ..._system import system
 from ..._system.lookout import Lookout
-from .crew import Crew
+from .crew import SECONDS_TO_DIE, Crew
 from .feature import Handlers
 from .welcome import own_hello, welcomes_for
 
@@ -223,7 +223,8 @@ class WorkerPool:
         # A rank of a sub-supervisor's job may have been stopped before it could greet.
         absent = self.roster.in_service - self.hellos.keys()
         silent |= self.roster.written_off
-        self._wait_for_answers(_WRITTEN_OFF_PATIENCE, {})
+        patience = SECONDS_TO_DIE if self.crew.kill_the_written_off else _WRITTEN_OFF_PATIENCE
+        self._wait_for_answers(patience, {})
         stuck = silent & self.roster.written_off
         if silent & (stuck | absent):
             self.transport.note_unread_frames()

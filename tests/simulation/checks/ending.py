@@ -6,8 +6,7 @@ import signal
 
 import aiompq
 
-from ..exclusions import Exclusion
-from ..programs.plans import Exit
+from ..programs.plans import Exit, Misdeed
 from ..programs.values import Planned
 from .ledger import NEWS_SECONDS
 
@@ -67,16 +66,14 @@ class Ending:
             yield from self._leaks()
 
     def _end_those_out_of_reach(self):
+        """Under ULFM only the boss can have a rank ended that holds the GIL for ever."""
         ledger = self._ledger
-        if ledger.launch.fault_tolerant and Exclusion.STUCK_RANK_OUT_OF_REACH in ledger.exclusions:
-            deaf = {
-                run.process for run in ledger.runs if any(s.ended == math.inf for s in run.deaf)
-            }
-            for rank in self._launcher.ranks:
-                is_out_of_reach = rank.host != ledger.boss.host or ledger.boss.status != 0
-                if rank.alive and rank in deaf and is_out_of_reach and not ledger.boss.alive:
-                    ledger.kernel.now = ledger.boss.ended_at
-                    ledger.kernel.kill(rank, -signal.SIGKILL)
+        has_lost_its_boss = ledger.launch.fault_tolerant and (ledger.boss.status or 0) < 0
+        for run in ledger.runs if has_lost_its_boss else ():
+            is_deaf = any(span.ended == math.inf for span in run.deaf)
+            if is_deaf and run.process.alive and run.job.does(Misdeed.HOLD_GIL):
+                ledger.kernel.now = ledger.boss.ended_at
+                ledger.kernel.kill(run.process, -signal.SIGKILL)
 
     def _is_expected(self, error, is_stopped):
         if isinstance(error, Planned):

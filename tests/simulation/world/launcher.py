@@ -57,6 +57,10 @@ class Launcher:
             program(self.ends[rank])
 
         status = system.process.run_program(main)
+        if self.ends[rank].aborts_at_exit and self.world.mpi.fault_tolerant:
+            kernel.note("has the launcher end the run")
+            self.kill_all()
+            kernel.call()
         if self.ends[rank].aborts_at_exit:
             self._abort(1)
         if not self.ends[rank].closed:
