@@ -57,9 +57,11 @@ def read_options(arguments: Mapping[str, Any], nested: bool = False) -> Options:
     for name, (parse, expected) in _PARSERS.items():
         variable = f"AIOMPQ_{name.upper()}"
         if name in arguments:
-            origin, value = name, arguments[name]
+            origin = name
+            value = arguments[name]
         elif text := system.process.environment().get(variable, "").strip():
-            origin, value = variable, text
+            origin = variable
+            value = text
         else:
             continue
         try:

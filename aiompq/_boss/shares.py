@@ -14,7 +14,7 @@ from .._protocol.payload import Bulk, Payload, dump
 from .._scheduler.relay import Attach, Copy, Relay
 from .._shared import Cell, Shared, boss_cells, live_key, new_key, old_names
 from .._system import system
-from .._system.segments import MAPPED_BYTES
+from .._system.segments import MAPPED_BYTES, Segment
 from .core.engine import Engine
 from .core.feature import Feature, Handlers
 
@@ -25,21 +25,23 @@ class _Original(Cell):
     def __init__(self, shares: Shares, key: m.ShareKey, value: object) -> None:
         self.shares = shares
         self._key = key
-        self._value = [value]
+        self._value = value
+        self._is_released = False
 
     def read(self) -> Any:
-        return self._value[0] if self._value else super().read()
+        return super().read() if self._is_released else self._value
 
     def release(self) -> None:
         self.shares.drop(self._key)
-        self._value.clear()
+        self._value = None
+        self._is_released = True
 
 
 class _Snapshot:
     """A large value as it was when shared, for workers that were busy then."""
 
     def __init__(self, payload: Bulk, hosts: dict[int, str]) -> None:
-        self.segment = None
+        self.segment: Segment | None = None
         mapped = len(payload) >= MAPPED_BYTES
         if mapped:
             with suppress(OSError):
@@ -54,8 +56,8 @@ class Shares(Feature):
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
         self._pool = engine.pool
-        self._live: dict[m.ShareKey, _Snapshot | None] = {}
-        self._small: dict[m.ShareKey, bytes] = {}  # kept for a worker that is replaced
+        self._live: dict[m.ShareKey, _Snapshot | None] = {}  # A small value has no snapshot.
+        self._small: dict[m.ShareKey, bytes] = {}  # They are kept for a worker that is replaced.
         self._old_digests: dict[bytes, bytes] = {}
 
     def handlers(self) -> Handlers:
@@ -66,7 +68,8 @@ class Shares(Feature):
         payload = dump(value, "the shared", type(value).__qualname__)
         if isinstance(payload, bytes):
             key = new_key(fingerprint(identity))
-            self._live[key], self._small[key] = None, payload
+            self._live[key] = None
+            self._small[key] = payload
             if self._engine.run.is_open:
                 self._pool.send_all(m.ShareData(key, payload, publish=False))
         else:
@@ -157,7 +160,8 @@ class Shares(Feature):
     def _inherit(self, key: m.ShareKey, payload: Payload | None) -> None:
         """A sub-supervisor passes on what the boss above it has shared."""
         if isinstance(payload, bytes):
-            self._live[key], self._small[key] = None, payload
+            self._live[key] = None
+            self._small[key] = payload
         elif payload is not None:
             self._live[key] = _Snapshot(payload, self._pool.hosts)
 

@@ -27,7 +27,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = parser.parse_args(argv)
     try:
         return _run(args)
-    except BrokenPipeError:  # as after `| head`
+    except BrokenPipeError:
+        # The reader has gone, as after `| head`.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
     except (AiompqError, OSError) as error:
@@ -40,7 +41,8 @@ def _run(args: argparse.Namespace) -> int:
         return doctor()
     if args.command == "status":
         with closing(ReadOnlyFile(args.journal, unpickling=False)) as file:
-            counts, dropped = file.counts(), file.count_dropped()
+            counts = file.counts()
+            dropped = file.count_dropped()
         more = "" if counts.input_ended else ", and more input to read"
         ended = f"{counts.done} done, " + (f"{dropped} dropped, " if dropped else "")
         print(f"{ended}{counts.pending} pending, {counts.failed} failed{more}")

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._errors import AiompqError
-from .tracefile import Floats, Integers, Trace, busy_between, unfinished_at
+from .tracefile import Floats, Integers, RecordedTrace, busy_between, unfinished_at
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,7 +18,7 @@ _COLOURS = "#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#9
 _MOST_BARS = 1500
 
 
-def plot(trace: Trace, path: str) -> None:
+def plot(trace: RecordedTrace, path: str) -> None:
     try:
         from matplotlib.figure import Figure
         from matplotlib.patches import Patch
@@ -43,11 +43,11 @@ def plot(trace: Trace, path: str) -> None:
         patches, ["x"] * len(labels), loc="outside lower center", ncols=2, frameon=False
     )
     for text, label in zip(legend.get_texts(), labels, strict=True):
-        text.set(text=label, parse_math=False)  # a name is never markup
+        text.set(text=label, parse_math=False)  # A name is never markup.
     figure.savefig(path, dpi=120)
 
 
-def _draw_load(axes: Axes, trace: Trace, edges: Floats) -> None:
+def _draw_load(axes: Axes, trace: RecordedTrace, edges: Floats) -> None:
     busy = busy_between(edges, trace.start, trace.end)
     unfinished = unfinished_at(trace, (edges[:-1] + edges[1:]) / 2)
     axes.stairs(busy, edges, fill=True, color="#a6cbe3", label="busy workers")
@@ -64,14 +64,15 @@ def _draw_load(axes: Axes, trace: Trace, edges: Floats) -> None:
     axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
 
 
-def _draw_timelines(axes: Axes, trace: Trace, edges: Floats, colour_of: Integers) -> None:
+def _draw_timelines(axes: Axes, trace: RecordedTrace, edges: Floats, colour_of: Integers) -> None:
     from matplotlib.colors import to_rgb
     from matplotlib.ticker import MaxNLocator
 
     ranks = max(int(trace.rank.max()), trace.workers)
     if len(colour_of) <= _MOST_BARS:
         colours = [_COLOURS[colour] for colour in colour_of]
-        widths, thickness = trace.end - trace.start, 0.9 if ranks < 30 else 1
+        widths = trace.end - trace.start
+        thickness = 0.9 if ranks < 30 else 1
         axes.barh(
             trace.rank,
             widths,

@@ -6,10 +6,10 @@ from itertools import groupby
 
 import numpy as np
 
-from .tracefile import Trace, busy_between, unfinished_at
+from .tracefile import RecordedTrace, busy_between, unfinished_at
 
 
-def summarise(trace: Trace) -> str:
+def summarise(trace: RecordedTrace) -> str:
     seconds = trace.end - trace.start
     efficiency = seconds.sum() / (trace.workers * trace.span)
     length, path = critical_path(trace)
@@ -36,19 +36,25 @@ def summarise(trace: Trace) -> str:
     return "\n".join([*lines, f"limit: {_verdict(trace, efficiency, length)}"])
 
 
-def critical_path(trace: Trace) -> tuple[float, list[int]]:
+def critical_path(trace: RecordedTrace) -> tuple[float, list[int]]:
     """How long these jobs would take with unlimited workers, and the jobs that make it so.
 
     A job could start as soon as its parent has submitted it.
     """
-    start, seconds = trace.start.tolist(), (trace.end - trace.start).tolist()
-    parents, submitted, ids = trace.parent.tolist(), trace.submitted.tolist(), trace.job.tolist()
+    start = trace.start.tolist()
+    seconds = (trace.end - trace.start).tolist()
+    parents = trace.parent.tolist()
+    submitted = trace.submitted.tolist()
+    ids = trace.job.tolist()
     row_of: dict[int, int] = {}
-    earliest, before = [0.0] * len(ids), [-1] * len(ids)
-    for row in np.argsort(trace.job, kind="stable").tolist():  # a parent's id is the lower
+    earliest = [0.0] * len(ids)
+    before = [-1] * len(ids)
+    # Parents come first, because their ids are lower.
+    for row in np.argsort(trace.job, kind="stable").tolist():
         if (parent := row_of.get(parents[row])) is not None:
             delay = min(max(submitted[row] - start[parent], 0), seconds[parent])
-            earliest[row], before[row] = earliest[parent] + delay, parent
+            earliest[row] = earliest[parent] + delay
+            before[row] = parent
         row_of[ids[row]] = row
     ends = np.add(earliest, seconds)
     path = [int(ends.argmax())]
@@ -61,7 +67,7 @@ def _count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
-def _verdict(trace: Trace, efficiency: float, critical: float) -> str:
+def _verdict(trace: RecordedTrace, efficiency: float, critical: float) -> str:
     if efficiency >= 0.85:
         if critical > 0.7 * trace.span:
             return (

@@ -19,19 +19,19 @@ Integers = NDArray[np.int64]
 
 
 @dataclass(frozen=True)
-class Trace:
+class RecordedTrace:
     workers: int
-    names: list[str]  # printable, whatever the functions were called
-    # One entry a job
+    names: list[str]  # They are printable, whatever the functions were called.
+    # These have an entry for each job.
     function: Integers
     rank: Integers
     job: Integers
-    parent: Integers  # 0 for none
+    parent: Integers  # It is 0 for none.
     failed: Integers
     start: Floats
     end: Floats
     submitted: Floats
-    # The number of busy and queued jobs, from each of these times on
+    # From each of these times on, so many jobs were busy or queued.
     count_times: Floats
     counts: Floats
     warning: str
@@ -42,10 +42,12 @@ class Trace:
         return max(float(self.end.max()), 1e-9)
 
 
-def read_trace(path: str) -> Trace:
+def read_trace(path: str) -> RecordedTrace:
     names: dict[str, int] = {}
     dropped = 0
-    jobs, counts, warning = array("d"), array("d"), ""
+    jobs = array("d")
+    counts = array("d")
+    warning = ""
     try:
         with open(path, encoding="utf-8-sig") as file:
             events = _events(file)
@@ -71,15 +73,26 @@ def read_trace(path: str) -> Trace:
         ) from None
     if not jobs:
         raise AiompqError(f"{path} {'is cut short and ' if warning else ''}holds no finished job")
-    columns, samples = np.reshape(jobs, (-1, 8)).T, np.reshape(counts, (-1, 2)).T
-    function_of, rank, job, parent, failed = columns[:5].astype(np.int64)
-    zero = columns[5].min()
-    start, submitted = (columns[5] - zero) / 1e6, (columns[7] - zero) / 1e6
-    return Trace(
-        workers, [_printable(name) for name in names], function_of, rank, job, parent, failed,
-        start, start + columns[6] / 1e6, submitted, (samples[0] - zero) / 1e6, samples[1], warning,
-        dropped,
-    )  # fmt: skip
+    function_of, rank, job, parent, failed, began, lasted, submitted = np.reshape(jobs, (-1, 8)).T
+    count_times, unfinished = np.reshape(counts, (-1, 2)).T
+    zero = began.min()
+    start = (began - zero) / 1e6
+    return RecordedTrace(
+        workers=workers,
+        names=[_printable(name) for name in names],
+        function=function_of.astype(np.int64),
+        rank=rank.astype(np.int64),
+        job=job.astype(np.int64),
+        parent=parent.astype(np.int64),
+        failed=failed.astype(np.int64),
+        start=start,
+        end=start + lasted / 1e6,
+        submitted=(submitted - zero) / 1e6,
+        count_times=(count_times - zero) / 1e6,
+        counts=unfinished,
+        warning=warning,
+        dropped=dropped,
+    )
 
 
 def busy_between(edges: Floats, start: Floats, end: Floats) -> Floats:
@@ -94,7 +107,7 @@ def busy_between(edges: Floats, start: Floats, end: Floats) -> Floats:
     return np.diff(elapsed_since(start) - elapsed_since(end)) / np.diff(edges)
 
 
-def unfinished_at(trace: Trace, times: Floats) -> Floats:
+def unfinished_at(trace: RecordedTrace, times: Floats) -> Floats:
     return np.concatenate([[0.0], trace.counts])[np.searchsorted(trace.count_times, times, "right")]
 
 

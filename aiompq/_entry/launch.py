@@ -61,8 +61,8 @@ _SRUN_OPTIONS = {"Open MPI": "--mpi=pmix", "MPICH": "--mpi=pmi2", "Intel MPI": "
 @dataclass(frozen=True, slots=True)
 class Launch:
     launcher: str
-    size: int | None  # None if the launcher does not say
-    at_least: int = 1  # what this process's own rank shows, where the size is not known
+    size: int | None  # It is None if the launcher does not say.
+    at_least: int = 1  # Where the size is not known, this process's own rank shows this much.
 
     @property
     def by_srun(self) -> bool:
@@ -76,7 +76,8 @@ class Process:
     pid: int
     name: str = ""
     command: Sequence[str] = ()
-    env: Mapping[str, str] = field(default_factory=dict)  # as it was when the program started
+    # It is as it was when the program started.
+    env: Mapping[str, str] = field(default_factory=dict)
     has_terminal: bool = False
 
 
@@ -199,7 +200,8 @@ def _by_pmi(env: Mapping[str, str]) -> Launch | None:
 
 
 def _by_variables_alone(env: Mapping[str, str], lineage: Sequence[Process]) -> Launch | None:
-    mpiexec, srun = _by_mpiexec(env), _by_srun(env)
+    mpiexec = _by_mpiexec(env)
+    srun = _by_srun(env)
     if srun is None:
         return mpiexec or _by_pmi(env)
     if mpiexec is not None:
@@ -291,7 +293,9 @@ def _lineage(pid: int) -> list[Process]:
         process: psutil.Process | None = psutil.Process(pid)
         while process is not None:
             seen = process.as_dict(["name", "cmdline", "environ", "terminal"])
-            name, command, env = seen["name"] or "", seen["cmdline"] or (), seen["environ"] or {}
+            name = seen["name"] or ""
+            command = seen["cmdline"] or ()
+            env = seen["environ"] or {}
             found.append(Process(process.pid, name, command, env, bool(seen["terminal"])))
             process = process.parent()
     return found

@@ -40,8 +40,8 @@ _FINALIZE_SECONDS = 5
 class _Exit:
     """What is known about how this process should end."""
 
-    failing: bool = False  # `sys.exit` with an error has passed through `start()`
-    doomed: bool = False  # a rank is stuck, so MPI cannot be finalised
+    failing: bool = False  # `sys.exit` with an error has passed through `start()`.
+    doomed: bool = False  # A rank is stuck, so MPI cannot be finalised.
 
 
 _exit = PerProcess(_Exit)
@@ -139,7 +139,7 @@ def _guard_exit() -> None:
     atexit.register(_limit_finalize)
     if not faulthandler.is_enabled():
         with suppress(AttributeError, OSError, RuntimeError, ValueError):
-            faulthandler.enable(all_threads=False)  # a crash then names the job's line
+            faulthandler.enable(all_threads=False)  # A crash then names the job's line.
 
 
 def _limit_finalize() -> None:

@@ -82,7 +82,7 @@ class _Recorder(Observer):
         self.arrival: anyio.Event | None = None
         self.closed = False
         self._dropped = 0
-        self._started: dict[int, int] = {}  # by rank: the job last announced there
+        self._started: dict[int, int] = {}  # It has the job last announced on each rank.
 
     def submitted(self, chunk: Chunk, parents: list[int] | None) -> None:
         jobs = zip(range(chunk.first, chunk.last + 1), parents or repeat(None), strict=False)
@@ -98,7 +98,8 @@ class _Recorder(Observer):
         self._started.pop(rank, None)
         if not chunk.withdrawn:
             # Of a batch, the boss hears that a job has started when it hears that it has finished.
-            jobs, kinds = range(chunk.first, chunk.last + 1), (JobStarted, JobFinished)
+            jobs = range(chunk.first, chunk.last + 1)
+            kinds = (JobStarted, JobFinished)
             events = (kind(job, chunk.function, rank) for job in jobs for kind in kinds)
             self._offer(islice(events, 1, None), 2 * len(jobs) - 1)
 
@@ -112,7 +113,8 @@ class _Recorder(Observer):
             self._offer([JobFailed(chunk.first, chunk.function, rank, error, retrying)], 1)
 
     def dropped(self, chunk: Chunk) -> None:
-        jobs, priority = range(chunk.first, chunk.last + 1), chunk.options.priority
+        jobs = range(chunk.first, chunk.last + 1)
+        priority = chunk.options.priority
         self._offer((JobDropped(job, chunk.function, priority) for job in jobs), len(jobs))
 
     def worker_lost(self, rank: int) -> None:

@@ -20,7 +20,7 @@ class Progress(Observer):
         """A launcher may offer a terminal, but it passes on whole lines only."""
         self._scheduler = scheduler
         self._done = self._failed = self._dropped = self._done_earlier = 0
-        # Of the queues that have ended early, unless the program has gone on to other jobs.
+        # These are of the queues that have ended early, until the program gives other jobs.
         self._left_running = self._left_queued = 0
         self._left_unread = False
         self._began = self._shown = system.clock.now()
@@ -34,7 +34,9 @@ class Progress(Observer):
 
     def submitted(self, chunk: Chunk, parents: list[int] | None) -> None:
         if parents is None:
-            self._left_running, self._left_queued, self._left_unread = 0, 0, False
+            self._left_running = 0
+            self._left_queued = 0
+            self._left_unread = False
 
     def resumed(self, done: int, failed: int) -> None:
         self._done_earlier += done
@@ -61,13 +63,12 @@ class Progress(Observer):
         if now - self._shown > (SECONDS_BETWEEN_LINES if self._bar is None else 0.25):
             rate = (self._done - self._done_when_shown) / (now - self._shown)
             self._show(info, rate, self._longest(now))
-            self._shown, self._done_when_shown = now, self._done
+            self._shown = now
+            self._done_when_shown = self._done
 
     def close(self) -> None:
-        left, rate = (
-            Info(self._left_queued, self._left_running, 0),
-            self._done / (system.clock.now() - self._began),
-        )
+        left = Info(self._left_queued, self._left_running, 0)
+        rate = self._done / (system.clock.now() - self._began)
         self._show(left, rate, "; more input was not read" * self._left_unread)
         if self._bar is not None:
             self._bar.close()

@@ -7,6 +7,7 @@ import logging
 import math
 from collections.abc import Callable, Mapping
 from queue import Queue
+from typing import NamedTuple
 
 from .._job import Info
 from .._protocol.payload import Value
@@ -31,7 +32,7 @@ class WorkerClock:
 
     def __init__(self) -> None:
         self.offset = 0.0
-        self.idle_until = -math.inf  # when it was last given work with none in hand
+        self.idle_until = -math.inf  # It was last given work at this time, with none in hand.
         self.last_end = -math.inf
         self._most = math.inf
 
@@ -48,16 +49,26 @@ class WorkerClock:
         return start, self.last_end
 
 
+class _Origin(NamedTuple):
+    """Who has submitted the jobs of a chunk, and when."""
+
+    first: int
+    parents: list[int] | None
+    microseconds: float
+
+
 class Trace(Observer):
     def __init__(self, path: str, workers: Mapping[int, str], info: Callable[[], Info]) -> None:
         self._file = open(path, "wb", buffering=0)  # noqa: SIM115
         self._unwritten: Queue[list[str] | None] = system.threads.queue()
         # Not a ThreadPoolExecutor, which takes no work once the main script has ended.
         self._writer = system.threads.start(self._write_all, "aiompq-trace")
-        self._broken, self._dropped = False, 0
+        self._broken = False
+        self._dropped = 0
         self._info = info
         self._began = self._written = system.clock.now()
-        self._counted: tuple[float, Info | None] = -math.inf, None
+        self._counted_at = -math.inf
+        self._counted: Info | None = None
         self._clocks = {rank: WorkerClock() for rank in workers}
         header = {"version": TRACE_VERSION, "workers": len(workers)}
         self._file.write(b"[" + _metadata(TRACE_MARK, 0, header).encode() + _CLOSING)
@@ -65,7 +76,7 @@ class Trace(Observer):
 
     def submitted(self, chunk: Chunk, parents: list[int] | None) -> None:
         if parents is not None:
-            chunk.origin = chunk.first, parents, 1e6 * (system.clock.now() - self._began)
+            chunk.origin = _Origin(chunk.first, parents, 1e6 * (system.clock.now() - self._began))
 
     def assigned(self, rank: int, sent: float, was_idle: bool) -> None:
         if was_idle:
@@ -95,12 +106,14 @@ class Trace(Observer):
         self._note_dropped()
         self._count()
         if now - self._written > _SECONDS_BETWEEN_WRITES and self._unwritten.empty():
-            self._written, lines, self._lines = now, self._lines, []
-            self._unwritten.put(lines)
+            self._written = now
+            self._unwritten.put(self._lines)
+            self._lines = []
 
     def close(self) -> None:
         self._note_dropped()
-        self._counted = -math.inf, None
+        self._counted_at = -math.inf
+        self._counted = None
         self._count()
         self._unwritten.put(None)
         self._writer.join()
@@ -108,16 +121,19 @@ class Trace(Observer):
         self._file.close()
 
     def _add_jobs(self, rank: int, chunk: Chunk, times: list[float], outcome: str) -> None:
-        if not times:  # it failed with no worker to run on
+        if not times:
+            # It has failed with no worker to run on.
             return
-        place, began = self._clocks[rank].place, self._began
+        place = self._clocks[rank].place
+        began = self._began
         head = f'{{"name":{json.dumps(chunk.function)},"ph":"X","pid":0,"tid":{rank},"ts":'
-        first, parents, submitted = chunk.origin or (0, None, 0)
+        first, parents, submitted = chunk.origin or _Origin(0, None, 0)
         tail = f',"submitted":{submitted:.0f}{outcome}}}}}' if parents else f"{outcome}}}}}"
         for job, span in enumerate(zip(times[::2], times[1::2], strict=True), chunk.first):
             start, end = place(*span)
             # Whole nanoseconds, so that rounding cannot make neighbours overlap.
-            start, end = int(1e9 * (start - began)), int(1e9 * (end - began))
+            start = int(1e9 * (start - began))
+            end = int(1e9 * (end - began))
             parent = parents[job - first] if parents else "null"
             self._lines.append(
                 f'{head}{start / 1e3},"dur":{(end - start) / 1e3},'
@@ -133,11 +149,12 @@ class Trace(Observer):
 
     def _count(self) -> None:
         now = system.clock.now()
-        if (
-            now - self._counted[0] > _SECONDS_BETWEEN_COUNTS
-            and (info := self._info()) != self._counted[1]
-        ):
-            self._counted = now, info
+        if now - self._counted_at <= _SECONDS_BETWEEN_COUNTS:
+            return
+        info = self._info()
+        if info != self._counted:
+            self._counted_at = now
+            self._counted = info
             self._lines.append(
                 f'{{"name":"queue","ph":"C","pid":0,"ts":{1e6 * (now - self._began):.0f},'
                 f'"args":{{"queued":{info.queued},"busy":{info.busy}}}}}'

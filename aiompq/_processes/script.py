@@ -98,7 +98,8 @@ class _Pickler(CodePickler):
         super().__init__(file)
         script = _script()
         self.globals_used: set[str] = set()
-        self.globals_ref[id(script)] = _ChildsGlobals()  # so that all functions share them
+        # All functions then share the child's globals.
+        self.globals_ref[id(script)] = _ChildsGlobals()
         plain = int, float, str, bytes, tuple, type(None), ModuleType
         # An object with several names goes by its own, or else by the first.
         names = {id(v): n for n, v in reversed(list(script.items())) if not n.startswith("__")}
@@ -156,7 +157,7 @@ class BorrowedScript:
         self._lock = threading.RLock()
         self._asker = ThreadPoolExecutor(1, "aiompq-script")
         self._loading: set[str] = set()
-        self._unbound: set[str] = set()  # such as the names of built-ins
+        self._unbound: set[str] = set()  # The script has no such names, as with those of built-ins.
         _script()["__getattr__"] = self.fetch
 
     def refresh(self, names: list[str]) -> None:
@@ -165,7 +166,8 @@ class BorrowedScript:
             _script().pop(name, None)
             self._unbound.discard(name)
         for name in wanted:
-            with suppress(Exception):  # the job that needs it will say so
+            # A job that needs it will report the error.
+            with suppress(Exception):
                 getattr(system.process.script(), name)
 
     def fetch(self, name: str) -> Any:
@@ -192,7 +194,7 @@ class BorrowedScript:
                 for used in sorted(pickle.load(file) - self._unbound - self._loading):
                     getattr(system.process.script(), used, None)
             except BaseException:
-                del script[name]  # or the next job would find it without its globals
+                del script[name]  # Otherwise the next job would find it without its globals.
                 raise
             return value
 

@@ -20,8 +20,8 @@ DIGEST_BYTES = 16
 
 
 class Order(IntEnum):
-    NONE = 0  # a set
-    INCIDENTAL = 1  # a dict: `==` ignores its order, but a loop over it does not
+    NONE = 0  # A set has none.
+    INCIDENTAL = 1  # `==` ignores a dict's order, but a loop over it does not.
     FIXED = 2
 
 
@@ -29,7 +29,7 @@ class Anatomy(NamedTuple):
     label: bytes
     members: Iterable[Any] = ()
     order: Order = Order.FIXED
-    order_digest: bytes = b""  # stands for the order of dicts that are not among the members
+    order_digest: bytes = b""  # It stands for the order of dicts that are not among the members.
 
 
 class KnowsItsDigest:
@@ -61,7 +61,8 @@ def dissect(value: Any, exact: bool) -> Anatomy:
     if isinstance(value, ModuleType):
         return Anatomy(b"module", [value.__name__])
     if isinstance(value, PurePath) and cls.__module__.startswith("pathlib"):
-        return Anatomy(b"path", [cls.__name__, str(value)])  # it pickles differently in each Python
+        # It pickles differently in each Python.
+        return Anatomy(b"path", [cls.__name__, str(value)])
     if _is_global_generator(value):
         return Anatomy(b"global generator")
     if cls.__module__ == "numpy" and (anatomy := _from_numpy(value)):
@@ -122,7 +123,8 @@ def _from_numpy(value: Any) -> Anatomy | None:
     array = np.asarray(value)
     dtype = array.dtype
     label = f"{type(value) is np.ndarray} {dtype.str} {array.shape}".encode()
-    if dtype.names:  # field by field, because the bytes between the fields are padding
+    if dtype.names:
+        # It goes field by field, because the bytes between the fields are padding.
         return Anatomy(label, [(name, array[name]) for name in dtype.names])
     if dtype.kind not in "biufcmMSUV" or dtype.hasobject:
         return Anatomy(label, [array.tolist()])

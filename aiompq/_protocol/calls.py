@@ -105,7 +105,8 @@ def load_job(name: str, code: Payload | None, item: Item, options: JobOptions) -
     def missing(*args: Any, **kwargs: Any) -> None:
         raise SerializationError(f"the job {name} could not be rebuilt on the boss")
 
-    missing.__qualname__, missing.__module__ = name, "__main__"
+    missing.__qualname__ = name
+    missing.__module__ = "__main__"
     try:
         return rebuild_job(load_function(name, code), *load_arguments(name, item), options)
     except SerializationError:

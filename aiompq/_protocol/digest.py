@@ -27,12 +27,12 @@ class _Part:
     __slots__ = ("form", "label", "members", "open", "order", "order_digest", "parents", "value")
 
     def __init__(self, value: object) -> None:
-        self.value = value  # kept alive, because parts are found by `id`
+        self.value = value  # It is kept alive, because parts are found by `id`.
         self.label = self.form = self.order_digest = b""
         self.order = Order.FIXED
         self.members: list[_Part] = []
         self.parents: list[_Part] = []
-        self.open = 0  # members that have not been hashed yet
+        self.open = 0  # It counts the members that have not been hashed yet.
 
 
 def digest(value: object) -> bytes:
@@ -65,7 +65,8 @@ def _digests(value: object, exact: bool) -> bytes:
             f"cannot compare a {type(value).__qualname__} by its content: {error!r}"
         ) from error
     acyclic = [part for part in parts if not part.open]
-    for part in acyclic:  # which grows, so that members come before their parents
+    # The list grows during the loop, so members come before their parents.
+    for part in acyclic:
         while part.parents:
             parent = part.parents.pop()
             parent.open -= 1
@@ -85,7 +86,7 @@ def _digests(value: object, exact: bool) -> bytes:
 def _flat_form(value: Any) -> bytes | None:
     cls = type(value)
     if cls in _ATOMS or (cls in (tuple, list) and _ATOMS.issuperset(map(type, value))):
-        return marshal.dumps(value, 2)  # version 2 writes no references and no marks of interning
+        return marshal.dumps(value, 2)  # Version 2 writes no references and no marks of interning.
     return None
 
 
@@ -101,7 +102,8 @@ def _take_apart(root: object, exact: bool) -> list[_Part]:
                 if (form := _flat_form(value)) is None:
                     parts.append(member)
                 else:
-                    member.form, member.open = form, -1
+                    member.form = form
+                    member.open = -1
             part.members.append(member)
             if member.open >= 0:
                 member.parents.append(part)
@@ -127,7 +129,9 @@ def _hash_graph(parts: list[_Part], acyclic: list[_Part], ignored: Order) -> byt
     if not parts[0].open:
         return parts[0].form[1:]
     _tell_apart([part for part in parts if part.open], ignored)
-    visits, numbers, listing = [parts[0]], {parts[0]: 0}, []
+    visits = [parts[0]]
+    numbers = {parts[0]: 0}
+    listing = []
     for part in visits:
         members = part.members
         if part.order <= ignored:

@@ -29,9 +29,11 @@ def is_named(named: Any) -> bool:
 
 def carried_values(fn: FunctionType) -> dict[str, Any]:
     """Of a lambda or nested function, under the words that a refusal uses for them."""
-    code, values = fn.__code__, _defaults(fn)
+    code = fn.__code__
+    values = _defaults(fn)
     for name, cell in zip(code.co_freevars, fn.__closure__ or (), strict=True):
-        with suppress(ValueError):  # an empty cell
+        # The cell may be empty.
+        with suppress(ValueError):
             if cell.cell_contents is not fn:
                 values[f"variable {name}"] = cell.cell_contents
     for name in global_names(code) & fn.__globals__.keys():
@@ -44,7 +46,8 @@ def carried_values(fn: FunctionType) -> dict[str, Any]:
     if code.co_name == "<lambda>":
         values["text"] = _lambda_text(code, code.co_filename)
     elif code.co_filename.startswith("<") and not code.co_filename.startswith(("<stdin", "<ipy")):
-        values["text"] = _bytecode(code)  # made by `exec` or `lambdify`: its body is an input
+        # It was made by `exec` or `lambdify`, so its body is an input.
+        values["text"] = _bytecode(code)
     elif place := _place_among_namesakes(code, code.co_filename):
         values["definition"] = place
     return values
@@ -53,15 +56,18 @@ def carried_values(fn: FunctionType) -> dict[str, Any]:
 def defaults_at_first_sight(fn: FunctionType) -> dict[str, Any]:
     """Of a function that travels by name. A default may be a cache, which local jobs then fill."""
     if fn not in _first_seen:
-        _first_seen[fn], values = {}, _defaults(fn)
+        _first_seen[fn] = {}
+        values = _defaults(fn)
         if type(inner := getattr(fn, "__wrapped__", None)) is FunctionType:
             values |= defaults_at_first_sight(inner)
             for name, cell in zip(fn.__code__.co_freevars, fn.__closure__ or (), strict=True):
-                with suppress(ValueError):  # an empty cell
+                # The cell may be empty.
+                with suppress(ValueError):
                     if isinstance(cell.cell_contents, (int, float, str)):
                         values[f"variable {name} of its decorator"] = cell.cell_contents
         for name, value in values.items():
-            with suppress(Exception):  # such as an open file, which is no input
+            # What cannot be pickled, such as an open file, is no input.
+            with suppress(Exception):
                 pickle.dumps(value, 5, buffer_callback=lambda buffer: False)
                 _first_seen[fn][name] = copy.deepcopy(value)
     return _first_seen[fn]

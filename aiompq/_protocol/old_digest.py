@@ -32,7 +32,8 @@ class _Walk:
         self._seen: dict[int, tuple[object, bytes]] = {}
 
     def form(self, value: Any) -> bytes:
-        cls, seen = type(value), self._seen
+        cls = type(value)
+        seen = self._seen
         if cls in _ATOMS or (cls in (tuple, list) and _ATOMS.issuperset(map(type, value))):
             return marshal.dumps(value, 2)
         if id(value) not in seen:
@@ -44,7 +45,8 @@ class _Walk:
         return seen[id(value)][1]
 
     def _parts(self, value: Any) -> list[Any]:
-        cls, form = type(value), self.form
+        cls = type(value)
+        form = self.form
         if cls in (tuple, list):
             return [form(member) for member in value]
         if cls is dict:

@@ -53,7 +53,7 @@ class Repeated(bytearray):
     """A part that many payloads have in common. It is never changed, so `load` copies it."""
 
     number = 0
-    sha256: bytes | None = None  # once a journal has needed it
+    sha256: bytes | None = None  # It is set once a journal has needed it.
 
 
 class KeptKey(NamedTuple):
@@ -91,7 +91,8 @@ def dump(value: object, role: str, owner: str, apart: Sequence[object] = ()) -> 
         writer.dump(value)
         pieces = writer.pieces
         if len(pieces) > 1 or writer.buffers or len(pieces[0]) > _LONGEST_BARE_STRING:
-            return writer.payload([])  # and the writer goes: a large memo is slow to clear
+            # This writer is not used again, because a large memo is slow to clear.
+            return writer.payload([])
         writer.clear_memo()
         data: bytes = pieces.pop()
         _idle_writers.append(writer)
@@ -107,14 +108,15 @@ def dump(value: object, role: str, owner: str, apart: Sequence[object] = ()) -> 
             f"cannot send {role} {owner}: {type(error).__name__}: {error}"
         ) from error
     finally:
-        del failure  # its traceback holds this frame, and so the value
+        del failure  # Its traceback holds this frame, and so the value.
 
 
 def load(payload: Payload, role: str, owner: str) -> Any:
     try:
         if isinstance(payload, bytes):
             return pickle.loads(payload)
-        pickles, rest = payload.parts[: payload.pickles], payload.parts[payload.pickles :]
+        pickles = payload.parts[: payload.pickles]
+        rest = payload.parts[payload.pickles :]
         buffers = [bytearray(part) if type(part) is Repeated else part for part in rest]
         if len(pickles) == 1:
             return pickle.loads(pickles[0], buffers=buffers)
@@ -173,7 +175,10 @@ class _Writer:
     """A pickler and its output. To set one up takes longer than to pickle a small value."""
 
     def __init__(self, kind: Callable[..., pickle.Pickler]) -> None:
-        pieces, buffers = self.pieces, self.buffers = list[Any](), list[memoryview]()
+        pieces: list[Any] = []
+        buffers: list[memoryview] = []
+        self.pieces = pieces
+        self.buffers = buffers
 
         def keep_in_band(buffer: pickle.PickleBuffer) -> bool:
             view = buffer.raw()
@@ -184,7 +189,8 @@ class _Writer:
             return False
 
         pickler = kind(SimpleNamespace(write=pieces.append), 5, buffer_callback=keep_in_band)
-        self.dump, self.clear_memo = pickler.dump, pickler.clear_memo
+        self.dump = pickler.dump
+        self.clear_memo = pickler.clear_memo
 
     def dump_in_parts(self, value: object, apart: Sequence[object]) -> Payload:
         pickles = []

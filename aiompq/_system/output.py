@@ -28,8 +28,10 @@ class Output:
         """Output to a pipe or a file is held back in blocks, which a crash would lose."""
         with suppress(AttributeError, OSError, ValueError):
             sys.stdout.reconfigure(line_buffering=True)  # type: ignore[union-attr]
-        if sys.platform == "linux":  # the same for solvers that are written in C
-            libc, line_buffered = ctypes.CDLL(None), 1
+        if sys.platform == "linux":
+            # Solvers that are written in C need the same.
+            libc = ctypes.CDLL(None)
+            line_buffered = 1
             stream = ctypes.c_void_p.in_dll(libc, "stdout")
             libc.fflush(stream)
             if not os.environ.get("PYTHONUNBUFFERED"):

@@ -24,7 +24,8 @@ class BufferPool:
     def take(self, size: int) -> memoryview:
         if size < _LARGE_BYTES:
             return memoryview(bytearray(size))
-        import numpy as np  # late: a rank that sees no large data starts sooner
+        # It is imported late, so that a rank which sees no large data starts sooner.
+        import numpy as np
 
         mapping = self._reuse(size) or _map(size)
         array = np.frombuffer(mapping, np.uint8)

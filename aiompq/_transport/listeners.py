@@ -27,10 +27,12 @@ class Listener(ABC):
 
         In Open MPI 5, one that completes after it has reported a death reports that death for ever.
         """
-        request, status = self.request, self.status
+        request = self.request
+        status = self.status
         if not request:
             return False
-        status.source, status.cancelled = MPI.ANY_SOURCE, False
+        status.source = MPI.ANY_SOURCE
+        status.cancelled = False
         request.Cancel()
         with suppress(MPI.Exception):
             request.Test(status)
@@ -48,7 +50,8 @@ class PostedListener(Listener):
     """
 
     def poll(self) -> bool:
-        if not self.request:  # posted only now, so as not to delay the answer to the last frame
+        if not self.request:
+            # It is posted only now, so as not to delay the answer to the last frame.
             self.request = self._comm.Irecv((self.head, MPI.BYTE), MPI.ANY_SOURCE, HEAD_TAG)
         return self.request.Test(self.status)
 

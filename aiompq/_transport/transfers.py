@@ -11,7 +11,8 @@ from .base import Frame
 from .buffers import BufferPool
 from .framing import Plan, unpack_first_part
 
-HEAD_TAG, PART_TAG = 1, 2
+HEAD_TAG = 1
+PART_TAG = 2
 
 # MPI may copy a whole message inside one Test. Chunks keep that call short, and keep every count
 # far below 2**31.
@@ -45,7 +46,8 @@ class Outbound:
 
     def advance(self) -> bool:
         """Returns whether anything was completed."""
-        requests, moved = self.requests, False
+        requests = self.requests
+        moved = False
         while requests and requests[0].Test():
             requests.popleft()
             moved = True
@@ -87,7 +89,8 @@ class Inbound:
             yield frame
 
     def _fill(self, parts: list[memoryview]) -> Generator[bool, None, None]:
-        slices, requests = deque(_slices(parts)), self.requests
+        slices = deque(_slices(parts))
+        requests = self.requests
         while slices or requests:
             while slices and len(requests) < _RECEIVE_WINDOW:
                 buffer = slices.popleft(), MPI.BYTE

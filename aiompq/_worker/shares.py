@@ -90,7 +90,8 @@ class ShareCopies(WorkerFeature):
         self._link.send(m.BOSS, [m.ShareWanted(key, private)])
 
     def _on_data(self, message: m.ShareData) -> None:
-        key, payload = message.key, message.payload
+        key = message.key
+        payload = message.payload
         if isinstance(payload, bytes):
             self._copies[key] = _Copy(payload)
         # Another worker's copy can arrive before the boss's `ShareComing`, or after `ShareDrop`.

@@ -38,7 +38,8 @@ _UPGRADE = (
     "CREATE TABLE IF NOT EXISTS dropped (jobs INTEGER)",
     f"PRAGMA user_version = {JOURNAL_VERSION}",
 )
-_READ_TRIES, _SECONDS_BETWEEN_TRIES = 10, 0.1
+_READ_TRIES = 10
+_SECONDS_BETWEEN_TRIES = 0.1
 
 
 class Counts(NamedTuple):
@@ -109,19 +110,22 @@ class WritableFile(JournalFile):
 
     def __init__(self, path: str) -> None:
         super().__init__(path)
-        path, self._next_batch = self._real_path, 0
+        path = self._real_path
+        self._next_batch = 0
         with _explained(path), ExitStack() as stack:
             if os.path.lexists(path):
                 _check_header(path)
                 self._check_owner()
             stack.enter_context(_sole_writer(path))
             os.close(os.open(path, os.O_RDWR | os.O_CREAT, 0o600))
-            with suppress(PermissionError):  # some file systems have no modes
+            # Some file systems have no modes.
+            with suppress(PermissionError):
                 os.chmod(path, 0o600)
             self._db = stack.enter_context(closing(_connect(path, "rw")))
             if not self._query("SELECT * FROM sqlite_master"):
                 self._db.executescript(_SCHEMA)
-            self._next_batch, self._upgraded = self.count_batches(), False
+            self._next_batch = self.count_batches()
+            self._upgraded = False
             self._stack = stack.pop_all()
 
     def append(
@@ -139,7 +143,8 @@ class WritableFile(JournalFile):
                     db.executemany("INSERT INTO parts VALUES (?, ?, ?)", _rows(sha256, part))
             for batch, data in enumerate(batches, self._next_batch):
                 db.executemany("INSERT INTO log VALUES (?, ?, ?)", _rows(batch, data))
-        self._next_batch, self._upgraded = self._next_batch + len(batches), True
+        self._next_batch = self._next_batch + len(batches)
+        self._upgraded = True
 
 
 class ReadOnlyFile(JournalFile):
@@ -165,7 +170,8 @@ class ReadOnlyFile(JournalFile):
 
     def _query(self, statement: str, *values: object) -> list[Any]:
         for _ in range(_READ_TRIES):
-            with suppress(JournalError):  # a write is under way
+            # A write may be under way.
+            with suppress(JournalError):
                 return super()._query(statement, *values)
             system.clock.sleep(_SECONDS_BETWEEN_TRIES)
         # The writer has died in the middle of a write. Roll that back in a copy.

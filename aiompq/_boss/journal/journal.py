@@ -22,6 +22,7 @@ from ..jobs.inputs import InputReader
 from ..services import Services
 from .matching import Match, Matcher, Recogniser
 from .past import CANCELLED, DONE, FAILED, NO_EVENT, PENDING
+from .record_types import Excused, Pace, Renamed, Superseded
 from .recorder import Recorder
 from .refusal import refusal
 from .replay import Replay
@@ -43,16 +44,19 @@ class Journal:
         self._services = services
         self._path = os.fsdecode(path)
         self._rerun_failed = rerun_failed
-        self._roots: dict[int, int] = {}  # of submitted jobs that are replayed, by id
+        # It has the number of each replayed submission, by its id.
+        self._roots: dict[int, int] = {}
         self._confirmed = self._warned = self._cancelled = False
-        self._phase = 0  # how often the queue has been read to its end
+        self._phase = 0  # It counts how often the queue has been read to its end.
         self._given_at = system.clock.now()
-        self._awaited = Counter[int]()  # submissions by phase; see `_pace`
+        # It counts the submissions of each phase that `_pace` expects.
+        self._awaited = Counter[int]()
         self._longest_gap = 0.0
         self._diverged = False
 
     async def open(self, group: JobGroup, reader: InputReader) -> None:
-        self._group, self._reader = group, reader
+        self._group = group
+        self._reader = reader
         self._writer = Writer(self._path, self._rerun_failed)
         try:
             await system.loops.in_thread(self._writer.loaded.wait)
@@ -78,8 +82,9 @@ class Journal:
         for observer in self._services.engine.observers:
             observer.resumed(done, failed)
         self._services.engine.observers.append(self._recorder)
-        self._signals = Overhearing(lambda: setattr(self._recorder, "everyone_signalled", True))
-        self._recorder.on_trial = not self._inputs_are_checked()
+        self._signals = Overhearing(self._recorder.note_signal_to_all)
+        if not self._inputs_are_checked():
+            self._recorder.put_on_trial()
         for phase, gap in past.paces.values():
             self._awaited[phase] += 1
             self._longest_gap = max(self._longest_gap, gap)
@@ -89,7 +94,7 @@ class Journal:
         if past.states:
             _log.info("aiompq: resuming %s, with %d jobs pending", self._path, pending)
             if past.has_format1:
-                self._services.shares.old_digests()  # so that old handles find their values
+                self._services.shares.old_digests()  # This lets old handles find their values.
             self._replay.start()
 
     async def close(self, completed: bool, check: bool) -> None:
@@ -103,7 +108,7 @@ class Journal:
                 error = refusal(self._matcher, is_input=False)
             else:
                 if missing:
-                    self._recorder.note("excused", missing)
+                    self._recorder.note(Excused(missing))
                 self._recorder.completed()
         self._signals.close()
         if self._recorder in (observers := self._services.engine.observers):
@@ -112,12 +117,13 @@ class Journal:
             with anyio.CancelScope(shield=True):
                 await system.loops.in_thread(self._writer.close)
         finally:
-            self._writer.close()  # asyncio's own cancellation passes any shield
-        if check and (error := self._writer.error or error) not in (None, self._group.error):
-            assert error is not None
+            # The first call may not have run, as asyncio's own cancellation passes any shield.
+            self._writer.close()
+        error = self._writer.error or error
+        if check and error is not None and error is not self._group.error:
             raise error
 
-    # The feeder's intake
+    # As an input's `Intake`
 
     @property
     def behind(self) -> bool:
@@ -126,11 +132,12 @@ class Journal:
     def recogniser(self, fn: Callable[..., Any], mapped: bool) -> Recogniser:
         recogniser = Recogniser(self._matcher, fn, is_input=True, mapped=mapped)
         if mapped:
-            recogniser.function  # noqa: B018  (taken now, as the function has just been pickled)
+            # Its traits are taken now, because the function has just been pickled.
+            _ = recogniser.function
         return recogniser
 
     def take(
-        self, chunk: Chunk, index: int | None, matches: list[Match], pace: object = None
+        self, chunk: Chunk, index: int | None, matches: list[Match], pace: Pace | None = None
     ) -> int:
         """Queue those of the jobs that are unfinished. Returns the last one's id, or 0."""
         if self.behind and index is not None:
@@ -139,7 +146,8 @@ class Journal:
             except QueueFull:
                 raise refusal(self._matcher, is_input=True, gave_up=True) from None
         self._replay.gifts += len(matches)
-        self._given_at, job_id = system.clock.now(), 0
+        self._given_at = system.clock.now()
+        job_id = 0
         for is_new, group in groupby(enumerate(matches), lambda entry: entry[1].old is None):
             offsets, some = zip(*group, strict=True)
             if is_new:
@@ -186,13 +194,13 @@ class Journal:
         self._given_at = system.clock.now()
         self._hold_for_submissions()
 
-    def _pace(self) -> tuple[int, float]:
+    def _pace(self) -> Pace:
         """A job that is not submitted in answer to a result or a task comes in its own time.
 
         Old results come sooner than they did, so on a resume the queue could run dry and end
         before that job has come again. It waits, for about as long as such jobs took to come.
         """
-        return self._phase, round(system.clock.now() - self._given_at, 3)
+        return Pace(self._phase, gap=round(system.clock.now() - self._given_at, 3))
 
     def _hold_for_submissions(self) -> None:
         patience = _SECONDS_FOR_A_LATE_SUBMISSION + 2 * self._longest_gap
@@ -204,7 +212,7 @@ class Journal:
             self._group.release(Hold.LATE_SUBMISSION)
 
     def _take_new(
-        self, chunk: Chunk, index: int | None, offset: int, matches: list[Match], pace: object
+        self, chunk: Chunk, index: int | None, offset: int, matches: list[Match], pace: Pace | None
     ) -> int:
         for match in matches:
             if match.supersedes is not None:
@@ -215,29 +223,31 @@ class Journal:
         return chunk.first
 
     def _take_old(self, chunk: Chunk, index: int | None, offset: int, match: Match) -> int:
-        past, number = self._past, match.old
+        past = self._past
+        number = match.old
         assert number is not None
         index = None if index is None else index + offset
         self._arrived(number)
-        if past.states[number] == CANCELLED:  # the program may cancel it again, or not
+        if past.states[number] == CANCELLED:
+            # It is for the program to cancel it again, or not.
             past.states[number] = PENDING
             self._recorder.revive()
         self._replay.begin(number, chunk, offset, index)
         if past.states[number] != PENDING:
             return 0
         if match.renamed:
-            self._recorder.note("renamed", number, chunk.function, match.traits, match.mark)
+            self._recorder.note(Renamed(number, chunk.function, match.traits, match.mark))
         self._restore(piece := _piece(chunk, (offset,)), number, index)
         return piece.first
 
     def _arrived(self, number: int) -> None:
         if pace := self._past.paces.pop(number, None):
-            self._awaited[pace[0]] -= 1
+            self._awaited[pace.phase] -= 1
             self._hold_for_submissions()
 
     def _supersede(self, number: int) -> None:
         self._arrived(number)
-        self._recorder.note("superseded", number)
+        self._recorder.note(Superseded(number))
         if not self._warned:
             self._warned = True
             _log.warning(
@@ -256,7 +266,8 @@ class Journal:
         self._add(chunk, index, number)
 
     def _add(self, chunk: Chunk, index: int | None, number: int) -> None:
-        at, count = self._group.lane.next_index if index is None else index, len(chunk.items)
+        at = self._group.lane.next_index if index is None else index
+        count = len(chunk.items)
         self._recorder.queued(at, number, count)
         self._services.engine.add(chunk, index)
 
@@ -267,8 +278,7 @@ class Journal:
     def _confirm(self) -> None:
         """Until then this may be the wrong program, whose jobs the right one need not give."""
         if self._recorder.on_trial and self._inputs_are_checked():
-            self._recorder.on_trial = False
-            self._recorder.seal()
+            self._recorder.acquit()
         matcher = self._matcher
         if not (self._confirmed or matcher.missing_inputs or matcher.missing_submissions):
             self._confirmed = True

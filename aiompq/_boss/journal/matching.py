@@ -21,9 +21,9 @@ _MOST_NAMESAKES = 4
 class Match(NamedTuple):
     mark: bytes
     traits: dict[str, bytes]
-    old: int | None = None  # the job's number, if the journal has it
-    renamed: bool = False  # it has it under an earlier mark
-    supersedes: int | None = None  # an old job that is equal, but for the order of a dict
+    old: int | None = None  # It is the job's number, if the journal has it.
+    renamed: bool = False  # The journal has it under an earlier mark.
+    supersedes: int | None = None  # This old job is equal, but for the order of a dict.
 
 
 class Recogniser:
@@ -43,7 +43,8 @@ class Recogniser:
     def __call__(self, job: Job[Any]) -> Match:
         keyed = job._options.key is not None
         mark = mark_of_key(job) if keyed else self.function.mark(job)
-        traits, matcher = {} if keyed else self.function.traits, self._matcher
+        traits = {} if keyed else self.function.traits
+        matcher = self._matcher
         definitions = matcher.definitions[function_name(job._fn)]
         definitions.add(traits.get("definition"))
         if len(definitions) > 1 and function_name(job._fn) in matcher.redefined:
@@ -86,8 +87,10 @@ class Matcher:
     def __init__(self, past: Past, old_shares: Callable[[], dict[bytes, bytes]]) -> None:
         self.past = past
         self.old_shares = old_shares
-        self.new_jobs: list[tuple[Job[Any], dict[str, bytes]]] = []  # the first few, for a refusal
-        self.definitions: defaultdict[str, set[bytes | None]] = defaultdict(set)  # in this run
+        # The first few are kept for the text of a refusal.
+        self.new_jobs: list[tuple[Job[Any], dict[str, bytes]]] = []
+        # These are the ones that this run has seen.
+        self.definitions: defaultdict[str, set[bytes | None]] = defaultdict(set)
         self.redefined: set[str] = set()
         self.missing_inputs = sum(1 for _ in self.missing(is_input=True))
         self.missing_submissions = sum(1 for _ in self.missing(is_input=False))
@@ -101,7 +104,9 @@ class Matcher:
 
     def claim(self, mark: bytes, is_input: bool, in_any_order: bool) -> int | None:
         """The oldest job with this mark that has not been claimed. So equal jobs are counted."""
-        past, content, order = self.past, mark[:DIGEST_BYTES], mark[DIGEST_BYTES:]
+        past = self.past
+        content = mark[:DIGEST_BYTES]
+        order = mark[DIGEST_BYTES:]
         table = past.inputs if is_input else past.submissions
         equal = table.get(content, deque())
         for number in equal if isinstance(equal, deque) else [equal]:

@@ -12,12 +12,13 @@ from array import array
 from bisect import bisect_right
 from collections import defaultdict, deque
 from dataclasses import dataclass, field
-from typing import Any
+from typing import NamedTuple
 
 from ..._protocol.digest import DIGEST_BYTES
 from ..._protocol.messages import ShedPoint
+from . import record_types as r
 from .format1 import UNKNOWN_JOB
-from .records import Log, Record, events_of
+from .records import RecordReader
 
 NO_EVENT = -1
 PENDING, DONE, FAILED, CANCELLED, SUPERSEDED = range(5)
@@ -25,41 +26,49 @@ PENDING, DONE, FAILED, CANCELLED, SUPERSEDED = range(5)
 
 @dataclass(slots=True)
 class PastEffects:
-    """Of a job that has not finished."""
+    """They are those of a job that has not finished."""
 
     digests: bytearray = field(default_factory=bytearray)
     sheds: list[ShedPoint] = field(default_factory=list)
     format1: bool = False
 
 
+class _Mark(NamedTuple):
+    fingerprint: bytes
+    is_input: bool
+
+
 class Past:
-    def __init__(self, log: Log, rerun_failed: bool) -> None:
+    def __init__(self, log: RecordReader, rerun_failed: bool) -> None:
         self.log = log
-        # By job
+        # These are by job.
         self.states = bytearray()
         self.functions: list[str] = []
         self.roots = array("q")
         self.first_events = array("q")
-        self.required = bytearray()  # it is an error if the program does not give it again
+        self.required = bytearray()  # It is an error if the program does not give such a job again.
         self.effects: defaultdict[int, PastEffects] = defaultdict(PastEffects)
-        self.orders: dict[int, bytes] = {}  # the rest of a fingerprint, if it has more
-        self.paces: dict[int, tuple[int, float]] = {}  # see `Journal._pace`
-        self.dropped: set[int] = set()  # pending too: this run's floor decides about them again
-        # By event
+        # It has the rest of each fingerprint that is longer than a digest.
+        self.orders: dict[int, bytes] = {}
+        self.paces: dict[int, r.Pace] = {}
+        # These are pending too, because this run's floor decides about them again.
+        self.dropped: set[int] = set()
+        # These are by event.
         self.actors = array("q")
         self.next_events = array("q")
-        self.void = bytearray()  # a failure that no longer counts
-        # The roots by content, oldest first: the inputs, and what the boss submitted
+        self.void = bytearray()  # It marks the failures that no longer count.
+        # These have the roots by their content, oldest first.
         self.inputs: dict[bytes, int | deque[int]] = {}
         self.submissions: dict[bytes, int | deque[int]] = {}
         self.trait_names: defaultdict[str, set[frozenset[str]]] = defaultdict(set)
-        self.has_format1 = self.input_ended = False
+        self.has_format1 = False
+        self.input_ended = False
 
         self._last_events = array("q")
         self._batch_starts: list[int] = []
         self._pythons: list[str | None] = []
         self._python: str | None = None
-        self._marks: dict[int, tuple[bytes, bool]] = {}
+        self._marks: dict[int, _Mark] = {}
         self._failures: dict[int, int] = {}
         self._provisional: list[int] | None = None
         self._latest_root = 0
@@ -78,70 +87,66 @@ class Past:
     def python_of(self, batch: int) -> str | None:
         return self._pythons[batch]
 
-    def _add(self, record: Record) -> None:
+    def _add(self, record: r.Record) -> None:
         match record:
-            case "run", python:
-                self._python, self._provisional = python, []
-            case ("confirmed",):
+            case r.Finished():
+                for number in record.numbers:
+                    self._end(number, DONE)
+                    self.effects.pop(number, None)
+            case r.Given():
+                self._add_roots(record)
+            case r.Submitted():
+                for parent in record.parents:
+                    self._add_job(record.function, self._root_of(parent))
+            case r.RunBegan():
+                self._python = record.python
+                self._provisional = []
+            case r.Confirmed():
                 for number in self._provisional or ():
                     self.required[number] = True
                 self._provisional = None
-            case ("signalled",):
+            case r.Signalled():
                 self._provisional = self._provisional or []
-            case "given", first, function, traits, _, marks, is_input, pace:
-                self._add_roots(first, function, traits, marks, is_input, pace)
-            case "submitted", _, function, _, _, _, parents:
-                for parent in parents:
-                    self._add_job(function, self._root_of(parent))
-            case "finished", numbers, _:
-                for number in numbers:
-                    self._end(number, DONE)
-                    self.effects.pop(number, None)
-            case "raised", number, *_:
-                self._end(number, FAILED)
-                self._failures[number] = len(self.actors)
-            case "acted", number, digests, sheds, format1:
-                effects = self.effects[number]
-                effects.digests += digests
-                effects.sheds += map(ShedPoint._make, sheds)
-                effects.format1 |= format1
-            case "cancelled", number:
-                self._end(number, CANCELLED)
-            case "renamed", number, function, traits, mark:
-                self._marks[number] = mark, self._marks[number][1]
-                self.trait_names[function].add(frozenset(traits))
-            case "dropped", numbers:
-                self.dropped.update(numbers)
-            case "excused", numbers:
-                for number in numbers:
+            case r.Raised():
+                self._end(record.number, FAILED)
+                self._failures[record.number] = len(self.actors)
+            case r.Acted():
+                effects = self.effects[record.number]
+                effects.digests += record.digests
+                effects.sheds += record.sheds
+                effects.format1 |= record.format1
+            case r.Cancelled():
+                self._end(record.number, CANCELLED)
+            case r.Renamed():
+                self._marks[record.number] = _Mark(record.mark, self._marks[record.number].is_input)
+                self.trait_names[record.function].add(frozenset(record.traits))
+            case r.Dropped():
+                self.dropped.update(record.numbers)
+            case r.Excused():
+                for number in record.numbers:
                     self.required[number] = False
-            case "superseded", number:
-                self._end(number, SUPERSEDED)
-            case ("end of input",):
+            case r.Superseded():
+                self._end(record.number, SUPERSEDED)
+            case r.InputEnded():
                 self.input_ended = True
-            case "sent", *_:
-                pass
-            case _:
-                raise ValueError(f"unknown record {record[0]!r}")
-        for actor, _ in events_of(record):
+        for actor in r.actors_of(record):
             self._add_event(actor)
 
-    def _add_roots(
-        self, first: int, function: str, traits: Any, marks: list[bytes], is_input: bool, pace: Any
-    ) -> None:
-        if traits is None:
+    def _add_roots(self, given: r.Given) -> None:
+        if given.traits is None:
             self.has_format1 = True
         else:
-            self.trait_names[function].add(frozenset(traits))
-        for self._latest_root, mark in enumerate(marks, first):
-            self._add_job(function, self._latest_root)
-            self._marks[self._latest_root] = mark, is_input
+            self.trait_names[given.function].add(frozenset(given.traits))
+        for root, mark in enumerate(given.marks, given.first):
+            self._latest_root = root
+            self._add_job(given.function, root)
+            self._marks[root] = _Mark(mark, given.is_input)
             if self._provisional is None:
                 self.required[-1] = True
             else:
-                self._provisional.append(self._latest_root)
-        if pace is not None:
-            self.paces[first] = pace
+                self._provisional.append(root)
+        if given.pace is not None:
+            self.paces[given.first] = given.pace
 
     def _add_job(self, function: str, root: int) -> None:
         self.states.append(PENDING)
@@ -156,7 +161,8 @@ class Past:
         return self._latest_root if actor == UNKNOWN_JOB else self.roots[actor]
 
     def _add_event(self, actor: int) -> None:
-        root, event = self._root_of(actor), len(self.actors)
+        root = self._root_of(actor)
+        event = len(self.actors)
         if self._last_events[root] == NO_EVENT:
             self.first_events[root] = event
         else:
@@ -178,15 +184,18 @@ class Past:
         if SUPERSEDED in self.states:
             for number, root in enumerate(self.roots):
                 if self.states[root] == SUPERSEDED:
-                    self.states[number], self.required[number] = SUPERSEDED, False
-        while self._marks:  # newest first
+                    self.states[number] = SUPERSEDED
+                    self.required[number] = False
+        # The newest comes first.
+        while self._marks:
             number, (mark, is_input) = self._marks.popitem()
             if self.states[number] == SUPERSEDED:
                 continue
             if not is_input and self.first_events[number] == NO_EVENT:
-                self.required[number] = False  # it has left no trace, so nothing would be lost
+                self.required[number] = False  # It has left no trace, so nothing would be lost.
             if len(mark) > DIGEST_BYTES:
-                self.orders[number], mark = mark[DIGEST_BYTES:], mark[:DIGEST_BYTES]
+                self.orders[number] = mark[DIGEST_BYTES:]
+                mark = mark[:DIGEST_BYTES]
             table = self.inputs if is_input else self.submissions
             equal = table.setdefault(mark, number)
             if isinstance(equal, deque):

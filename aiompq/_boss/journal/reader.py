@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterator
 from contextlib import closing, suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..._errors import SerializationError
 from ..._protocol.calls import load_arguments
@@ -14,7 +14,8 @@ from ..._protocol.exceptions import PackedError, unpack_error
 from ..._protocol.payload import load_value
 from .file import ReadOnlyFile
 from .past import DONE, FAILED, Past
-from .records import ForeignCode, Log, events_of
+from .record_types import Given, Raised, Returned, Submitted, actors_of, events_of
+from .records import ForeignCode, RecordReader
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,44 +29,50 @@ class JournalEntry:
     error: Exception | None
 
 
+class _StoredArguments(NamedTuple):
+    item: Any
+    python: str | None
+
+
 def read_journal(path: str | os.PathLike[str]) -> Iterator[JournalEntry]:
     """Lazily, in the order in which the jobs finished. It changes nothing, and works in a run."""
     with closing(ReadOnlyFile(os.fsdecode(path), unpickling=True)) as file:
-        log = Log(file)
-        past, event = Past(log, rerun_failed=False), -1
-        arguments: dict[int, tuple[Any, str | None]] = {}  # of jobs whose end is still to come
+        log = RecordReader(file)
+        past = Past(log, rerun_failed=False)
+        events_read = 0
+        # These are of the jobs whose end is still to come.
+        arguments: dict[int, _StoredArguments] = {}
         for batch in range(log.batches):
             python = past.python_of(batch)
             for record in log.records(batch):
-                if record[0] in ("given", "submitted"):
-                    items = record[4] if record[0] == "given" else record[5]
-                    for number, item in enumerate(items, record[1]):
+                if isinstance(record, Given | Submitted):
+                    for number, item in enumerate(record.items, record.first):
                         if past.states[number] in (DONE, FAILED):
-                            arguments[number] = item, python
-                for number, content in events_of(record):
-                    event += 1
-                    ends = content[0] in ("finished", "raised") and not past.void[event]
-                    if ends and number in arguments:
+                            arguments[number] = _StoredArguments(item, python)
+                for number, event in zip(actors_of(record), events_of(record), strict=True):
+                    counts = not past.void[events_read] and number in arguments
+                    events_read += 1
+                    if counts and isinstance(event, Returned | Raised):
                         function = past.functions[number]
-                        yield JournalEntry(
-                            function,
-                            *_load_arguments(log, function, *arguments.pop(number)),
-                            *_load_outcome(log, function, content, python),
-                        )
+                        yield _load_entry(log, function, arguments.pop(number), event, python)
 
 
-def _load_arguments(log: Log, function: str, item: Any, python: str | None) -> tuple[Any, Any]:
+def _load_entry(
+    log: RecordReader,
+    function: str,
+    arguments: _StoredArguments,
+    outcome: Returned | Raised,
+    python: str | None,
+) -> JournalEntry:
+    args = kwargs = result = None
+    error: Exception | None = None
     with suppress(SerializationError, ForeignCode):
-        return load_arguments(function, log.thaw(item, python))
-    return None, None
-
-
-def _load_outcome(
-    log: Log, function: str, event: tuple[Any, ...], python: str | None
-) -> tuple[Any, Exception | None]:
-    if event[0] == "raised":
-        return None, unpack_error(PackedError(*event[2]))
-    try:
-        return load_value(log.thaw(event[1], python), "the result of", function), None
-    except (SerializationError, ForeignCode) as error:
-        return None, SerializationError(*error.args)
+        args, kwargs = load_arguments(function, log.thaw(arguments.item, arguments.python))
+    if isinstance(outcome, Raised):
+        error = unpack_error(PackedError(*outcome.error))
+    else:
+        try:
+            result = load_value(log.thaw(outcome.value, python), "the result of", function)
+        except (SerializationError, ForeignCode) as unreadable:
+            error = SerializationError(*unreadable.args)
+    return JournalEntry(function, args, kwargs, result, error)

@@ -1,8 +1,4 @@
-"""The records of a journal, as they are stored and as they are read back.
-
-Records are tuples of built-in types, so that they outlive any change to the library's classes.
-They name a job by its number in the journal. docs/design.md lists them.
-"""
+"""Writes a journal's records as batches of bytes, and reads them back."""
 
 from __future__ import annotations
 
@@ -12,18 +8,13 @@ import sys
 from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from hashlib import sha256
-from typing import Any, TypeAlias
+from typing import Any
 
 from ..._errors import JournalError
 from ..._protocol.payload import OUT_OF_BAND_BYTES, Bulk, Repeated
 from .file import JournalFile
 from .format1 import Format1
-
-Record: TypeAlias = tuple[Any, ...]
-# What a replay repeats: ("submitted", child, job), ("finished", value),
-# ("raised", rank, error, job) or ("sent", task, is_ask, rank). A job is (function, code, options,
-# arguments).
-Event: TypeAlias = tuple[Any, ...]
+from .record_types import Event, Record, events_of, from_stored, to_stored
 
 PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
 
@@ -45,7 +36,8 @@ def freeze(value: Any) -> Any:
 
 def pack(groups: Iterable[list[Record]]) -> tuple[list[bytes], dict[bytes, Any]]:
     """Batches, each a few pickles in a row, and the large parts that they name by SHA-256."""
-    files, parts = list[io.BytesIO](), dict[bytes, Any]()
+    files: list[io.BytesIO] = []
+    parts: dict[bytes, Any] = {}
 
     def store(part: Any) -> Any:
         if len(part) < OUT_OF_BAND_BYTES:
@@ -62,25 +54,11 @@ def pack(groups: Iterable[list[Record]]) -> tuple[list[bytes], dict[bytes, Any]]
             files.append(io.BytesIO())
             pickler = pickle.Pickler(files[-1], 5)
             pickler.dispatch_table = table
-        pickler.dump(records)
+        pickler.dump(list(map(to_stored, records)))
     return [file.getvalue() for file in files], parts
 
 
-def events_of(record: Record) -> Iterable[tuple[int, Event]]:
-    """Each with the number of the job that caused it."""
-    match record:
-        case "submitted", first, function, code, options, items, parents:
-            born = enumerate(items, first)
-            events = (("submitted", n, (function, code, options, item)) for n, item in born)
-            return zip(parents, events, strict=True)
-        case "finished", numbers, values:
-            return zip(numbers, (("finished", value) for value in values), strict=True)
-        case ("raised" | "sent") as kind, number, *details:
-            return [(number, (kind, *details))]
-    return ()
-
-
-class Log:
+class RecordReader:
     """Reads the batches of a file, in the present format."""
 
     def __init__(self, file: JournalFile) -> None:
@@ -94,8 +72,9 @@ class Log:
         stream = io.BytesIO(data)
         unpickler = pickle.Unpickler(stream)
         while stream.tell() < len(data):
-            for record in unpickler.load():
-                yield self._format1.translate(record)
+            for stored in unpickler.load():
+                translated = self._format1.translate(stored)
+                yield from_stored(stored) if translated is None else translated
 
     def thaw(self, stored: Any, python: str | None) -> Any:
         """The payload again. `python` is the version that stored it, if that is known."""
@@ -103,7 +82,8 @@ class Log:
         if type(stored) is list:
             count, *names = stored if type(stored[0]) is int else [1, *stored]
             parts = [self.file.read_part(*p) if type(p) is tuple else bytearray(p) for p in names]
-            stored, pickles = Bulk(tuple(parts), count), parts[:count]
+            stored = Bulk(tuple(parts), count)
+            pickles = parts[:count]
         if python not in (PYTHON, None) and any(map(_has_code, pickles)):
             raise ForeignCode(
                 f"the journal {self.file.path} holds a lambda, a nested function or a local class "
@@ -113,7 +93,7 @@ class Log:
         return stored
 
     def _events(self, batch: int) -> list[Event]:
-        return [event for record in self.records(batch) for _, event in events_of(record)]
+        return [event for record in self.records(batch) for event in events_of(record)]
 
 
 def _has_code(data: bytes | bytearray) -> bool:

@@ -13,12 +13,14 @@ from ..._protocol.calls import load_arguments
 from ..._protocol.digest import DIGEST_BYTES, fingerprint
 from .matching import Matcher
 from .past import Past
+from .record_types import Given
 
-_Arguments = dict[object, Any]  # by position from 1, or by name
+_Arguments = dict[object, Any]  # They are by their position from 1, or by their name.
 
 
 def refusal(matcher: Matcher, is_input: bool, gave_up: bool = False) -> JournalError:
-    past, missing = matcher.past, list(matcher.missing(is_input))
+    past = matcher.past
+    missing = list(matcher.missing(is_input))
     function, traits, arguments = _old_job(past, min(missing))
     listed = ["..."]
     if arguments is not None:
@@ -48,12 +50,12 @@ def refusal(matcher: Matcher, is_input: bool, gave_up: bool = False) -> JournalE
 def _old_job(past: Past, number: int) -> tuple[str, dict[str, bytes] | None, _Arguments | None]:
     for batch in range(past.log.batches):
         for record in past.log.records(batch):
-            if record[0] == "given" and 0 <= number - record[1] < len(record[4]):
-                _, first, function, traits, items, *_ = record
+            if isinstance(record, Given) and 0 <= number - record.first < len(record.items):
+                arguments = None
                 with suppress(AiompqError):
-                    item = past.log.thaw(items[number - first], past.python_of(batch))
-                    return function, traits, _numbered(*load_arguments(function, item))
-                return function, traits, None
+                    item = past.log.thaw(record.items[number - record.first], past.python_of(batch))
+                    arguments = _numbered(*load_arguments(record.function, item))
+                return record.function, record.traits, arguments
     raise LookupError(number)
 
 

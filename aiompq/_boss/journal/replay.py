@@ -11,6 +11,7 @@ from __future__ import annotations
 import heapq
 from collections import deque
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import anyio
@@ -19,20 +20,21 @@ from ..._errors import JournalError
 from ..._job import DEFAULT_OPTIONS, JobOptions
 from ..._protocol.exceptions import PackedError, unpack_error
 from ..._protocol.messages import BOSS
-from ..._protocol.payload import weigh
+from ..._protocol.payload import Payload, Value, weigh
 from ..._scheduler.work import FIRST_SUBMITTED_INDEX, Chunk
 from ..._system import system
 from ..core.group import Hold, JobGroup, Pause
 from ..services import Services
 from ..tasks.mailbox import Delivery
+from .format1 import UNKNOWN_JOB
 from .past import FAILED, NO_EVENT, PENDING, Past
-from .records import Event
+from .record_types import ChildBorn, Event, Raised, Returned, Sent, StoredJob
 
 # How long a program may show no progress before it is taken to be waiting for something else.
 _PATIENCE = 1.0
 _MOST_UNHANDLED_BYTES = 4 << 20
 _TASK_BYTES = 256
-_NO_INPUT = 2 * FIRST_SUBMITTED_INDEX  # the index of a result that is not an input's
+_NO_INPUT = 2 * FIRST_SUBMITTED_INDEX  # It is the index of a result that is not an input's.
 
 
 class Replay:
@@ -46,22 +48,27 @@ class Replay:
         may_begin: Callable[[], bool],
     ) -> None:
         """`restore` queues an unfinished job."""
-        self._services, self._group, self._past = services, group, past
+        self._services = services
+        self._group = group
+        self._past = past
         self._restore = restore
         self._is_reading_old_inputs = is_reading_old_inputs
         self._may_begin = may_begin
-        self._due: list[tuple[int, int]] = []  # a heap of each root's next event, and that root
-        self._indices: dict[int, int] = {}  # of the inputs whose result is still to come
-        self._failed_roots: dict[int, Chunk] = {}  # as the program has given them now
-        self._dropped: set[int] = set()  # cancelled jobs, and the children that they never had
+        # It is a heap of each root's next event, with that root.
+        self._due: list[tuple[int, int]] = []
+        # They are those of the inputs whose result is still to come.
+        self._indices: dict[int, int] = {}
+        self._failed_roots: dict[int, Chunk] = {}  # They are as the program has given them now.
+        self._dropped: set[int] = set()  # These are the cancelled jobs and their descendants.
         self._program_submits = bool(past.submissions)
         self._reached = -1
-        self._batch: tuple[int, list[Event]] = -1, []
+        self._batch = -1
+        self._events: list[Event] = []  # They are those of that batch.
         self._deliveries: deque[Delivery] = deque()
         self._delivery_bytes = 0
-        self._asks: dict[int, Delivery] = {}  # by job
+        self._asks: dict[int, Delivery] = {}  # They are by the job that has asked.
         self._running = self._results_since_task = False
-        self.gifts = 0  # how many jobs the program has given, as a sign of its progress
+        self.gifts = 0  # It counts the jobs that the program has given, as a sign of its progress.
 
     def begin(self, root: int, chunk: Chunk, offset: int, index: int | None) -> None:
         """The program has given this root again, as the job at `offset` in the chunk."""
@@ -109,7 +116,9 @@ class Replay:
         group.release(Hold.REPLAY)
 
     async def _step(self) -> None:
-        group, past, due = self._group, self._past, self._due
+        group = self._group
+        past = self._past
+        due = self._due
         if self._services.engine.loop.starved:
             return await self._services.engine.loop.breathe()
         if group.collector.full:
@@ -123,72 +132,83 @@ class Replay:
         if self._unhandled_bytes() > _MOST_UNHANDLED_BYTES:
             await self._wait_while(lambda: 2 * self._unhandled_bytes() > _MOST_UNHANDLED_BYTES)
             self._forget_deliveries_beyond(_MOST_UNHANDLED_BYTES // 2)
-        content = await self._load(event)
-        if content[0] == "sent" and self._results_since_task and self._program_submits:
+        content = await self._event(event)
+        repeat = await self._prepare(event, content)
+        if isinstance(content, Sent) and self._results_since_task and self._program_submits:
             # The handler may change what the program submits in answer to the earlier results.
             self._results_since_task = False
             await self._wait_while(lambda: due[:1] == [first] and self._is_reacting())
         if group.ended or due[:1] != [first]:
-            return  # the program has given or cancelled something meanwhile
+            return  # The program has given or cancelled something meanwhile.
         self._reached = max(self._reached, event)
         if past.next_events[event] == NO_EVENT:
             heapq.heappop(due)
         else:
             heapq.heapreplace(due, (past.next_events[event], root))
         if actor in self._dropped:
-            self._dropped.update(content[1:2] if content[0] == "submitted" else ())
-        elif not past.void[event]:
-            self._repeat(actor, content)
+            if isinstance(content, ChildBorn):
+                self._dropped.add(content.child)
+        elif repeat is not None:
+            repeat()
 
-    async def _load(self, event: int) -> Event:
-        past = self._past
-        batch, position = past.locate(event)
-        if batch != self._batch[0]:
-            self._batch = batch, await system.loops.in_thread(past.log.events, batch)
+    async def _event(self, number: int) -> Event:
+        batch, position = self._past.locate(number)
+        if batch != self._batch:
+            self._events = await system.loops.in_thread(self._past.log.events, batch)
+            self._batch = batch
+        return self._events[position]
 
-        async def thaw(stored: Any) -> Any:
-            if type(stored) is list:
-                return await system.loops.in_thread(past.log.thaw, stored, past.python_of(batch))
-            return past.log.thaw(stored, past.python_of(batch))
-
-        async def job(function: str, code: Any, options: Any, item: Any) -> Chunk:
-            code, items, options = await thaw(code), [await thaw(item)], JobOptions(*options)
-            options = DEFAULT_OPTIONS if options == DEFAULT_OPTIONS else options
-            return Chunk(self._group.lane, function, code, options, items, weigh(items, code))
-
-        match self._batch[1][position]:
-            case "submitted", child, stored:
-                return "submitted", child, past.states[child] == PENDING and await job(*stored)
-            case "raised", rank, error, stored if not past.void[event]:
-                live = self._failed_roots.get(past.actors[event])
-                return "raised", rank, error, live or await job(*stored)
-            case ("finished" | "sent") as kind, stored, *details:
-                return kind, await thaw(stored), *details
-        return ("void",)
-
-    def _repeat(self, actor: int, event: Event) -> None:
-        group = self._group
+    async def _prepare(self, number: int, event: Event) -> Callable[[], None] | None:
+        """Loads what the event needs. Returns a call that repeats it without awaiting, or None."""
+        actor = self._past.actors[number]
+        if self._past.void[number]:
+            return None
         match event:
-            case "submitted", child, Chunk() as chunk:
-                self._restore(chunk, child)
-            case "finished", value:
-                chunk = Chunk(
-                    group.lane, self._past.functions[actor], None, DEFAULT_OPTIONS, [()], 0
-                )
-                chunk.index = self._indices.pop(actor, _NO_INPUT)
-                self._results_since_task = True
-                group.jobs_done(chunk, [value], BOSS)
-            case "raised", rank, error, chunk:
-                self._failed_roots.pop(actor, None)
-                chunk.index = self._indices.pop(actor, _NO_INPUT)
-                group.job_failed(chunk, unpack_error(PackedError(*error)), rank)
-            case "sent", task, is_ask, rank:
-                delivery = self._services.tasks.replay(group, task, is_ask, rank)
-                if not delivery.handled:
-                    self._deliveries.append(delivery)
-                    self._delivery_bytes += len(task) + _TASK_BYTES
-                    if is_ask and actor >= 0:
-                        self._asks[actor] = delivery
+            case Returned():
+                return partial(self._repeat_result, actor, await self._thaw(event.value))
+            case ChildBorn() if self._past.states[event.child] == PENDING:
+                return partial(self._restore, await self._thaw_job(event.job), event.child)
+            case Raised():
+                job = self._failed_roots.get(actor) or await self._thaw_job(event.job)
+                return partial(self._repeat_failure, event, job)
+            case Sent():
+                return partial(self._repeat_task, event, await self._thaw(event.task))
+        return None
+
+    async def _thaw(self, stored: Any) -> Any:
+        log = self._past.log
+        python = self._past.python_of(self._batch)
+        is_large = type(stored) is list
+        if is_large:
+            return await system.loops.in_thread(log.thaw, stored, python)
+        return log.thaw(stored, python)
+
+    async def _thaw_job(self, job: StoredJob) -> Chunk:
+        code = await self._thaw(job.code)
+        items = [await self._thaw(job.item)]
+        options = JobOptions(*job.options)
+        options = DEFAULT_OPTIONS if options == DEFAULT_OPTIONS else options
+        return Chunk(self._group.lane, job.function, code, options, items, weigh(items, code))
+
+    def _repeat_result(self, actor: int, value: Value) -> None:
+        function = self._past.functions[actor]
+        index = self._indices.pop(actor, _NO_INPUT)
+        chunk = Chunk(self._group.lane, function, None, DEFAULT_OPTIONS, [()], 0, index=index)
+        self._results_since_task = True
+        self._group.jobs_done(chunk, [value], BOSS)
+
+    def _repeat_failure(self, event: Raised, job: Chunk) -> None:
+        self._failed_roots.pop(event.number, None)
+        job.index = self._indices.pop(event.number, _NO_INPUT)
+        self._group.job_failed(job, unpack_error(PackedError(*event.error)), event.rank)
+
+    def _repeat_task(self, event: Sent, task: Payload) -> None:
+        delivery = self._services.tasks.replay(self._group, task, event.is_ask, event.rank)
+        if not delivery.handled:
+            self._deliveries.append(delivery)
+            self._delivery_bytes += len(task) + _TASK_BYTES
+            if event.is_ask and event.number != UNKNOWN_JOB:
+                self._asks[event.number] = delivery
 
     def _unhandled_bytes(self) -> int:
         while self._deliveries and self._deliveries[0].handled:

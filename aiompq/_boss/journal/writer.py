@@ -4,23 +4,31 @@ from __future__ import annotations
 
 from collections import deque
 from contextlib import closing
+from typing import NamedTuple
 
 from ..._errors import JournalError
 from ..._system import system
 from .file import Counts, WritableFile
 from .past import Past
-from .records import Log, Record, pack
+from .record_types import Record
+from .records import RecordReader, pack
 
 _SECONDS_BETWEEN_WRITES = 0.2
 
 
+class _Entry(NamedTuple):
+    records: list[Record]
+    counts: Counts
+    dropped: int
+
+
 class Writer:
-    past: Past  # once it is `loaded`, unless there is an `error`
+    past: Past  # It is there once it is `loaded`, unless there is an `error`.
 
     def __init__(self, path: str, rerun_failed: bool) -> None:
         self._rerun_failed = rerun_failed
         self._path = path
-        self._entries: deque[tuple[list[Record], Counts, int]] = deque()
+        self._entries: deque[_Entry] = deque()
         self._closing = system.threads.event()
         self._writing_since: float | None = None
         self.loaded = system.threads.event()
@@ -29,7 +37,7 @@ class Writer:
 
     def add(self, records: list[Record], counts: Counts, dropped: int) -> None:
         """These records are written together or not at all."""
-        self._entries.append((records, counts, dropped))
+        self._entries.append(_Entry(records, counts, dropped))
 
     def seconds_behind(self) -> float:
         since = self._writing_since
@@ -42,7 +50,7 @@ class Writer:
     def _run(self) -> None:
         try:
             with closing(WritableFile(self._path)) as file:
-                self.past = Past(Log(file), self._rerun_failed)
+                self.past = Past(RecordReader(file), self._rerun_failed)
                 self.loaded.set()
                 while not self._closing.wait(_SECONDS_BETWEEN_WRITES):
                     self._write(file)
@@ -57,5 +65,6 @@ class Writer:
     def _write(self, file: WritableFile) -> None:
         if entries := [self._entries.popleft() for _ in range(len(self._entries))]:
             self._writing_since = system.clock.now()
-            file.append(*pack(records for records, *_ in entries), *entries[-1][1:])
+            batches, parts = pack(entry.records for entry in entries)
+            file.append(batches, parts, entries[-1].counts, entries[-1].dropped)
             self._writing_since = None

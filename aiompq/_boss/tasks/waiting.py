@@ -14,7 +14,8 @@ from typing import Any
 
 def waits_for(task: object, other: object) -> bool:
     """Whether `task` is `other`, or waits for it by `await`, `gather`, a task group or the like."""
-    seen, tasks = set(), [other]
+    seen = set()
+    tasks = [other]
     while tasks:
         if (found := tasks.pop()) is task:
             return True
