@@ -1,7 +1,7 @@
 """Tables of transitions, which the library's state machines are checked against.
 
 Each machine has one owner, which alone changes its state, and does so through `Transitions.move`.
-docs/design.md has a diagram of each table, and a test holds the two together.
+docs/design.md has diagrams of the main ones, and a test holds those to their tables.
 """
 
 from __future__ import annotations

@@ -96,6 +96,10 @@ class Queue(Generic[R]):
                 stacklevel=2,
             )
 
+    def __repr__(self) -> str:
+        """It shows what keeps the queue open."""
+        return f"<Queue, {'not entered' if self._group is None else self._group.describe()}>"
+
     def __aiter__(self) -> Self:
         return self
 

@@ -29,7 +29,7 @@ from .stopping.job_stopper import JobStopper
 
 # Under ULFM, a death elsewhere can keep a communicator from being made. That costs the job no
 # retry, unless it has happened so many times in a row.
-_MOST_FALSE_STARTS = 20
+_MOST_UNMADE_COMMUNICATORS = 20
 
 
 class WideState(StrEnum):
@@ -75,7 +75,7 @@ class WideJobs(Feature):
         self._stopper = stopper
         self._losses = losses
         self._by_rank: dict[int, _Attempt] = {}  # A rank is here while it is inside or waiting.
-        self._false_starts = 0
+        self._unmade_communicators = 0
         self._death_expected_until = 0.0
 
     def handlers(self) -> Handlers:
@@ -166,9 +166,9 @@ class WideJobs(Feature):
         else:
             del self._by_rank[rank]
         if message.began:
-            self._false_starts = 0
+            self._unmade_communicators = 0
         else:
-            self._on_false_start(attempt)
+            self._on_unmade_communicator(attempt)
         if not message.returned:
             self._on_failure(attempt, rank, message)
         for stuck in sorted(attempt.inside.intersection(message.stuck)):
@@ -182,10 +182,12 @@ class WideJobs(Feature):
             for member, ticket in attempt.tickets.items():
                 self._pool.send(member, m.FreeCommunicator(ticket))
 
-    def _on_false_start(self, attempt: _Attempt) -> None:
+    def _on_unmade_communicator(self, attempt: _Attempt) -> None:
         self._pool.note_broken_communicators()
-        if self._false_starts < _MOST_FALSE_STARTS and self._take_from_first(attempt):
-            self._false_starts += 1
+        if self._unmade_communicators < _MOST_UNMADE_COMMUNICATORS and self._take_from_first(
+            attempt
+        ):
+            self._unmade_communicators += 1
             self._scheduler.retry(attempt.job)
             self._abort(attempt)
 

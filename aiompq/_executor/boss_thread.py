@@ -20,7 +20,7 @@ T = TypeVar("T")
 
 
 class Guest(Protocol):
-    def arrive(self, host: BossThread, tenant: Tenant) -> None:
+    def arrive(self, boss_thread: BossThread, tenant: Tenant) -> None:
         """It is the first call."""
 
     def step(self) -> bool:
@@ -32,7 +32,7 @@ class Guest(Protocol):
 
 @dataclass
 class _OnRanks:
-    host: BossThread | None = None  # It is the one that the executors share.
+    boss_thread: BossThread | None = None  # It is the one that the executors share.
     joining: Lock = field(default_factory=lambda: system.threads.lock())
 
 
@@ -60,14 +60,14 @@ class BossThread:
     def take_in(cls, guest: Guest, options: OptionArguments) -> None:
         shared = _on_ranks.get()
         with shared.joining:
-            if on_ranks() and (host := shared.host) is not None:
-                if host._admit(guest, options):
+            if on_ranks() and (boss_thread := shared.boss_thread) is not None:
+                if boss_thread._admit(guest, options):
                     return
-                host.thread.join()
-            host = cls(options)
-            host._admit(guest, {})
+                boss_thread.thread.join()
+            boss_thread = cls(options)
+            boss_thread._admit(guest, {})
             if on_ranks():
-                shared.host = host
+                shared.boss_thread = boss_thread
 
     def ring(self, again: bool = False) -> None:
         """Any thread may call. `again` is for when an interrupt may have cut a ring short."""

@@ -65,7 +65,7 @@ class _Pending(NamedTuple):
 
 
 class Dispatcher:
-    """It is a guest of a `BossThread`."""
+    """The `BossThread` calls `arrive`, `step` and `leave`, as its `Guest` describes."""
 
     def __init__(self, initializer: Payload | None) -> None:
         self._initializer = initializer
@@ -101,7 +101,7 @@ class Dispatcher:
             self._check_open()
             pending = _Pending(-priority_of(job), next(self._order), future, job)
             heappush(self._pending, pending)
-        self._host.ring()
+        self._boss_thread.ring()
         return future
 
     def start_map(self, fn: Callable[..., Any], rows: list[tuple[Any, ...]]) -> MapResults:
@@ -110,16 +110,16 @@ class Dispatcher:
             self._check_open()
             self._maps[results] = None
             self._errands.append(partial(self._tenant.start_map, results, fn, iter(rows)))
-        self._host.ring()
+        self._boss_thread.ring()
         return results
 
     def abandon_map(self, results: MapResults) -> None:
         self._errands.append(partial(self._tenant.fail_map, results, CancelledError()))
-        self._host.ring()
+        self._boss_thread.ring()
 
     def share(self, value: T) -> Shared[T]:
         self._check_open()
-        return self._host.run(partial(self._tenant.share, value))
+        return self._boss_thread.run(partial(self._tenant.share, value))
 
     def expire_definitions(self) -> None:
         self._tenant.expire_definitions()
@@ -133,11 +133,11 @@ class Dispatcher:
             unwanted = list(self._maps) if cancels else []
         for results in unwanted:
             self.abandon_map(results)
-        will_wait = wait and not self._host.is_calling()
+        will_wait = wait and not self._boss_thread.is_calling()
         # Otherwise the boss's thread does this, after it has started the jobs that are due.
         if cancels and (self._state is ExecutorState.ABORTING or not will_wait):
             self._cancel_pending()
-        self._host.ring(again=True)
+        self._boss_thread.ring(again=True)
         if will_wait:
             self._has_left.wait()
         return will_wait
@@ -165,8 +165,8 @@ class Dispatcher:
             elif future.cancel():
                 future.set_running_or_notify_cancel()
 
-    def arrive(self, host: BossThread, tenant: Tenant) -> None:
-        self._host = host
+    def arrive(self, boss_thread: BossThread, tenant: Tenant) -> None:
+        self._boss_thread = boss_thread
         self._tenant = tenant
         if self._initializer is not None:
             self._errands.append(partial(tenant.set_initializer, self._initializer))
@@ -212,13 +212,16 @@ class Dispatcher:
                 jobs_for_each = _BATCHES_AHEAD * batch if batch > 1 else 1
                 if self._running > self._tenant.workers * jobs_for_each:
                     return
+                # It is counted first, so that `is_busy` never misses it.
+                self._running += 1
                 heappop(self._pending)
             if pending.future.set_running_or_notify_cancel():
                 self._start(pending, is_early=batch > 1)
+            else:
+                self._running -= 1
 
     def _start(self, pending: _Pending, is_early: bool) -> None:
-        self._running += 1
-        call = FutureCall(pending.future, is_early, self._future_ended)
+        call = FutureCall(pending.future, is_early, self)
         try:
             self._tenant.start_call(call, pending.job)
         except (AiompqError, ValueError) as error:
@@ -231,18 +234,20 @@ class Dispatcher:
                 self._tenant.withdraw_call(call)
                 call.cancel()
 
-    def _future_ended(self, error: BaseException | None) -> None:
+    def future_is_failing(self, error: BaseException) -> None:
         is_of_the_initializer = type(error) is BrokenExecutor and self._initializer is not None
         if is_of_the_initializer and self._initializer_error is None:
             log.critical("Exception in initializer:", exc_info=error)
             self._initializer_error = error
+
+    def future_is_done(self) -> None:
         self._running -= 1
-        self._host.wake()
+        self._boss_thread.wake()
 
     def _map_ended(self, results: MapResults) -> None:
         with self._lock:
             del self._maps[results]
-        self._host.wake()
+        self._boss_thread.wake()
 
 
 def _watch_the_exit() -> set[Dispatcher]:

@@ -3,29 +3,37 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Protocol
 
 from .._boss.jobs.calls import Call
 
 log = logging.getLogger("concurrent.futures")
 
 
+class Owner(Protocol):
+    def future_is_failing(self, error: BaseException) -> None:
+        """Nobody has seen the error yet."""
+
+    def future_is_done(self) -> None:
+        """Its callbacks have run."""
+
+
 class FutureCall(Call):
-    def __init__(
-        self, future: Future[Any], is_early: bool, on_end: Callable[[BaseException | None], None]
-    ) -> None:
+    def __init__(self, future: Future[Any], is_early: bool, owner: Owner) -> None:
         self._future = future
-        self._on_end = on_end
+        self._owner = owner
         # It was taken for a tiny job, so its future counts as running long before its turn.
         self.is_early = is_early
 
     def ended(self, error: BaseException | None) -> None:
         self.group = None
-        self._on_end(error)
+        if error is not None:
+            self._owner.future_is_failing(error)
         settle(self._future, self.value, error)
+        self._owner.future_is_done()
 
     def cancel(self) -> None:
         """It is for a job that has not started after all. `Future` has no public way back."""
@@ -33,7 +41,7 @@ class FutureCall(Call):
         with _logging_exits(self._future):
             self._future.cancel()
         self._future.set_running_or_notify_cancel()
-        self._on_end(None)
+        self._owner.future_is_done()
 
 
 def settle(future: Future[Any], value: object, error: BaseException | None) -> None:

@@ -123,12 +123,17 @@ class Host(Transport):
         for message in decode(*frame):
             if isinstance(message, m.Closed | m.Bye):
                 # The boss has its answer only when the rank has closed too.
-                answered.append(self._unanswered_closes.popleft())
+                answered += self._take_closes_answered_by(message)
                 self._shares.close()
             else:
                 outgoing.append(message)
         self._send_out(frame.peer, self._shares.filter_outgoing(Party.CHILD, outgoing))
         return Frame(m.BOSS, *encode(answered)) if answered else None
+
+    def _take_closes_answered_by(self, answer: m.Closed | m.Bye) -> list[m.Close | m.Stop]:
+        """One `Bye` also answers a `Close` that was still unanswered."""
+        count = len(self._unanswered_closes) if isinstance(answer, m.Bye) else 1
+        return [self._unanswered_closes.popleft() for _ in range(count)]
 
     def _pass_inwards(self, frame: Frame) -> Frame | None:
         if not is_read_by_parents(frame.body):

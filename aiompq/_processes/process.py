@@ -64,8 +64,8 @@ class WorkerProcess:
         self.pipe: Pipe | None = None  # There is one while the process is starting or serving.
         self._news: deque[Frame] = deque()  # These frames are sent in the process's name.
         self._hello: m.Hello | None = None
-        # The last order of the boss that the process has not answered or finished with.
-        self._order: m.StartProcess | m.Close | m.Stop | None = None
+        self._has_a_boss = False  # It has one from `StartProcess` until `Close` or `Stop`.
+        self._owed_answers: deque[m.Closed | m.Bye] = deque()
         self._has_said_bye = False
         self._kill_at = math.inf
         self._looked_at = 0.0
@@ -117,7 +117,7 @@ class WorkerProcess:
         """Returns what is to be passed on to the process."""
         match message:
             case m.StartProcess():
-                self._start_unless_alive(message)
+                self._start_unless_alive()
                 return message.settings
             case m.KillProcess():
                 if self.pipe is not None:
@@ -125,7 +125,8 @@ class WorkerProcess:
                     self._kill_at = system.clock.now() + _SECONDS_TO_WRITE_FRAMES
                 return []
             case m.Close() | m.Stop():
-                self._order = message
+                self._has_a_boss = False
+                self._owed_answers.append(m.Closed() if isinstance(message, m.Close) else m.Bye())
                 if self._state is ProcessState.NONE:
                     self._answer_in_its_name()
         return [message]
@@ -136,17 +137,15 @@ class WorkerProcess:
                 self._hello = message
                 self._move(ProcessState.SERVING)
             case m.Closed() | m.Bye():
-                # A `Stop` may have followed the `Close` that this answers.
-                if isinstance(message, m.Bye) or isinstance(self._order, m.Close):
-                    self._order = None
+                self._note_answered(message)
                 self._has_said_bye = isinstance(message, m.Bye)
                 # It has stopped at the last moment, and need not be killed.
                 self._kill_at = math.inf
 
-    def _start_unless_alive(self, order: m.StartProcess) -> None:
+    def _start_unless_alive(self) -> None:
         if self.is_exiting:
             self._bury(patience=0)
-        self._order = order
+        self._has_a_boss = True
         if self._state is ProcessState.NONE:
             self._start()
         elif self._hello is not None:
@@ -193,16 +192,20 @@ class WorkerProcess:
         system.programs.end_those_of(self._child.pid)
         # Between two bosses nothing is said. The next one would take this death for that of the
         # process which it starts.
-        if isinstance(self._order, m.StartProcess):
+        if self._has_a_boss:
             cause = _describe_death(ending.status, ending.last_words)
             had_started = self._hello is not None
             self._say(m.ProcessDied(cause, had_started, by_signal=ending.status < 0))
-        elif self._order is not None:
-            self._answer_in_its_name()
+        self._answer_in_its_name()
 
     def _answer_in_its_name(self) -> None:
-        self._say(m.Closed() if isinstance(self._order, m.Close) else m.Bye())
-        self._order = None
+        while self._owed_answers:
+            self._say(self._owed_answers.popleft())
+
+    def _note_answered(self, answer: m.Closed | m.Bye) -> None:
+        """One `Bye` also answers a `Close` that was still unanswered."""
+        while self._owed_answers and self._owed_answers.popleft() != answer:
+            pass
 
     def _say(self, message: m.Message) -> None:
         self._news.append(Frame(m.BOSS, *encode([message])))

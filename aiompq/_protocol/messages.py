@@ -427,7 +427,7 @@ class Signalled(Message, number=120):
 
 
 class SignalHeard(Message, number=121, read_by_parents=True):
-    """It answers a `Signalled` that has crossed the boss's `Close`."""
+    """It answers a `Signalled` that stops the run, which a `Close` may be too late to do."""
 
 
 class SignalsHandled(Message, number=122, read_by_parents=True):

@@ -20,6 +20,9 @@ The reason decides where a stop begins, and whether it climbs any higher:
 | another of its ranks has failed | interrupt | yes | has that rank's outcome |
 | the boss closes | interrupt | yes | is forgotten |
 
+A withdrawn wide job is the exception: when one of its ranks stops, that counts as a failure for the
+others, which may be waiting for it. Only a stop that climbs has to be remembered here.
+
 A stop climbs when its `Countdown` of `grace` has run out. The ladder only decides: it is told of
 events and the time, and returns steps. `_boss/stopping/job_stopper.py` carries them out.
 """
@@ -95,7 +98,7 @@ class Countdown:
 
 
 @dataclass(slots=True, eq=False)
-class Stop:
+class Climb:
     """One worker's job on its way up the ladder."""
 
     rank: int
@@ -112,48 +115,48 @@ class Ladder:
         self._grace = max(grace, 2 * _LONGEST_TICK)
         # A large process can take seconds to die, however short the program's `grace` is.
         self._seconds_to_die = max(grace, Options().grace)
-        self._stops: dict[tuple[int, Reason], Stop] = {}
+        self._climbs: dict[tuple[int, Reason], Climb] = {}
 
-    def stops(self) -> list[Stop]:
-        return list(self._stops.values())
+    def climbs(self) -> list[Climb]:
+        return list(self._climbs.values())
 
     def begin(
         self, rank: int, ticket: int | None, reason: Reason, forceful_rung: Rung, at: float
     ) -> None:
         """The job is interrupted at this time, which for a time-out is yet to come."""
         countdown = Countdown(self._grace, counted_until=at)
-        self._stops[rank, reason] = Stop(rank, ticket, reason, forceful_rung, countdown)
+        self._climbs[rank, reason] = Climb(rank, ticket, reason, forceful_rung, countdown)
 
-    def end(self, stop: Stop) -> None:
+    def end(self, climb: Climb) -> None:
         """Its job has ended."""
-        self._stops.pop((stop.rank, stop.reason), None)
+        self._climbs.pop((climb.rank, climb.reason), None)
 
     def end_all(self) -> None:
-        self._stops.clear()
+        self._climbs.clear()
 
     def excuse(self, rank: int) -> None:
         """This worker is not to blame for the time so far, so its countdowns begin again."""
         for reason in Reason:
-            if stop := self._stops.get((rank, reason)):
-                stop.countdown.used = 0
+            if climb := self._climbs.get((rank, reason)):
+                climb.countdown.used = 0
 
-    def tick(self, now: float) -> list[Stop]:
+    def tick(self, now: float) -> list[Climb]:
         """Returns the stops that have reached a new rung."""
-        return [stop for stop in self.stops() if self._climb(stop, now)]
+        return [climb for climb in self.climbs() if self._advance(climb, now)]
 
-    def _climb(self, stop: Stop, now: float) -> bool:
-        if now < stop.countdown.counted_until:
+    def _advance(self, climb: Climb, now: float) -> bool:
+        if now < climb.countdown.counted_until:
             return False
-        has_run_out = stop.countdown.has_run_out(now)
-        if stop.rung is Rung.RUNNING:
+        has_run_out = climb.countdown.has_run_out(now)
+        if climb.rung is Rung.RUNNING:
             next_rung = Rung.INTERRUPT
         elif not has_run_out:
             return False
         else:
-            next_rung = stop.forceful_rung if stop.rung is Rung.INTERRUPT else Rung.WRITE_OFF
-        stop.rung = RUNG_TRANSITIONS.move(stop.rung, next_rung)
-        if stop.rung is Rung.KILL:
-            stop.countdown = Countdown(self._seconds_to_die, counted_until=now)
-        elif stop.rung is not Rung.INTERRUPT:
-            self.end(stop)
+            next_rung = climb.forceful_rung if climb.rung is Rung.INTERRUPT else Rung.WRITE_OFF
+        climb.rung = RUNG_TRANSITIONS.move(climb.rung, next_rung)
+        if climb.rung is Rung.KILL:
+            climb.countdown = Countdown(self._seconds_to_die, counted_until=now)
+        elif climb.rung is not Rung.INTERRUPT:
+            self.end(climb)
         return True

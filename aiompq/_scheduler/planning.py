@@ -37,7 +37,7 @@ class AssignWide:
 
 
 @dataclass(slots=True)
-class TakeBack:
+class RecallUnstarted:
     """Have the worker return its unstarted jobs."""
 
     rank: int
@@ -57,7 +57,7 @@ class AskToShed:
     ticket: int
 
 
-Instruction = Assign | AssignWide | TakeBack | Abandon | AskToShed | Move
+Instruction = Assign | AssignWide | RecallUnstarted | Abandon | AskToShed | Move
 # These idle workers wait for the gathering job. They are out of `idle` while a plan is made.
 _Reserved = dict[int, WorkerJobs]
 
@@ -83,7 +83,7 @@ def plan(scheduler: Scheduler) -> list[Instruction]:
     if scheduler.with_unstarted:
         for _ in range(min(len(scheduler.idle) + len(reserved), len(scheduler.with_unstarted))):
             rank, _ = scheduler.with_unstarted.popitem(last=False)
-            orders.append(TakeBack(rank))
+            orders.append(RecallUnstarted(rank))
     if scheduler.sheddable:
         orders += _shed_requests(scheduler)
     scheduler.idle |= reserved

@@ -60,7 +60,9 @@ def _counting(method: Callable[..., Any], collectives: int, unreceived: int) -> 
     @functools.wraps(method)
     def call(comm: CountingComm, *args: Any, **kwargs: Any) -> Any:
         bound = functools.partial(method, comm, *args, **kwargs)
-        return counted(comm, bound, collectives, unreceived)
+        peer = args[1] if len(args) > 1 else kwargs.get("dest", kwargs.get("source"))
+        has_no_peer = unreceived != 0 and peer == MPI.PROC_NULL
+        return counted(comm, bound, collectives, 0 if has_no_peer else unreceived)
 
     return call
 

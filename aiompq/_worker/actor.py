@@ -161,15 +161,15 @@ class Actor:
             feature.closed()
         self._link.use(self._transport)
         self._runner.flush()
-        self._link.drain()
-        self._link.drain_to_workers(patience=_GRACE_FOR_SENDS * self._runner.grace)
+        self._link.finish_sending()
+        self._link.finish_sending_to_workers(patience=_GRACE_FOR_SENDS * self._runner.grace)
         farewell = self._farewell
         assert farewell is not None
         self._farewell = None
         self._link.send(m.BOSS, [farewell])
         is_released = isinstance(farewell, m.Bye)
         if is_released:
-            self._link.drain()
+            self._link.finish_sending()
         return is_released
 
     def _on_welcome(self, welcome: m.Welcome) -> None:

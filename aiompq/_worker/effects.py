@@ -144,14 +144,14 @@ class EffectSender(WorkerFeature):
             self._unanswered_sync = self.new_request()
             self._report.add(m.Sync(self._unanswered_sync, runner.ticket, waiting=False))
             runner.flush()
-            runner.link.drain()
+            runner.link.finish_sending()
 
     def _request(self, message: m.Ask | m.InfoQuery | m.Sync) -> m.Reply:
         runner = self._runner
         self._report.add(message)
         runner.flush()
         reply = self.wait_for_reply(message.request, gives_up=lambda: runner.is_stopped)
-        runner.link.drain()
+        runner.link.finish_sending()
         runner.raise_if_stopped()
         assert reply is not None
         return reply

@@ -86,7 +86,7 @@ class Shedding(WorkerFeature):
             self.runner.report.add_about_running_job(m.Sheddable(able))
             if able or after_a_shed:
                 self.runner.flush()
-                self.runner.link.drain()
+                self.runner.link.finish_sending()
 
     def _walker(self) -> _Walker:
         if self._latest.ticket != self.runner.ticket:

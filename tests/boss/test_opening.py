@@ -37,3 +37,14 @@ def test_trio_may_run_as_a_guest_of_asyncio():
         return (await ended).unwrap()
 
     assert asyncio.run(host()) == 32
+
+
+async def test_a_queue_shows_what_keeps_it_open():
+    async with aiompq.open_boss() as boss:
+        queue = boss.queue([])
+        assert repr(queue) == "<Queue, not entered>"
+        async with queue:
+            queue.submit(Job(abs, -1))
+            assert repr(queue) == "<Queue, open: 1 unfinished, 1 input>"
+            assert [result async for result in queue] == [1]
+        assert repr(queue) == "<Queue, closed: 0 unfinished>"

@@ -199,6 +199,20 @@ def input_that_blocks():
         pool.map(len, lines)
 
 
+def handler_that_a_deaf_worker_has_not_heard_of():
+    def signal_self():
+        os.kill(os.getpid(), signal.SIGTERM)
+        time.sleep(30)
+
+    async def main(boss):
+        call = asyncio.create_task(boss.call(Job(lambda: (time.sleep(0.5), signal_self()))))
+        await asyncio.sleep(0.25)
+        signal.signal(signal.SIGTERM, lambda *_: None)
+        await call
+
+    aiompq.run(main)
+
+
 def a_worker_is_signalled_on(backend):
     async def main(boss):
         await boss.call(Job(lambda: (os.kill(os.getpid(), signal.SIGTERM), time.sleep(30))))

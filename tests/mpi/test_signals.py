@@ -98,3 +98,9 @@ def test_a_workers_signal_gives_a_short_report(backend):
     assert "the busy workers were here" in outcome.err
     assert re.search("the run has to end: rank 1 .* received SIGTERM", outcome.err)
     assert not re.search("anyio|contextlib|trio/|asyncio/", outcome.err)
+
+
+def test_a_job_that_a_signal_has_stopped_fails_if_the_run_goes_on():
+    env = {"MPI4PY_RC_THREAD_LEVEL": "funneled"}
+    outcome = run(2, "handler_that_a_deaf_worker_has_not_heard_of", env=env)
+    assert "was interrupted by a signal on rank 1" in outcome.err

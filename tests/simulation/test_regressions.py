@@ -71,6 +71,12 @@ def executor_in_a_job_inherits_a_share_after_a_resume():
     return [launch(2, program, faults=[kill]), launch(2, program)]
 
 
+def timed_job_shares_a_batch_with_one_that_holds_the_gil():
+    timed = {"timeout": 0.2}
+    jobs = [JobPlan(f"j{n}", [], timed if n % 2 else {}) for n in range(2, 30)]
+    return [launch(1, queue(*jobs, JobPlan("j30", [Work(Effort.GIL, 1.5)])))]
+
+
 @pytest.mark.parametrize(
     "plan",
     [
@@ -79,6 +85,7 @@ def executor_in_a_job_inherits_a_share_after_a_resume():
         rank_fails_just_after_the_first_has_timed_out,
         child_dies_between_two_bosses,
         executor_in_a_job_inherits_a_share_after_a_resume,
+        timed_job_shares_a_batch_with_one_that_holds_the_gil,
     ],
 )
 def test_under_many_schedules(plan):

@@ -19,7 +19,7 @@ def timed_out_at(deadline, forceful_rung):
 def test_force_follows_the_interruption_after_grace(rung):
     ladder = timed_out_at(2, rung)
     assert climb(ladder, until=10) == {Rung.INTERRUPT: 2, rung: 3}
-    assert ladder.stops() == []
+    assert ladder.climbs() == []
 
 
 def test_a_kill_that_has_no_effect_ends_in_a_write_off():

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule
 
 from aiompq._job import DEFAULT_OPTIONS, JobOptions
-from aiompq._scheduler.planning import Abandon, AskToShed, Assign, AssignWide, TakeBack, plan
+from aiompq._scheduler.planning import Abandon, AskToShed, Assign, AssignWide, RecallUnstarted, plan
 from aiompq._scheduler.roster import Roster, Status
 from aiompq._scheduler.scheduler import Move, Scheduler
 from aiompq._scheduler.work import Backlog, Chunk, Lane
@@ -74,7 +74,7 @@ class Cluster(RuleBasedStateMachine):
                     self.workers[rank].inbox.append([(order.job.first, order.job.items[0])])
             elif isinstance(order, Move):
                 assert order.source == order.job.options.worker != order.target
-            elif isinstance(order, TakeBack | Abandon):
+            elif isinstance(order, RecallUnstarted | Abandon):
                 self.workers[order.rank].inbox.append(None)
         validate(self.scheduler)
         if (job := self.scheduler.gathering) and job.options.ranks > len(self.workers):
@@ -331,7 +331,7 @@ def test_an_idle_worker_makes_a_busy_one_return_its_batch():
     scheduler.add(chunk_of(Lane(Backlog()), range(100)))
     plan(scheduler)
     scheduler.finish(2, scheduler.workers[2].count, 1e-4)
-    while plan(scheduler) != [TakeBack(1)]:
+    while plan(scheduler) != [RecallUnstarted(1)]:
         scheduler.finish(2, scheduler.workers[2].count, 1e-4)
     assert scheduler.waiting == 0
 

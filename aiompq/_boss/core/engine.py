@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from itertools import count, groupby
 from typing import Any
 
-from ..._errors import QueueFull, Stopped, WorkerLostError
+from ..._errors import AiompqError, QueueFull, Stopped, WorkerLostError
 from ..._job import (
     DEFAULT_OPTIONS,
     Info,
@@ -24,7 +24,7 @@ from ..._protocol.calls import dump_arguments, dump_function
 from ..._protocol.exceptions import unpack_error
 from ..._protocol.payload import captured, dump, size_of, weigh
 from ..._scheduler import planning
-from ..._scheduler.planning import AskToShed, Assign, TakeBack
+from ..._scheduler.planning import AskToShed, Assign, RecallUnstarted
 from ..._scheduler.scheduler import Scheduler
 from ..._scheduler.work import Backlog, Chunk, Lane, lanes_of
 from ..._system import system
@@ -197,7 +197,7 @@ class Engine:
                 self._assign(instruction)
             elif isinstance(instruction, AskToShed):
                 self.pool.send(instruction.rank, m.Shed(instruction.ticket))
-            elif isinstance(instruction, TakeBack):
+            elif isinstance(instruction, RecallUnstarted):
                 self.pool.send(instruction.rank, m.Recall([]))
             else:
                 others[type(instruction)](instruction)
@@ -334,6 +334,10 @@ class Engine:
         self.scheduler.note_job_began(rank, system.clock.now())
         (chunk,) = self.scheduler.finish(rank, 1, message.seconds)
         error = unpack_error(message.error) if message.error else None
+        if error is None and not chunk.withdrawn:
+            # A worker that cannot hear the boss during a job stops that job for any signal.
+            place = self.pool.describe(rank)
+            error = AiompqError(f"{chunk.function} was interrupted by a signal on {place}")
         self.settle_failure(rank, chunk, error, message.may_retry, message.times)
 
     def _on_effects(self, rank: int, message: m.Effects) -> None:

@@ -19,6 +19,10 @@ class Feature:
         """Once the workers have been told to stop, all other messages are dropped."""
         return {}
 
+    def handlers_for_the_written_off(self) -> Handlers:
+        """Such a worker may still be alive. All its other messages are dropped."""
+        return {}
+
     def instructions(self) -> Instructions:
         return {}
 

@@ -1,18 +1,20 @@
 """The owner of a lane: it knows when its jobs have ended, and hands their results to a collector.
 
 Every queue and map has a group, and calls share one. A group is *quiet* when its lane has no
-unfinished job and nobody has a `Hold` on it. Its reader then takes that for the end, and closes it.
-Anybody may end it sooner with `fail`. Both withdraw whatever jobs are left.
+unfinished job and nobody has a `Hold` on it. Whoever waits for it then stops waiting. It stays
+open until it is closed or fails, and both of those withdraw whatever jobs are left.
 
 | who | ends it | when |
 |---|---|---|
 | its `Queue`, `map` or call | `close` | the block or the await is over, for whatever reason |
-| the group itself | `close` | it is quiet or has failed, and no coroutine waits for it |
+| the group itself | `close` | it is quiet or has failed, and its collector is `unattended` |
 | the group itself | `fail` | a job has failed, and the collector does not absorb that |
 | the engine, `Losses` | `fail` | too many jobs wait, or no worker is left |
 | an input, a tell's handler, the journal | `fail` | it has raised |
 | `DeadlockWatch` | `fail` | a handler waits for it in vain |
 | `RunStopper`, an executor | `fail` | the run or the executor is ending |
+
+`repr(queue)` shows the jobs and the holds that keep a queue open at this moment.
 
 All changes are synchronous, and an event only says "look again". So a coroutine that is cancelled
 at any await loses nothing.
@@ -141,9 +143,9 @@ class JobGroup:
     def closed(self) -> bool:
         return self._state is GroupState.CLOSED
 
-    def __repr__(self) -> str:
+    def describe(self) -> str:
         holds = "".join(f", {count} {hold}" for hold, count in self._holds.items())
-        return f"<group {self.lane.number}, {self._state}: {self.lane.unfinished} jobs{holds}>"
+        return f"{self._state}: {self.lane.unfinished} unfinished{holds}"
 
     def use_handlers(self, handlers: Mapping[type, Callable[[Any], Any]]) -> None:
         self.handlers = handlers

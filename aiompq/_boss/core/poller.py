@@ -31,7 +31,7 @@ _SECONDS_TO_FALL_ASLEEP = 1.0
 
 
 class Brake(Protocol):
-    """It is what stops the run."""
+    """The poller's view of the `RunStopper`, which is a feature and so unknown to the core."""
 
     def check_signals(self) -> None: ...
     def crash(self, error: BaseException) -> None: ...
@@ -48,11 +48,13 @@ class Poller:
         self._brake = brake
         self._handlers = dict(engine.handlers())
         self._handlers_while_stopping: dict[type, Callable[[int, Any], None]] = {}
+        self._handlers_for_the_written_off: dict[type, Callable[[int, Any], None]] = {}
         self._instructions: dict[type, Callable[[Any], None]] = {}
         for feature in features:
             self._instructions |= feature.instructions()
             self._handlers |= feature.handlers()
             self._handlers_while_stopping |= feature.handlers_while_stopping()
+            self._handlers_for_the_written_off |= feature.handlers_for_the_written_off()
         # These are called for every frame, so the ones that do nothing are left out.
         self._before_planning = [
             feature.before_planning
@@ -105,7 +107,7 @@ class Poller:
         engine = self._engine
         worker = engine.scheduler.workers.get(rank)
         if worker is None:
-            return  # It has been written off.
+            return self._pool.overhear(rank, messages, self._handlers_for_the_written_off)
         for observer in engine.observers:
             observer.frame_began(rank)
         unhandled = iter(messages)

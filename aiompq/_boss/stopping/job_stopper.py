@@ -8,7 +8,8 @@ Read `_scheduler/ladder.py` first. For a job that ignores its time-out, the step
 3. If the job ends now, the worker reports a `JobTimeout`, and the stop is over.
 4. Otherwise `grace` runs out. Time in which the boss was held up does not count, and a large
    transfer with that worker begins it anew. The worker's `Crew` has chosen what follows: a child
-   is killed and replaced, a thread is replaced, and a rank is written off.
+   is killed and replaced, a thread is replaced, and a rank is written off. So is a worker
+   whose killed child is never reported dead.
 5. The job is retried if it has retries left, and otherwise fails with `JobTimeout`. The other jobs
    that the worker held wait again.
 """
@@ -18,7 +19,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 
 from ..._protocol import messages as m
-from ..._scheduler.ladder import Ladder, Reason, Rung, Stop
+from ..._scheduler.ladder import Climb, Ladder, Reason, Rung
 from ..._scheduler.planning import Abandon
 from ..._system import system
 from ..core.engine import Engine
@@ -65,16 +66,16 @@ class JobStopper(Feature):
             self._ladder.excuse(rank)
 
     def tick(self, now: float) -> None:
-        for stop in self._ladder.stops():
-            if self._has_ended(stop):
-                self._ladder.end(stop)
-            elif self._is_transferring(stop.rank):
-                self._ladder.excuse(stop.rank)
+        for climb in self._ladder.climbs():
+            if self._has_ended(climb):
+                self._ladder.end(climb)
+            elif self._is_transferring(climb.rank):
+                self._ladder.excuse(climb.rank)
         self._ticked_at = now
-        for stop in self._ladder.tick(now):
+        for climb in self._ladder.tick(now):
             # An earlier step of this tick may have dealt with its worker.
-            if not self._has_ended(stop):
-                self._carry_out(stop)
+            if not self._has_ended(climb):
+                self._carry_out(climb)
 
     tick_while_stopping = tick
 
@@ -88,25 +89,25 @@ class JobStopper(Feature):
         job = worker.running if worker is not None and worker.held else None
         self._ladder.begin(rank, ticket, reason, self._pool.crew.forceful_rung(job), at)
 
-    def _has_ended(self, stop: Stop) -> bool:
-        if stop.ticket is None:
-            return stop.rank not in self._pool.roll_call.silent
-        return not self._scheduler.is_running(stop.rank, stop.ticket)
+    def _has_ended(self, climb: Climb) -> bool:
+        if climb.ticket is None:
+            return climb.rank not in self._pool.roll_call.silent
+        return not self._scheduler.is_running(climb.rank, climb.ticket)
 
     def _is_transferring(self, rank: int) -> bool:
         has_moved = self._pool.transport.last_moved_with(rank) > self._ticked_at
         return has_moved or self._shares.is_copying_for(rank)
 
-    def _carry_out(self, stop: Stop) -> None:
-        if stop.rung is Rung.KILL:
-            self._losses.kill_child(stop.rank, stop.ticket)
-        elif stop.reason is Reason.BOSS_CLOSES:
+    def _carry_out(self, climb: Climb) -> None:
+        if climb.rung is Rung.KILL:
+            self._losses.kill_child(climb.rank, climb.ticket)
+        elif climb.reason is Reason.BOSS_CLOSES:
             # The roll call has interrupted the job, and nobody would need a new thread.
-            if stop.rung is not Rung.INTERRUPT:
-                self._pool.roll_call.despair_of(stop.rank)
-        elif stop.rung is Rung.INTERRUPT:
-            self._scheduler.interrupted(stop.rank)
-        elif stop.reason is Reason.TIME_OUT:
-            self._losses.time_out(stop.rank, replace=stop.rung is Rung.REPLACE)
+            if climb.rung is not Rung.INTERRUPT:
+                self._pool.roll_call.despair_of(climb.rank)
+        elif climb.rung is Rung.INTERRUPT:
+            self._scheduler.interrupted(climb.rank)
+        elif climb.reason is Reason.TIME_OUT:
+            self._losses.time_out(climb.rank, replace=climb.rung is Rung.REPLACE)
         else:
-            self._losses.write_off(stop.rank, self._scheduler.workers[stop.rank].running.function)
+            self._losses.write_off(climb.rank, self._scheduler.workers[climb.rank].running.function)

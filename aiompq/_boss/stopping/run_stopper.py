@@ -9,15 +9,17 @@ is not retried, and its other ranks are stopped along with every other worker. T
    its job, and no job starts from then on. Under ULFM, an interrupted rank of a wide job revokes
    its communicator, which frees the ranks that wait in a collective.
 3. The program's block is cancelled, and may take its time to clean up. Whatever else waits for a
-   job gets `Stopped`.
+   job gets `Stopped`. Meanwhile each worker is on the ladder, so a child that is still busy after
+   `grace` is killed.
 4. When the block has ended, the run is `HALTING`, and waits for each worker's `Closed`. One that
-   stays silent for `grace` climbs the ladder: its child is killed, or it is given up. Without ULFM
-   that is the fate of a rank in a collective, and giving up a rank means `MPI_Abort`.
+   stays silent for another `grace` is given up. Without ULFM that is the fate of a rank in a
+   collective, and giving up a rank means `MPI_Abort`.
 5. The run is `CLOSED`, and the boss raises `KeyboardInterrupt` or `SystemExit` for a signal to
    rank 0, or an `AiompqError` that names the worker which has had the signal.
 
 A fault in the library, and the stop of a sub-supervisor's job, begin at step 2 as well. A block
-that ends by itself sends the `Close`, and goes on at step 4.
+that ends by itself sends the `Close`, and goes on at step 4. If the boss does not answer a report
+at all, the worker ends the run itself, as `_worker/signals.py` does some seconds after `grace`.
 """
 
 from __future__ import annotations
@@ -58,6 +60,9 @@ class RunStopper(Feature):
 
     def handlers_while_stopping(self) -> Handlers:
         return {m.Signalled: self._on_signalled, m.Doing: self._last_words.note}
+
+    def handlers_for_the_written_off(self) -> Handlers:
+        return {m.Signalled: self._on_signalled}
 
     @contextmanager
     def listening(self) -> Iterator[None]:
@@ -101,13 +106,13 @@ class RunStopper(Feature):
         if message.number in handled:
             return self._pool.send(rank, m.SignalsHandled(handled))
         self._last_words.note(rank, message.doing)
-        if not self._run.is_open:
-            self._pool.send(rank, m.SignalHeard())
         self.check_signals()
         if self._own_interrupts.state is SignalState.QUIET:
             name = signal.Signals(message.number).name
             error = AiompqError(f"the run has to end: {self._pool.describe(rank)} received {name}")
             self._stop_for(error, Cause.SIGNAL)
+        # This must not come before the `Close`, or the worker would start its next job.
+        self._pool.send(rank, m.SignalHeard())
 
     def _stop_for(self, error: BaseException, cause: Cause) -> None:
         if self._run.error is None:

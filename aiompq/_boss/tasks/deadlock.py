@@ -98,8 +98,8 @@ class DeadlockWatch(Feature):
         return pinned is not None and any(chunk.lane is group.lane for chunk in pinned.chunks())
 
     def _is_awaited(self, group: JobGroup, owner: int) -> bool:
-        host = self._blocked[owner].handler.host
-        return group.waiter is not None and waits_for(host, group.waiter)
+        awaiter = self._blocked[owner].handler.awaiter
+        return group.waiter is not None and waits_for(awaiter, group.waiter)
 
     def _error(self, owner: int, needed: set[int]) -> AiompqError:
         limit = ""

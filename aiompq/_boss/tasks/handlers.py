@@ -18,7 +18,7 @@ from ..core.engine import Engine
 from ..core.feature import Feature, Handlers
 from ..core.group import Hold, JobGroup
 from ..core.handling import current_handling
-from .mailbox import Address, Delivery, Mailbox, Milestone, Wait
+from .mailbox import Address, Delivery, Mailbox, Milestone
 from .relief import Relief
 
 Handler = TypeVar("Handler", bound=Callable[[Any], Any])
@@ -37,7 +37,10 @@ class Tasks(Feature):
         return {m.Tell: self._on_tell, m.Ask: self._on_ask, m.Sync: self._on_sync}
 
     def before_planning(self) -> None:
-        """Not sooner: a handler may cancel jobs, and a journal needs each frame counted whole."""
+        """Handlers wait for the end of a frame.
+
+        A handler may cancel jobs, and a journal has to record each frame whole before that.
+        """
         while self._with_new_mail:
             box, _ = self._with_new_mail.popitem()
             self._open(box)
@@ -91,7 +94,7 @@ class Tasks(Feature):
         )
         box = self._mailbox(rank, group.opened_by)
         box.entries.append(delivery)
-        box.wait = Wait(message.ticket, delivery)
+        box.begin_wait(message.ticket, delivery)
 
     def _on_sync(self, rank: int, message: m.Sync) -> None:
         chunk = self._engine.scheduler.workers[rank].chunk_at(message.ticket)
@@ -100,7 +103,7 @@ class Tasks(Feature):
         milestone = Milestone(message.request, group)
         box.entries.append(milestone)
         if message.waiting:
-            box.wait = Wait(message.ticket, milestone)
+            box.begin_wait(message.ticket, milestone)
             self._relief.note_full(box)
 
     def _mailbox(self, rank: int, context: object) -> Mailbox:
@@ -183,7 +186,7 @@ class Tasks(Feature):
             return self._answer(box, delivery, None, None)
         self._cancel_at_the_end_of(delivery.group)
         current_handling.set(delivery)
-        delivery.host = self._engine.loop.current_task()
+        delivery.awaiter = self._engine.loop.current_task()
         with anyio.CancelScope() as box.scope:
             try:
                 value = await handler
@@ -239,7 +242,7 @@ class Tasks(Feature):
     ) -> None:
         delivery.handled = True
         if delivery.request:
-            _end_wait_for(box, delivery)
+            box.end_wait_for(delivery)
             if delivery.is_wanted:
                 self._send(box, _reply(delivery, value, error))
         if error is not None and delivery.must_succeed:
@@ -247,7 +250,7 @@ class Tasks(Feature):
         delivery.group.release(Hold.TASK)
 
     def _reach(self, box: Mailbox, milestone: Milestone) -> None:
-        _end_wait_for(box, milestone)
+        box.end_wait_for(milestone)
         self._relief.reached(milestone)
         if not milestone.is_answered:
             self._send(box, m.Reply(milestone.request, None, None))
@@ -270,11 +273,6 @@ def registering(
         return handler
 
     return register
-
-
-def _end_wait_for(box: Mailbox, entry: Delivery | Milestone) -> None:
-    if box.wait is not None and box.wait.entry is entry:
-        box.wait = None
 
 
 def _reply(delivery: Delivery, value: object, error: Exception | None) -> m.Reply:

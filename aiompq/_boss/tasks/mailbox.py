@@ -27,7 +27,7 @@ class Delivery(Handling):
     name: str = ""  # It is that of the task's class, once the task has been unpickled.
     abandoned: bool = False  # The job that has asked has ended, or has been withdrawn.
     handled: bool = False
-    host: object = None  # It is the event loop's task that awaits the handler.
+    awaiter: object = None  # It is the event loop's task that awaits the handler.
 
     @property
     def is_wanted(self) -> bool:
@@ -73,6 +73,17 @@ class Mailbox:
     @property
     def rank(self) -> int:
         return self.address.rank
+
+    def begin_wait(self, ticket: int, entry: Delivery | Milestone) -> None:
+        self.wait = Wait(ticket, entry)
+
+    def end_wait_for(self, entry: Delivery | Milestone) -> None:
+        if self.wait is not None and self.wait.entry is entry:
+            self.wait = None
+
+    def answer_early(self, milestone: Milestone) -> None:
+        self.end_wait_for(milestone)
+        milestone.is_answered = True
 
     def count_bytes(self, ticket: int, size: int) -> None:
         if ticket != self.latest_sender:

@@ -60,8 +60,7 @@ class Relief:
                 self.reached(milestone)
 
     def _let_go(self, box: Mailbox, milestone: Milestone) -> None:
-        box.wait = None
-        milestone.is_answered = True
+        box.answer_early(milestone)
         # The worker's other jobs would tell more, so it returns them.
         self._engine.pool.send(box.rank, m.Recall([]), m.Reply(milestone.request, None, None))
         if milestone.group is not None:

@@ -23,14 +23,13 @@ class JobPhase(StrEnum):
     TIMED_OUT = auto()
 
 
-_DEADLINE = {JobPhase.TIMED_OUT: "its deadline passes"}
-_INTERRUPTION = {JobPhase.INTERRUPTED: "Close, or a Recall that interrupts"}
+_INTERRUPTION = {JobPhase.INTERRUPTED: "its deadline, Close, or a Recall that interrupts"}
 JOB_TRANSITIONS = Transitions(
     "a running job",
     {
-        JobPhase.RUNNING: {JobPhase.ASKED_TO_STOP: "Recall", **_INTERRUPTION, **_DEADLINE},
-        JobPhase.ASKED_TO_STOP: {**_INTERRUPTION, **_DEADLINE},
-        JobPhase.INTERRUPTED: _DEADLINE,
+        JobPhase.RUNNING: {JobPhase.ASKED_TO_STOP: "Recall", **_INTERRUPTION},
+        JobPhase.ASKED_TO_STOP: _INTERRUPTION,
+        JobPhase.INTERRUPTED: {JobPhase.TIMED_OUT: "its deadline has passed"},
         JobPhase.TIMED_OUT: {},
     },
 )

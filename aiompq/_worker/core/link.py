@@ -59,11 +59,11 @@ class Link:
         return True
 
     def hand_off(self) -> None:
-        """It waits for less than `drain`, as Open MPI completes no send before it has been read."""
+        """It waits for less than `finish_sending`, as Open MPI completes no unread send."""
         if self.transport.needs_polling_to_send(BOSS):
             self.wait_until(lambda: not self.transport.needs_polling_to_send(BOSS))
 
-    def drain(self) -> None:
+    def finish_sending(self) -> None:
         """Wait until all has left for the boss: the job may change its buffers, or hold the GIL.
 
         What goes to other workers is a copy, and one of them may be too stuck to take it.
@@ -71,7 +71,7 @@ class Link:
         if self.transport.is_sending(BOSS):
             self.wait_until(lambda: not self.transport.is_sending(BOSS))
 
-    def drain_to_workers(self, patience: float) -> None:
+    def finish_sending_to_workers(self, patience: float) -> None:
         """Wait for those sends too, until none of them has moved for `patience` seconds."""
         began = system.clock.now()
 

@@ -228,7 +228,7 @@ class Runner:
     def send_effects_now(self) -> None:
         self.eager_sends -= 1
         self.flush()
-        self.link.drain()
+        self.link.finish_sending()
 
     def gather_effects(self) -> None:
         """Until the next tick, no effect leaves by itself."""
@@ -425,7 +425,12 @@ class Runner:
             if self._batch_ends_here():
                 self._overdue_at = math.inf
                 self.needs_tending = True
+            had_a_time_out = _has_a_time_out(self.work)
             self._advance()
+            # The boss must hear of its end before the next job can hold the GIL. If that has a
+            # time-out too, its `Started` sees to this.
+            if had_a_time_out and not _has_a_time_out(self.work):
+                self.needs_tending = True
         if self.needs_tending:
             self.tend()
 
@@ -444,6 +449,10 @@ class Runner:
         self.guarded = work.history is not None and not self.atomic
         if past is not None:
             self.state = JobState(EffectLog(past))
+
+
+def _has_a_time_out(work: m.Work | None) -> bool:
+    return work is not None and work.timeout is not None
 
 
 def _one_by_one(work: m.Work) -> Iterator[m.Work]:

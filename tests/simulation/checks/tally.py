@@ -233,6 +233,9 @@ class Tally:
         """It has been withdrawn before the boss could send it, or a journal could replay it."""
         self.never_sent.add(job.name)
         self._forbidden |= possible_facts([job])
+        if self._ledger.losses():
+            # With too few workers left, it has failed as it was submitted.
+            self._forbidden.discard(Fact("failure", job.name))
 
     def raise_floor(self, floor):
         self.floors.append((floor, self._ledger.now))
