@@ -150,7 +150,9 @@ class Tally:
         allowed = min(failed, job.options.get("retries", 0)) + ledger.losses()
         text = f"{job.name} runs again, after {len(earlier)} runs of which {failed} failed"
         ledger.require(len(earlier) <= allowed, "exactly once", text)
-        crashes = sum(other.has_met_trouble for other in self.runs[job.name])
+        crashes = sum(
+            other.has_met_trouble for other in self.runs[job.name] if other.team is not run.team
+        )
         # A first death does not count if the boss has yet to hear that the job before has ended.
         most = 2 if "ranks" in job.options else 3
         is_spent = job.does(Misdeed.CRASH) and crashes > most + job.options.get("retries", 0)
