@@ -178,7 +178,7 @@ class WideJobs(Feature):
         if not attempt.inside or attempt.state is WideState.ABORTED:
             self._release_those_waiting(attempt)
         attempt.comm_uses.append(message.comm_use)
-        if attempt.state is WideState.ABORTED and _has_left_no_message(attempt):
+        if attempt.state is WideState.ABORTED and _have_left_in_step(attempt):
             for member, ticket in attempt.tickets.items():
                 self._pool.send(member, m.FreeCommunicator(ticket))
 
@@ -235,11 +235,12 @@ class WideJobs(Feature):
         self._stopper.stop(rank, [range(ticket, ticket + 1)], reason)
 
 
-def _has_left_no_message(attempt: _Attempt) -> bool:
-    """Whether the communicator of a job that has failed may be freed, and so be used again.
+def _have_left_in_step(attempt: _Attempt) -> bool:
+    """Whether the ranks of a job that has failed can have left no message on its communicator.
 
-    The counts cover the calls that Python has seen. Compiled code can use a communicator unseen,
-    so the ranks must also have left the job at the same point, as they do when they have agreed.
+    A rank gives a `CommUse` only if it never handed the communicator to the job, or if the job's
+    last call on it made all the ranks meet. Compiled code can use a communicator unseen, so they
+    must also have left the job at the same point, as they do when they have agreed on an error.
     """
     uses = [use for use in attempt.comm_uses if use is not None]
     if len(uses) < len(attempt.tickets):

@@ -56,7 +56,7 @@ NO_HISTORY = History()
 class CommUse(NamedTuple):
     """What one rank of a wide job has done with the job's communicator."""
 
-    collectives: int
+    collectives: int  # It is equal for ranks that have made the same series of them.
     unreceived: int  # It is the number of its sends, less that of its receives.
     exit_point: str  # It tells where the rank has left the job's function.
 
@@ -410,7 +410,7 @@ class StillStopping(Message, number=103):
 
 
 class FreeCommunicator(Message, number=104, read_by_parents=True):
-    """This wide job has failed, but has left no message on its communicator."""
+    """This wide job has failed, but its ranks have left its communicator in step."""
 
     ticket: int
 

@@ -24,8 +24,9 @@ class Frame(NamedTuple):
 class Traffic(NamedTuple):
     """What one rank has done with a communicator."""
 
-    collectives: int
+    collectives: int  # It is equal for ranks that have made the same series of them.
     unreceived: int  # It is the number of its sends, less that of its receives.
+    has_just_met: bool  # Its last call was one that waits for every rank, such as `allreduce`.
 
 
 class Communicators(ABC):
@@ -52,15 +53,15 @@ class Communicators(ABC):
 
     @abstractmethod
     def free(self, comm: Any) -> None:
-        """Without ULFM, no message may be on its way there any more."""
+        """No message may be on its way there any more."""
 
     @abstractmethod
     def traffic(self, comm: Any) -> Traffic | None:
         """It is known only without ULFM, and if nothing has used the communicator unseen."""
 
     @abstractmethod
-    def have_run_out(self, error: BaseException) -> bool:
-        """Whether MPI has raised this because it has no room for another communicator."""
+    def have_run_out(self, error: BaseException, unfreed: int) -> bool:
+        """Whether MPI has raised this because the `unfreed` ones leave no room for another."""
 
     @abstractmethod
     def follows_from_a_failure(self, error: BaseException) -> bool:

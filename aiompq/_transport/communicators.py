@@ -10,12 +10,14 @@ from mpi4py import MPI
 
 from .._system import system
 from .base import Communicators, Traffic, Transport
-from .counting import CountingComm, counted, traffic_of
+from .counting import CountingComm, noting, traffic_of
 
 Intracomm = MPI.Intracomm
 
 # Open MPI makes a communicator with ordinary messages, so this differs from the transport's tags.
 _TAG = 3
+# Open MPI has room for 65,532 communicators, of which a job may take two.
+_MANY_JOBS = 30_000
 _SECONDARY_ERRORS = MPI.ERR_REVOKED, MPI.ERR_PROC_FAILED, MPI.ERR_PROC_FAILED_PENDING
 
 
@@ -36,8 +38,10 @@ def _communicator_for_reductions(comm: MPI.Intracomm) -> MPI.Intracomm:
 
 def free_communicator(comm: MPI.Intracomm) -> None:
     """MPICH would deliver unreceived messages to the next communicator that takes its place."""
+    if comm == MPI.COMM_NULL:
+        return  # The job has freed it, and Open MPI would end the run for any call on it.
     status = MPI.Status()
-    with suppress(Exception):  # The job may have freed it.
+    with suppress(MPI.Exception):
         while message := comm.Improbe(status=status) or comm.Improbe(status=status):
             message.Recv(bytearray(status.Get_count()))
         comm.Free()
@@ -77,7 +81,9 @@ class MpiCommunicators(Communicators):
     def connect(self, comm: MPI.Intracomm, check: Callable[[], None]) -> Transport:
         # The transport's own calls need not be counted, and so slowed down.
         make = partial(self._make_transport, MPI.Intracomm(comm), self._fault_tolerant, check)
-        transport: Transport = counted(comm, make) if isinstance(comm, CountingComm) else make()
+        if not isinstance(comm, CountingComm):
+            return make()
+        transport: Transport = noting(comm, "dup", make)
         return transport
 
     def revoke(self, comm: MPI.Intracomm) -> None:
@@ -88,16 +94,17 @@ class MpiCommunicators(Communicators):
                     each.Revoke()
 
     def free(self, comm: MPI.Intracomm) -> None:
-        if not self._fault_tolerant:
-            return free_communicator(comm)
-        with suppress(Exception):  # The job may have freed it.
-            comm.Free()
+        free_communicator(comm)
 
     def traffic(self, comm: MPI.Intracomm) -> Traffic | None:
         return traffic_of(comm) if isinstance(comm, CountingComm) else None
 
-    def have_run_out(self, error: BaseException) -> bool:
-        return isinstance(error, MPI.Exception) and "Too many communicators" in str(error)
+    def have_run_out(self, error: BaseException, unfreed: int) -> bool:
+        """MPICH says so. Open MPI reports only an internal error."""
+        if not (unfreed and isinstance(error, MPI.Exception)):
+            return False
+        is_internal = error.error_class == MPI.ERR_INTERN
+        return "Too many communicators" in str(error) or (is_internal and unfreed > _MANY_JOBS)
 
     def follows_from_a_failure(self, error: BaseException) -> bool:
         return isinstance(error, MPI.Exception) and error.error_class in _SECONDARY_ERRORS

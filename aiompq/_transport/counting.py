@@ -1,7 +1,7 @@
-"""A communicator that counts what a job does with it. Importing this module initialises MPI.
+"""A communicator that notes what a job does with it. Importing this module initialises MPI.
 
-MPI cannot be asked whether a collective has left a message behind. The counts of all the ranks
-together can show that none has, so that the communicator of a failed job may be freed.
+MPI cannot be asked whether a collective has left a message behind. The notes of all the ranks
+together can show that they have ended in step, which `_boss/wide.py` needs to know.
 """
 
 from __future__ import annotations
@@ -9,6 +9,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable
 from typing import Any
+from zlib import crc32
 
 from mpi4py import MPI
 
@@ -16,7 +17,9 @@ from .base import Traffic
 
 _SENDS = {"send", "bsend", "ssend", "rsend", "isend", "ibsend", "issend", "irsend"}
 _RECEIVES = {"recv", "irecv"}
-# Every rank has to make as many of these calls as the others, or a message may be left.
+# No rank returns from one of these before all have called it.
+_MEETINGS = {"barrier", "allreduce", "allgather", "allgatherv", "alltoall"}
+# Every rank has to make the same series of these calls, or a message may be left.
 _COLLECTIVE_STEMS = (
     *("barrier", "bcast", "gather", "scatter", "allgather", "alltoall", "reduce", "allreduce"),
     *("scan", "exscan", "sendrecv", "dup", "clone", "split", "create_cart", "create_graph"),
@@ -27,9 +30,10 @@ _LOCAL_STEMS = "get_", "set_", "is_", "compare", "probe", "iprobe", "free"
 
 
 class CountingComm(MPI.Intracomm):
-    _collectives = 0
+    _collectives = 0  # It is a checksum of their names, in order.
     _unreceived = 0
-    # Something has been done with it that the counts do not cover.
+    _has_just_met = False
+    # Something has been done with it that these notes do not cover.
     _is_in_doubt = False
 
     @property
@@ -39,53 +43,44 @@ class CountingComm(MPI.Intracomm):
 
 
 def traffic_of(comm: CountingComm) -> Traffic | None:
-    return None if comm._is_in_doubt else Traffic(comm._collectives, comm._unreceived)
+    if comm._is_in_doubt:
+        return None
+    return Traffic(comm._collectives, comm._unreceived, comm._has_just_met)
 
 
-def counted(
-    comm: CountingComm, call: Callable[[], Any], collectives: int = 1, unreceived: int = 0
-) -> Any:
-    """A call that has raised may have been left half done."""
-    try:
-        result = call()
-    except BaseException:
-        comm._is_in_doubt = True
-        raise
-    comm._collectives += collectives
-    comm._unreceived += unreceived
+def noting(comm: CountingComm, name: str, call: Callable[[], Any]) -> Any:
+    """A call that is not known here, such as `py2f`, is doubtful. So is one that raises."""
+    was_in_doubt = comm._is_in_doubt
+    comm._is_in_doubt = True
+    result = call()
+    comm._has_just_met = name in _MEETINGS
+    if name in _SENDS or name in _RECEIVES:
+        comm._unreceived += 1 if name in _SENDS else -1
+    elif name.removeprefix("i").startswith(_COLLECTIVE_STEMS) and not name.endswith("_init"):
+        comm._collectives = crc32(name.encode(), comm._collectives)
+    else:
+        return result
+    comm._is_in_doubt = was_in_doubt
     return result
 
 
-def _counting(method: Callable[..., Any], collectives: int, unreceived: int) -> Callable[..., Any]:
-    @functools.wraps(method)
-    def call(comm: CountingComm, *args: Any, **kwargs: Any) -> Any:
-        bound = functools.partial(method, comm, *args, **kwargs)
-        peer = args[1] if len(args) > 1 else kwargs.get("dest", kwargs.get("source"))
-        has_no_peer = unreceived != 0 and peer == MPI.PROC_NULL
-        return counted(comm, bound, collectives, 0 if has_no_peer else unreceived)
-
-    return call
-
-
-def _doubting(method: Callable[..., Any]) -> Callable[..., Any]:
-    @functools.wraps(method)
-    def call(comm: CountingComm, *args: Any, **kwargs: Any) -> Any:
-        comm._is_in_doubt = True
-        return method(comm, *args, **kwargs)
-
-    return call
-
-
 def _wrap(name: str, method: Callable[..., Any]) -> Callable[..., Any]:
-    """Any method that is not known here counts as doubtful, such as `py2f` or a later MPI's."""
-    if name in _SENDS:
-        return _counting(method, collectives=0, unreceived=1)
-    if name in _RECEIVES:
-        return _counting(method, collectives=0, unreceived=-1)
-    is_persistent = name.endswith("_init")
-    if name.removeprefix("i").startswith(_COLLECTIVE_STEMS) and not is_persistent:
-        return _counting(method, collectives=1, unreceived=0)
-    return _doubting(method)
+    has_a_peer = name in _SENDS or name in _RECEIVES
+
+    @functools.wraps(method)
+    def wrapper(comm: CountingComm, *args: Any, **kwargs: Any) -> Any:
+        call = functools.partial(method, comm, *args, **kwargs)
+        if has_a_peer and _peer(args, kwargs) == MPI.PROC_NULL:
+            return call()
+        result = noting(comm, name, call)
+        # What the job does with a communicator of its own making is no concern of ours.
+        return MPI.Intracomm(result) if type(result) is CountingComm else result
+
+    return wrapper
+
+
+def _peer(args: tuple[Any, ...], kwargs: dict[str, Any]) -> object:
+    return args[1] if len(args) > 1 else kwargs.get("dest", kwargs.get("source"))
 
 
 def _wrap_methods() -> None:

@@ -47,15 +47,23 @@ def test_no_communicator_leaks():
 FRESH = "{(7, 'fresh', 'fresh')}\n"
 
 
+@pytest.mark.slow
 @pytest.mark.once
 def test_jobs_whose_ranks_fail_together_use_up_no_communicators():
     outcome = run(3, "agreed_failures")
     assert outcome.out == "{'ValueError': 2500}\n" + FRESH, outcome.err
 
 
-def test_no_job_gets_the_stale_messages_of_one_that_has_failed():
-    outcome = run(3, "stale_messages")
-    assert outcome.out == FRESH * 12, outcome.err
+@pytest.mark.parametrize("flags", [(), pytest.param(ULFM, marks=needs_ulfm)], ids=["plain", "ulfm"])
+def test_no_job_gets_the_stale_messages_of_one_that_has_failed(flags):
+    """There are more of those than are kept when their ranks were in step."""
+    outcome = run(3, "stale_messages", 60, flags=flags)
+    assert (outcome.status, outcome.out) == (0, FRESH * 15), outcome.err
+
+
+def test_a_job_may_free_its_communicator():
+    outcome = run(3, "jobs_free_their_own")
+    assert (outcome.status, outcome.out) == (0, FRESH), outcome.err
 
 
 @pytest.mark.slow

@@ -59,14 +59,21 @@ def fail_together():
 def leave_a_message(how):
     """Both ranks raise at the same line, but the second has not taken what the first has sent."""
     comm = current_worker().comm
-    if comm.rank == 0 and how == "bcast":
+    if how in ("bcast", "Bcast", "send"):
+        comm.barrier()
+    if comm.rank == 1 and how == "mixed":
+        comm.gather("stale")
+    elif comm.rank == 1:
+        pass
+    elif how in ("bcast", "mixed"):
         comm.bcast("stale")
-    elif comm.rank == 0 and how == "Bcast":
+    elif how == "Bcast":
         comm.Bcast(np.full(1, -1))
-    elif comm.rank == 0 and how == "send":
+    elif how == "send":
         comm.send("stale", 1)
-    elif comm.rank == 0:
-        type(comm).f2py(comm.py2f()).Bcast(np.full(1, -1))
+    else:
+        # Compiled code reaches the communicator like this, past any method of its object.
+        sys.modules["mpi4py.MPI"].Intracomm(comm).Bcast(np.full(1, -1))
     raise ValueError(how)
 
 
@@ -75,6 +82,7 @@ def exchange_fresh_values():
     number = np.full(1, comm.rank + 7)
     comm.Bcast(number)
     seen = int(number[0]), comm.bcast("fresh"), comm.sendrecv("fresh", 1 - comm.rank)
+    assert comm.gather("fresh") in (None, ["fresh"] * 2)
     return set(comm.allgather(seen))
 
 
@@ -89,11 +97,26 @@ async def agreed_failures(boss):
     say(await boss.call(Job(exchange_fresh_values).options(ranks=2)))
 
 
-async def stale_messages(boss):
-    for how in ("bcast", "Bcast", "send", "f2py"):
-        await count_errors(boss, Job(leave_a_message, how), 3)
+async def stale_messages(boss, count):
+    for how in ("bcast", "Bcast", "send", "mixed", "unseen"):
+        await count_errors(boss, Job(leave_a_message, how), int(count))
         for _ in range(3):
             say(await boss.call(Job(exchange_fresh_values).options(ranks=2)))
+
+
+def free_the_communicator(fails):
+    comm = current_worker().comm
+    comm.barrier()
+    comm.Free()
+    if fails:
+        raise ValueError
+
+
+async def jobs_free_their_own(boss):
+    await count_errors(boss, Job(free_the_communicator, True), 2)
+    await boss.call(Job(free_the_communicator, False).options(ranks=2))
+    await boss.call(Job(free_the_communicator, False))
+    say(await boss.call(Job(exchange_fresh_values).options(ranks=2)))
 
 
 async def runs_out(boss):

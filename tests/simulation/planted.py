@@ -108,10 +108,10 @@ BUGS = [
     ),
     Bug(
         "wide jobs",
-        "a communicator is freed whatever its ranks have left on it",
-        "_boss/wide.py",
-        "and _has_left_no_message(attempt):",
-        "and not attempt.inside:",
+        "a failed job's communicator is freed with messages on it",
+        "_worker/wide/membership.py",
+        "if all_have_returned or not shared.was_made:",
+        "if True:",
     ),
     Bug(
         "direct sends",

@@ -39,7 +39,7 @@ class OwnCommunicator:
     def __init__(self) -> None:
         self._comm: Any = None
 
-    def get(self) -> Any:
+    def hand_out(self) -> Any:
         if self._comm is None:
             from ..._transport.communicators import communicator_of_one
 
@@ -60,13 +60,20 @@ class SharedCommunicator:
         self.is_revocable = transport.fault_tolerant
         self._state = CommState.UNMADE
         self._comm: Any = None
+        self.is_handed_out = False
         self._first_woken_at: float | None = None
 
     @property
     def was_made(self) -> bool:
         return self._state is not CommState.UNMADE
 
-    def get(self) -> Any:
+    @property
+    def comm(self) -> Any:
+        """It is for the library's own use."""
+        return self._comm
+
+    def hand_out(self) -> Any:
+        self.is_handed_out = True
         return self._comm
 
     def make(self, lock: Any) -> None:

@@ -1,14 +1,16 @@
 """One rank's part in a job with several ranks, and the communicator of any job.
 
 Messages may still be under way on the communicator of a job that has failed, and MPI would deliver
-them to the next communicator that takes its place. Under ULFM, revoking it prevents that. Elsewhere
-each rank tells the boss how it has used the communicator, and frees it only if the boss finds that
-nothing can be left. `_boss/wide.py` has that rule.
+them to the next communicator that takes its place, even after a revocation. So it is kept, unless
+the boss finds that all the ranks have left it in step. `_boss/wide.py` has that rule. It cannot see
+everything that compiled code does, so even then a communicator that the job has used is freed only
+when room for new ones would otherwise run short.
 """
 
 from __future__ import annotations
 
 import traceback
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -28,8 +30,13 @@ from .supervision import Supervision, patience_with_other_ranks
 # A rank whose collective has broken waits this long to hear that another has failed.
 _SECONDS_FOR_THE_CAUSE = 3.0
 
+# MPICH has room for 2,048, of which a job may take two.
+_MOST_KEPT_NEEDLESSLY = 200
+
 # These are never freed.
 _spoilt = PerProcess(list[SharedCommunicator])
+# These have been left in step, and the oldest comes first.
+_left_in_step = PerProcess(deque[SharedCommunicator])
 
 
 class Memberships(WorkerFeature):
@@ -51,7 +58,7 @@ class Memberships(WorkerFeature):
         return {
             m.Members: self._on_members,
             m.Regroup: lambda message: self.runner.link.transport.communicators.regroup(),
-            m.FreeCommunicator: lambda message: self.free(message.ticket),
+            m.FreeCommunicator: self._on_free,
         }
 
     def closed(self) -> None:
@@ -89,14 +96,27 @@ class Memberships(WorkerFeature):
         """Returns an error in this one's place, if it comes of the communicators never freed."""
         unfreed = len(self._unsettled) + len(_spoilt.get())
         communicators = self.runner.link.transport.communicators
-        if not (unfreed and error and communicators.have_run_out(error)):
+        if error is None or not communicators.have_run_out(error, unfreed):
             return None
         return AiompqError(
             f"MPI has run out of communicators. This rank cannot free those of {unfreed} earlier "
             "wide jobs that failed or were stopped, because stale messages may be left on them. "
-            "Have all the ranks of a job agree on an error and raise it at the same line, or have "
-            "them return a value that stands for the failure."
+            "Have the ranks of a job agree on an error with `allreduce` and raise it at the same "
+            "line, or have them return a value that stands for the failure."
         )
+
+    def _on_free(self, message: m.FreeCommunicator) -> None:
+        communicator = self._unsettled.pop(message.ticket, None)
+        if communicator is None:
+            return
+        if not communicator.is_handed_out:
+            return communicator.free()
+        kept = _left_in_step.get()
+        kept.append(communicator)
+        while (
+            kept and len(kept) + len(_spoilt.get()) + len(self._unsettled) > _MOST_KEPT_NEEDLESSLY
+        ):
+            kept.popleft().free()
 
     def _on_members(self, message: m.Members) -> None:
         self._next_ranks = message.ranks
@@ -109,7 +129,7 @@ class Solo(Companion):
         self._communicator = OwnCommunicator()
 
     def hand_out_communicator(self) -> Any:
-        return self._communicator.get()
+        return self._communicator.hand_out()
 
     def end(self, raised: BaseException | None, failure: PackedError | None) -> PackedError | None:
         self._communicator.free()
@@ -129,21 +149,19 @@ class Membership(Companion):
         self.is_first = ranks[0] == transport.rank
         self._shared = SharedCommunicator(transport, ranks) if len(ranks) > 1 else None
         self._own = OwnCommunicator()
-        self._has_handed_it_out = False
         self._began = system.programs.present_moment()
         self._is_aborted = False
         self._supervision: Supervision | None = None  # There is one during a run inside the job.
         self._stuck: list[int] = []  # Such a run has given up on these ranks.
 
     def hand_out_communicator(self) -> Any:
-        self._has_handed_it_out = True
-        return (self._shared or self._own).get()
+        return (self._shared or self._own).hand_out()
 
     @contextmanager
     def supervising(self) -> Iterator[Supervision]:
         memberships = self._memberships
         numbers = [memberships.number_of(rank) for rank in self._ranks]
-        comm = self._shared.get() if self._shared else None
+        comm = self._shared.comm if self._shared else None
         supervision = Supervision(self._runner, memberships.shares, comm, numbers, self.is_first)
         self._supervision = supervision
         try:
@@ -183,7 +201,7 @@ class Membership(Companion):
         if shared is not None:
             if not all_have_returned:
                 shared.wake_the_ranks(patience=0)
-            if all_have_returned or shared.is_revocable or not shared.was_made:
+            if all_have_returned or not shared.was_made:
                 self._memberships.free(self._runner.ticket)
         return failure
 
@@ -216,10 +234,12 @@ class Membership(Companion):
     def _comm_use(self, raised: BaseException | None) -> m.CommUse | None:
         shared = self._shared
         traffic = None if shared is None or shared.is_revocable else shared.traffic()
-        if traffic is None:
+        if shared is None or traffic is None:
             return None
-        if not self._has_handed_it_out:
+        if not shared.is_handed_out:
             exit_point = "unused"
+        elif not traffic.has_just_met:
+            return None
         elif raised is None:
             exit_point = "return"
         elif isinstance(raised, KeyboardInterrupt) or self._state.phase is JobPhase.TIMED_OUT:

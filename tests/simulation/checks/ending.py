@@ -106,6 +106,6 @@ class Ending:
             has_counted = (
                 tally is not None and tally.is_whole and not tally.failed_attempts(runs[0].job)
             )
-            is_due = world.mpi.fault_tolerant or (has_counted and not tally.excused)
+            is_due = has_counted and not tally.excused
             if is_due and len(group.freed_by) < group.size:
                 yield "tables", "the communicator of a wide job has not been freed"

@@ -171,7 +171,12 @@ class Tally:
         ledger = self._ledger
         team = [other for other in self.runs[run.job.name] if other.team is run.team]
         end = max(other.end(ledger.now) for other in team)
-        if len(team) < getattr(run.team, "size", 1):
+        # Without ULFM, the boss cannot tell a dead rank from one that is stuck.
+        process = run.process
+        is_silent = process.ended_at < run.ended and not (
+            process.parent or ledger.launch.fault_tolerant
+        )
+        if is_silent or len(team) < getattr(run.team, "size", 1):
             end = ledger.now
         # The clock starts a little before the function, which may have to wait for a share.
         seconds = end - run.began + ledger.delayed(0, run.process, end) + 0.02

@@ -10,15 +10,19 @@ from dataclasses import replace
 from ..programs.plans import (
     ALWAYS,
     Activity,
+    BreakOff,
     Effort,
     Form,
     Handling,
     JobPlan,
     Misdeed,
+    Program,
     Send,
     Source,
     Submit,
+    Supervise,
     Trouble,
+    Way,
     Work,
 )
 from .features import Feature
@@ -37,6 +41,9 @@ def draw_situation(dice, setting):
     may_move = dice.has_direct_sends() and setting.workers > 1
     if may_move and dice.maybe(Feature.STUCK_JOBS, 0.4):
         return _stalled_move(dice, setting)
+    may_supervise = dice.launch.on_ranks and dice.launch.any_thread and setting.workers > 1
+    if may_supervise and dice.has(Feature.STUCK_JOBS) and dice.maybe(Feature.SUB_SUPERVISORS, 0.2):
+        return [_stuck_below_a_stopped_supervisor(dice, setting)]
     if dice.has(Feature.LATE_JOBS) and dice.maybe(Feature.TIME_OUTS, 0.25):
         return [_jobs_behind_slow_stops(dice, setting)]
     if dice.has(Feature.MANY_TINY_JOBS) and dice.maybe(Feature.CRASHES, 0.25):
@@ -60,6 +67,18 @@ def _jobs_behind_slow_stops(dice, setting):
     activity.gap = dice.seconds(0.01, 0.1)
     dice.has_slow_stop = True
     return activity
+
+
+def _stuck_below_a_stopped_supervisor(dice, setting):
+    """The boss above must blame the stuck rank alone, although all of them are slow to stop."""
+    stuck = JobPlan(dice.name("j"))
+    _make_overrun(dice, stuck, Misdeed.SWALLOW)
+    below = Program([[Activity(dice.name("q"), Form.ASYNC_FOR, [stuck], collects=True)]])
+    options = {"ranks": dice.rng.randint(2, setting.workers)}
+    supervisor = JobPlan(dice.name("j"), [Supervise(below)], options)
+    dice.has_slow_stop = True
+    break_off = BreakOff(Way.SCOPE, 1, dice.seconds(0.5)) if dice.chance(0.5) else None
+    return Activity(dice.name("q"), Form.RUN_JOBS, [supervisor], break_off=break_off)
 
 
 def _killer_in_a_batch(dice, setting):

@@ -168,14 +168,15 @@ class _Communicators(Communicators):
         self._kernel.call()
         group = comm.group
         under_way = any(len(values) < comm.size for values in group.arrivals.values())
-        if under_way and not self._world.mpi.fault_tolerant:
+        if under_way:
             self._kernel.fail("misuse of MPI", "a communicator is freed with messages under way")
         group.freed_by.add(self._process)
 
     def traffic(self, comm):
-        return Traffic(comm.collectives, 0) if comm.completed == comm.collectives else None
+        is_half_done = comm.completed < comm.collectives
+        return None if is_half_done else Traffic(comm.collectives, 0, comm.completed > 0)
 
-    def have_run_out(self, error):
+    def have_run_out(self, error, unfreed):
         return False
 
     def follows_from_a_failure(self, error):
