@@ -74,9 +74,9 @@ class SegmentAddress:
 BY_NUMBER: dict[int, type[Message]] = {}
 
 
-@dataclass_transform(frozen_default=True)
+@dataclass_transform()
 class Message:
-    """Each subclass is a frozen dataclass.
+    """Each subclass is a dataclass. They are not frozen, because that makes each slow to build.
 
     The parent of a worker process passes most frames on unread. It opens only those that hold a
     message which is `read_by_parents`.
@@ -91,7 +91,7 @@ class Message:
         BY_NUMBER[number] = cls
         cls.wire_number = number
         cls.read_by_parents = read_by_parents
-        dataclass(frozen=True)(cls)
+        dataclass(cls)
 
 
 # A worker's life

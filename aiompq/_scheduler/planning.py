@@ -64,8 +64,8 @@ _Reserved = dict[int, WorkerJobs]
 
 def plan(scheduler: Scheduler) -> list[Instruction]:
     orders: list[Instruction] = []
-    for rank, tickets in scheduler.take_withdrawals().items():
-        orders.append(Abandon(rank, tickets))
+    if scheduler.withdrawals:
+        orders += [Abandon(rank, jobs) for rank, jobs in scheduler.take_withdrawals().items()]
     reserved = _gather(scheduler, scheduler.gathering, orders) if scheduler.gathering else {}
     put_off = _serve_pinned(scheduler, reserved, orders) if scheduler.with_pinned else ()
     while scheduler.idle and (source := _next_backlog(scheduler)):
@@ -80,13 +80,14 @@ def plan(scheduler: Scheduler) -> list[Instruction]:
         _prefetch(scheduler, orders)
     if scheduler.idle and scheduler.keepers:
         orders += _moves(scheduler)
-    if scheduler.with_unstarted:
+    if scheduler.with_unstarted and (scheduler.idle or reserved):
         for _ in range(min(len(scheduler.idle) + len(reserved), len(scheduler.with_unstarted))):
             rank, _ = scheduler.with_unstarted.popitem(last=False)
             orders.append(RecallUnstarted(rank))
     if scheduler.sheddable:
         orders += _shed_requests(scheduler)
-    scheduler.idle |= reserved
+    if reserved:
+        scheduler.idle |= reserved
     return orders
 
 

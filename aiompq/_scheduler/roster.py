@@ -67,8 +67,14 @@ class Roster:
     def greeted(self, rank: int, has_jobs: bool) -> None:
         self._return_to_work(rank, STARTING, has_jobs)
 
-    def jobs_changed(self, rank: int, has_jobs: bool) -> None:
-        self._return_to_work(rank, IDLE if has_jobs else BUSY, has_jobs)
+    def jobs_changed(self, rank: int, has_jobs: bool, running_job_has_left: bool) -> bool:
+        """Returns whether the worker takes jobs now."""
+        status = self._statuses[rank]
+        is_outdated = status is (IDLE if has_jobs else BUSY)
+        if is_outdated or (running_job_has_left and status is BEING_STOPPED):
+            self._move(rank, BUSY if has_jobs else IDLE)
+            return True
+        return status in _TAKE_JOBS
 
     def replaced(self, rank: int) -> None:
         """A rank that runs a wide job stays as it is while its child is replaced."""
@@ -86,9 +92,6 @@ class Roster:
         """A worker that is draining takes no jobs anyway, and has to stay so afterwards."""
         if self.takes_jobs(rank):
             self._move(rank, BEING_STOPPED)
-
-    def stopped(self, rank: int, has_jobs: bool) -> None:
-        self._return_to_work(rank, BEING_STOPPED, has_jobs)
 
     def closed(self, rank: int) -> None:
         """It has answered the close of a boss, and is free for the next one."""

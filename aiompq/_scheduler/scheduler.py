@@ -68,7 +68,7 @@ class Scheduler:
         self._longest_prefetch = max(LONGEST_PREFETCH, 2 * batch) if attentive else batch
         self._next_id = 1
         self.turns: deque[Backlog] = deque()
-        self._withdrawals: dict[int, list[range]] = {}  # It has the tickets that are abandoned.
+        self.withdrawals: dict[int, list[range]] = {}  # It has the tickets that are abandoned.
         self.dropped: list[Chunk] = []  # A floor has dropped these, for the engine to report.
 
         # The sets of workers below spare `planning` a search. Each is by rank.
@@ -201,9 +201,8 @@ class Scheduler:
         self._finish(job)
 
     def take_withdrawals(self) -> dict[int, list[range]]:
-        withdrawals = self._withdrawals
-        if withdrawals:
-            self._withdrawals = {}
+        withdrawals = self.withdrawals
+        self.withdrawals = {}
         return withdrawals
 
     # Workers account for jobs
@@ -310,7 +309,7 @@ class Scheduler:
         Those that have now been running at too many deaths are finished, and returned.
         """
         worker = self.workers[rank]
-        self._withdrawals.pop(rank, None)
+        self.withdrawals.pop(rank, None)
         self.held -= worker.count
         lost = worker.pop(worker.count)
         killers = []
@@ -394,14 +393,12 @@ class Scheduler:
         worker.stalled = False
         if self.sheddable or self.asked_to_shed:
             self.set_sheddable(worker.rank, False)
-        self.roster.stopped(worker.rank, has_jobs=bool(worker.count))
-        self._classify(worker)
+        self._classify(worker, running_job_has_left=True)
 
-    def _classify(self, worker: WorkerJobs) -> None:
+    def _classify(self, worker: WorkerJobs, running_job_has_left: bool = False) -> None:
         """Bring the worker's status, and the sets that it is in, up to date with its jobs."""
         rank = worker.rank
-        self.roster.jobs_changed(rank, has_jobs=bool(worker.count))
-        takes_jobs = self.roster.takes_jobs(rank)
+        takes_jobs = self.roster.jobs_changed(rank, worker.count > 0, running_job_has_left)
         if worker.count > 1:
             self.with_unstarted[rank] = worker
         elif self.with_unstarted:
@@ -418,7 +415,7 @@ class Scheduler:
             self.drained.add(rank)
 
     def _has_room_for_a_batch(self, worker: WorkerJobs) -> bool:
-        holds_one_batch = worker.running.batch == worker.batch
+        holds_one_batch = worker.held[0].batch == worker.batch
         return holds_one_batch and worker.expected <= self._longest_prefetch and not worker.stalled
 
     def _merge(self, chunk: Chunk) -> bool:
@@ -505,7 +502,7 @@ class Scheduler:
         self._strike_from_lane(chunk)
         if chunk.place is HELD:
             _move(chunk, ABANDONED)
-            self._withdrawals.setdefault(chunk.rank, []).append(chunk.tickets)
+            self.withdrawals.setdefault(chunk.rank, []).append(chunk.tickets)
         elif chunk.place is WAITING:
             _move(chunk, WITHDRAWN)
             self._count_waiting(chunk, -1)

@@ -84,26 +84,12 @@ class Chunk:
     def split(self, count: int) -> Chunk:
         """Detach the first `count` jobs. This chunk keeps the rest, and so its `last`."""
         weight = self.weight * count // len(self.items)
-        # `replace` would take several times as long, and each batch is split off.
+        # Each batch is split off, and `replace` or keywords would take several times as long.
         front = Chunk(
-            lane=self.lane,
-            function=self.function,
-            code=self.code,
-            options=self.options,
-            items=self.items[:count],
-            weight=weight,
-            first=self.first,
-            index=self.index,
-            rank=self.rank,
-            ticket=self.ticket,
-            batch=self.batch,
-            place=self.place,
-            alone=self.alone,
-            movable=self.movable,
-            failures=self.failures,
-            deaths=self.deaths,
-            origin=self.origin,
-        )
+            self.lane, self.function, self.code, self.options, self.items[:count], weight,
+            self.first, self.index, self.rank, self.ticket, self.batch, self.place, self.alone,
+            self.movable, self.failures, self.deaths, self.origin,
+        )  # fmt: skip
         del self.items[:count]
         self.weight -= weight
         self.first += count

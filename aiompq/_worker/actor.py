@@ -145,8 +145,10 @@ class Actor:
                     continue
                 runner.start_clock(work)
             helper.wake()
+            begins_a_batch = work.patience > 0
+            if begins_a_batch:
+                self._signals.listen_again()
             runner.run(work)
-            self._signals.listen_again()
             del work  # Its arguments may be large.
 
     def _has_something_to_do(self) -> bool:

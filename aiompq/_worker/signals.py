@@ -90,7 +90,7 @@ class StopSignals(WorkerFeature):
                 self._arrivals = None
 
     def listen_again(self) -> None:
-        """A job may have run an event loop, which takes the news of signals for itself."""
+        """An earlier job may have run an event loop, which takes the news of signals for itself."""
         if self._arrivals is not None:
             self._arrivals.renew()
 

@@ -22,8 +22,9 @@ from ..._options import Options
 from ..._protocol import messages as m
 from ..._protocol.calls import dump_arguments, dump_function
 from ..._protocol.exceptions import unpack_error
-from ..._protocol.payload import captured, dump, size_of, weigh
+from ..._protocol.payload import Value, captured, dump, size_of, weigh
 from ..._scheduler import planning
+from ..._scheduler.place import FINISHED
 from ..._scheduler.planning import AskToShed, Assign, RecallUnstarted
 from ..._scheduler.scheduler import Scheduler
 from ..._scheduler.work import Backlog, Chunk, Lane, lanes_of
@@ -313,22 +314,26 @@ class Engine:
     def _on_done(self, rank: int, message: m.Done) -> None:
         self.scheduler.note_job_began(rank, system.clock.now())
         chunks = self.scheduler.finish(rank, len(message.values), message.seconds)
-        groups = [self.groups.get(chunk.lane) for chunk in chunks]
+        if len(chunks) == 1:
+            return self._deliver(rank, chunks[0], message.values, message.times)
         # A lane may be empty already, but its group must not end before its last delivery.
-        distinct_groups = dict.fromkeys(filter(None, groups))
-        for group in distinct_groups:
+        groups = [self.groups[lane] for lane in lanes_of(chunks) if lane in self.groups]
+        for group in groups:
             group.hold(Hold.RESULTS)
         start = 0
-        for chunk, owner in zip(chunks, groups, strict=True):
+        for chunk in chunks:
             end = start + len(chunk.items)
-            values = message.values[start:end]
-            for observer in self.observers:
-                observer.finished(rank, chunk, values, message.times[2 * start : 2 * end])
-            if owner is not None and not chunk.withdrawn:
-                owner.jobs_done(chunk, values, rank)
+            times = message.times[2 * start : 2 * end]
+            self._deliver(rank, chunk, message.values[start:end], times)
             start = end
-        for group in distinct_groups:
+        for group in groups:
             group.release(Hold.RESULTS)
+
+    def _deliver(self, rank: int, chunk: Chunk, values: list[Value], times: list[float]) -> None:
+        for observer in self.observers:
+            observer.finished(rank, chunk, values, times)
+        if chunk.place is FINISHED and (group := self.groups.get(chunk.lane)):
+            group.jobs_done(chunk, values, rank)
 
     def _on_failed(self, rank: int, message: m.Failed) -> None:
         self.scheduler.note_job_began(rank, system.clock.now())

@@ -66,7 +66,7 @@ class Hold(StrEnum):
     TASK = auto()
     # `for_each` has a task that works through results. There is one for each.
     FOR_EACH = auto()
-    # The engine is handing it the results of one message.
+    # It is being handed the results of one message.
     RESULTS = auto()
     # It is the group that calls share, which stays open between them.
     MORE_CALLS = auto()
@@ -118,6 +118,9 @@ class JobGroup:
         self._observers = observers
         self._on_close = on_close
         self._state = GroupState.OPEN
+        # These two follow from the state. They are read for every result, so they are kept ready.
+        self.ended = False
+        self.closed = False
         self.error: BaseException | None = None  # It is what the group has failed with.
         self._holds: dict[Hold, int] = {}  # It has no zeros.
         self.input: Input | None = None  # There is one while it is being read.
@@ -134,14 +137,6 @@ class JobGroup:
     @property
     def quiet(self) -> bool:
         return not (self.lane.unfinished or self._holds)
-
-    @property
-    def ended(self) -> bool:
-        return self._state is not GroupState.OPEN
-
-    @property
-    def closed(self) -> bool:
-        return self._state is GroupState.CLOSED
 
     def describe(self) -> str:
         holds = "".join(f", {count} {hold}" for hold, count in self._holds.items())
@@ -195,7 +190,8 @@ class JobGroup:
         self.collector.deliver(chunk.index, results, values)
         if self.collector.full:
             self.pause(Pause.UNREAD_RESULTS)
-        if self._changed is not None and self.collector.unread:
+        has_news_for_a_reader = self._changed is not None and self.collector.unread
+        if has_news_for_a_reader or not (self.lane.unfinished or self._holds):
             self.notify()
 
     def job_failed(self, chunk: Chunk, error: Exception, rank: int) -> None:
@@ -206,6 +202,7 @@ class JobGroup:
             self.fail(error)
 
     def _deliver_one_by_one(self, chunk: Chunk, values: list[Value], rank: int) -> None:
+        self.hold(Hold.RESULTS)
         for offset, value in enumerate(values):
             try:
                 result = load_value(value, "the result of", chunk.function)
@@ -213,6 +210,7 @@ class JobGroup:
                 self.job_failed(chunk.job(offset), error, rank)
             else:
                 self.collector.deliver(chunk.index + offset, [result], [value])
+        self.release(Hold.RESULTS)
         self.notify()
 
     # What jobs have done in earlier runs
@@ -300,7 +298,7 @@ class JobGroup:
     def fail(self, error: BaseException) -> None:
         """It does nothing to a group that has ended."""
         if not self.ended:
-            self._state = GROUP_TRANSITIONS.move(self._state, GroupState.FAILED)
+            self._move(GroupState.FAILED)
             self.error = error
             self._abandon_the_rest()
 
@@ -308,13 +306,18 @@ class JobGroup:
         if self.closed:
             return
         has_work_left = not self.ended and (self._on_end or not self.quiet)
-        self._state = GROUP_TRANSITIONS.move(self._state, GroupState.CLOSED)
+        self._move(GroupState.CLOSED)
         self._on_close(self.lane)
         if self.opened_by is not None:
             self.opened_by.note_closed(self)
         if has_work_left:
             self._abandon_the_rest()
         self.notify()
+
+    def _move(self, state: GroupState) -> None:
+        self._state = GROUP_TRANSITIONS.move(self._state, state)
+        self.ended = True
+        self.closed = state is GroupState.CLOSED
 
     def _abandon_the_rest(self) -> None:
         for observer in self._observers:

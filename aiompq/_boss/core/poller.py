@@ -130,8 +130,10 @@ class Poller:
                     feature.worker_died(rank)
 
     def _tick_if_due(self, now: float) -> None:
-        if now <= self._next_tick:
-            return
+        if now > self._next_tick:
+            self._tick(now)
+
+    def _tick(self, now: float) -> None:
         self._next_tick = now + _TICK_SECONDS
         for feature in self._features:
             if self._run.is_open:
@@ -182,8 +184,9 @@ class Poller:
                 tasks.start_soon(self._guard, loop.unstarted.popleft())
             now = system.clock.now()
             loop.note_polled(now)
-            self._tick_if_due(now)
-            if self._is_done():
+            if now > self._next_tick:
+                self._tick(now)
+            if not self._run.is_open and self._is_done():
                 return
             if active:
                 last_traffic = now

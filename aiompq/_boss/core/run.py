@@ -39,24 +39,16 @@ class Cause(StrEnum):
     JOB_ABOVE_STOPPED = auto()
 
 
-_OPEN = RunState.OPEN
-
-
 class Run:
     def __init__(self) -> None:
-        self.state = _OPEN
+        self.state = RunState.OPEN
+        # These two follow from the state. They are read for every message, so they are kept ready.
+        self.is_open = True
+        self.block_has_ended = False
         self.cause: Cause | None = None
         self.stopped_at = 0.0
         # The boss raises this in the end, unless the program's block has an error of its own.
         self.error: BaseException | None = None
-
-    @property
-    def is_open(self) -> bool:
-        return self.state is _OPEN
-
-    @property
-    def block_has_ended(self) -> bool:
-        return self.state is not _OPEN and self.state is not RunState.CANCELLING
 
     def stop(self, cause: Cause, now: float) -> None:
         """It has to be open."""
@@ -75,3 +67,5 @@ class Run:
 
     def _move(self, state: RunState) -> None:
         self.state = RUN_TRANSITIONS.move(self.state, state)
+        self.is_open = False
+        self.block_has_ended = state is not RunState.CANCELLING

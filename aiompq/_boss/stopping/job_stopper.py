@@ -17,6 +17,7 @@ Read `_scheduler/ladder.py` first. For a job that ignores its time-out, the step
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import dataclass
 
 from ..._protocol import messages as m
 from ..._scheduler.ladder import Climb, Ladder, Reason, Rung
@@ -28,6 +29,12 @@ from ..losses import Losses
 from ..shares import Shares
 
 
+@dataclass(slots=True)
+class _Start:
+    ticket: int
+    time: float
+
+
 class JobStopper(Feature):
     def __init__(self, engine: Engine, losses: Losses, shares: Shares) -> None:
         self._pool = engine.pool
@@ -36,6 +43,8 @@ class JobStopper(Feature):
         self._shares = shares
         self._ladder = Ladder(engine.options.grace)
         self._ticked_at = 0.0
+        # Most timed jobs end before the next tick, and only the others are put on the ladder.
+        self._latest_starts: dict[int, _Start] = {}
 
     def handlers(self) -> Handlers:
         return {m.Started: self._on_started}
@@ -50,6 +59,7 @@ class JobStopper(Feature):
             self._begin(rank, tickets[0].start, reason, system.clock.now())
 
     def stop_all(self, order: m.Close) -> None:
+        self._latest_starts.clear()
         self._pool.call_roll(order)
         self.wait_for_the_silent()
 
@@ -66,6 +76,7 @@ class JobStopper(Feature):
             self._ladder.excuse(rank)
 
     def tick(self, now: float) -> None:
+        self._begin_time_outs()
         for climb in self._ladder.climbs():
             if self._has_ended(climb):
                 self._ladder.end(climb)
@@ -80,9 +91,15 @@ class JobStopper(Feature):
     tick_while_stopping = tick
 
     def _on_started(self, rank: int, message: m.Started) -> None:
-        job = self._scheduler.workers[rank].running
-        deadline = system.clock.now() + (job.options.timeout or 0)
-        self._begin(rank, job.ticket, Reason.TIME_OUT, deadline)
+        ticket = self._scheduler.workers[rank].running.ticket
+        self._latest_starts[rank] = _Start(ticket, system.clock.now())
+
+    def _begin_time_outs(self) -> None:
+        while self._latest_starts:
+            rank, start = self._latest_starts.popitem()
+            if self._scheduler.is_running(rank, start.ticket):
+                timeout = self._scheduler.workers[rank].running.options.timeout or 0
+                self._begin(rank, start.ticket, Reason.TIME_OUT, start.time + timeout)
 
     def _begin(self, rank: int, ticket: int | None, reason: Reason, at: float) -> None:
         worker = self._scheduler.workers.get(rank)

@@ -33,6 +33,9 @@ JOB_TRANSITIONS = Transitions(
         JobPhase.TIMED_OUT: {},
     },
 )
+# Looking a member up in its class is slow, and each job with a state asks for these.
+_RUNNING = JobPhase.RUNNING
+_INTERRUPTED = JobPhase.INTERRUPTED, JobPhase.TIMED_OUT
 
 
 class Companion:
@@ -69,11 +72,11 @@ class JobState:
 
     @property
     def is_stopped(self) -> bool:
-        return self.phase is not JobPhase.RUNNING
+        return self.phase is not _RUNNING
 
     @property
     def is_interrupted(self) -> bool:
-        return self.phase in (JobPhase.INTERRUPTED, JobPhase.TIMED_OUT)
+        return self.phase in _INTERRUPTED
 
     def move(self, phase: JobPhase) -> None:
         self.phase = JOB_TRANSITIONS.move(self.phase, phase)

@@ -173,7 +173,7 @@ class Runner:
                 state.companion.interrupted()
 
     def raise_if_stopped(self) -> None:
-        if self.is_stopped:
+        if self.state is not None and self.state.is_stopped:
             # This exception takes the place of one that has not landed yet.
             self.interrupter.call_off()
             raise JobCancelled
