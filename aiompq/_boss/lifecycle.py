@@ -28,17 +28,21 @@ async def supervise(
     with stopper.listening():
         _add_observers(services.engine)
         pool.open(options)
-        async with services.poller.polling():
-            try:
-                with stopper.block.running():
-                    yield services
-            except anyio.get_cancelled_exc_class():
-                raise
-            except BaseException as error:
-                # It is raised below, where no task group can wrap it.
-                raised = error
-            finally:
-                await _close(services, raised)
+        try:
+            async with services.poller.polling():
+                try:
+                    with stopper.block.running():
+                        yield services
+                except anyio.get_cancelled_exc_class():
+                    raise
+                except BaseException as error:
+                    # It is raised below, where no task group can wrap it.
+                    raised = error
+                finally:
+                    await _close(services, raised)
+        except anyio.get_cancelled_exc_class():
+            stopper.give_way_to_a_cancellation()
+            raise
         raised = stopper.outcome(raised)
     if raised is not None:
         raise raised

@@ -84,6 +84,8 @@ class Actor:
                 m.Floor: runner.raise_floor,
                 m.Recall: runner.recall,
                 m.Kill: lambda message: system.process.kill(message.pid),
+                # It gets here only if it has crossed this rank's `Closed`, and is not needed then.
+                m.KillProcess: lambda message: None,
                 m.Close: self._on_close,
                 m.Stop: self._on_close,
             }

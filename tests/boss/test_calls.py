@@ -1,13 +1,16 @@
 """Calls of a function that has been tiny so far, and so travels in batches."""
 
+import asyncio
 import threading
 import time
+import types
 from contextvars import ContextVar
 
 import anyio
 import numpy as np
 import pytest
 
+import aiompq
 from aiompq import Job, SerializationError, current_worker
 from tests.boss.test_errors import mine_if
 from tests.scenarios import Pass, block_until, boom, echo, scenario
@@ -186,3 +189,21 @@ async def test_for_each_calls_keep_their_context_to_themselves(boss):
     async with boss.queue(Job(echo, n) for n in range(500)) as queue:
         await queue.for_each(note)
     assert seen == [(None, True)] * 500
+
+
+async def test_a_call_takes_two_turns_of_the_loop():
+    """One gives the job, and the other takes its value."""
+
+    @types.coroutine
+    def turns_of(coroutine):
+        turns = 1
+        for future in coroutine.__await__():
+            turns += 1
+            yield future
+        return turns
+
+    async def call(boss, number):
+        return await turns_of(boss.call(Job(abs, number)))
+
+    async with aiompq.open_boss() as boss:
+        assert await asyncio.gather(*(call(boss, n) for n in range(100))) == [2] * 100

@@ -11,6 +11,8 @@ import traceback
 from contextlib import suppress
 from pathlib import Path
 
+import anyio
+
 import aiompq
 from aiompq import Job
 from tests.mpi.programs import Point, say, stuck_in_c
@@ -211,6 +213,34 @@ def handler_that_a_deaf_worker_has_not_heard_of():
         await call
 
     aiompq.run(main)
+
+
+def signalled_while_closing(why):
+    """The first boss ends for another reason, which the program catches."""
+
+    def slow_to_stop():
+        try:
+            time.sleep(30)
+        finally:
+            os.kill(boss_pid, signal.SIGTERM)
+            time.sleep(0.3)
+
+    async def main():
+        with suppress(ValueError), anyio.CancelScope() as scope:
+            async with aiompq.open_boss(processes=True, local_workers=1) as boss:
+                await boss.call(Job(abs, 0))
+                async with boss.queue([Job(slow_to_stop)]):
+                    await asyncio.sleep(0.3)
+                    if why == "error":
+                        raise ValueError
+                    scope.cancel()
+                    await asyncio.sleep(30)
+        async with aiompq.open_boss():
+            say("goes on")
+
+    boss_pid = os.getpid()
+    with aiompq.start():
+        asyncio.run(main())
 
 
 def a_worker_is_signalled_on(backend):

@@ -104,3 +104,10 @@ def test_a_job_that_a_signal_has_stopped_fails_if_the_run_goes_on():
     env = {"MPI4PY_RC_THREAD_LEVEL": "funneled"}
     outcome = run(2, "handler_that_a_deaf_worker_has_not_heard_of", env=env)
     assert "was interrupted by a signal on rank 1" in outcome.err
+
+
+@pytest.mark.once
+@pytest.mark.parametrize("why", ["error", "cancellation"])
+def test_a_signal_is_not_lost_behind_another_end_of_the_boss(why):
+    outcome = run(0, "signalled_while_closing", why)
+    assert (outcome.status, outcome.out) == (143, ""), outcome.err

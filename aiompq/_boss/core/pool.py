@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 
@@ -218,6 +218,15 @@ class WorkerPool:
 
     def release(self, cause: BaseException | None) -> set[int]:
         """Let the workers go. Returns those that are still stuck in a job."""
+        released: Collection[int] = ()
+        try:
+            stuck = self._stop_workers(cause)
+            released = self.roster.in_service
+        finally:
+            self.crew.close(released)
+        return stuck
+
+    def _stop_workers(self, cause: BaseException | None) -> set[int]:
         self.call_roll(m.Stop())
         silent = self.roll_call.silent
         # A rank of a sub-supervisor's job may have been stopped before it could greet.
@@ -235,7 +244,6 @@ class WorkerPool:
             stuck |= silent
             self.transport.note_unread_frames()
             self.give_up_on_the_silent({}, cause)
-        self.crew.close(self.roster.in_service)
         return stuck
 
     def _wait_for_answers(self, seconds: float, handlers: Handlers) -> None:

@@ -173,6 +173,11 @@ class RunStopper(Feature):
             self._interrupts.owe(self._run.error)
         return error
 
+    def give_way_to_a_cancellation(self) -> None:
+        """It comes from outside the boss, and the program may go on after it."""
+        if self._run.error is not None:
+            self._interrupts.owe(self._run.error)
+
     def _final_error(self, raised: BaseException | None) -> BaseException | None:
         error = self._run.error
         if error is None or not (raised is None or isinstance(raised, Stopped)):
