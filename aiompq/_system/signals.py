@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import os
 import signal
+import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from types import FrameType
 from typing import Any
 
 
@@ -36,6 +38,16 @@ class Signals:
         self.set_handler: Callable[[int, Any], Any] = signal.signal
         self.send_to_thread: Callable[[int, int], None] = signal.pthread_kill
 
+    def trace(self, frame: FrameType, tracer: Callable[[FrameType, str, Any], Any]) -> None:
+        """Have Python call the tracer for this one frame. Nothing is done under a debugger."""
+        if sys.gettrace() in (None, _trace_no_new_frame):
+            frame.f_trace = tracer
+            sys.settrace(_trace_no_new_frame)
+
+    def stop_tracing(self) -> None:
+        if sys.gettrace() is _trace_no_new_frame:
+            sys.settrace(None)
+
     @contextmanager
     def arrivals(self) -> Iterator[Arrivals]:
         with ExitStack() as stack:
@@ -49,6 +61,10 @@ class Signals:
             warnings.filterwarnings("ignore", "It looks like Trio's signal", RuntimeWarning)
             stack.callback(_remove_filter, warnings.filters[0])
             yield arrivals
+
+
+def _trace_no_new_frame(*event: object) -> None:
+    """Python calls the tracer of a frame only while the thread has one too."""
 
 
 def _remove_filter(entry: object) -> None:

@@ -15,6 +15,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from enum import StrEnum, auto
 from types import FrameType
+from typing import Any
 
 from ..._errors import AiompqError
 from ..._states import Transitions
@@ -29,8 +30,8 @@ _ECHO_SECONDS = 0.1
 _BLOCKED_LOOP_SECONDS = 2.0
 # A boss whose loop is free takes a signal well within this.
 _SECONDS_FOR_A_POLL = 0.25
-# In a tight loop of calls to the library, only one nudge in ten or so lands in the program.
-_SECONDS_BETWEEN_NUDGES = 0.002
+_SECONDS_BETWEEN_NUDGES = 0.03
+_OWN_PACKAGE = __name__.partition(".")[0]
 _WAITS = {"wait", "join", "_wait_for_tstate_lock"}
 # A program may take its handler down as soon as it has run, before the workers' reports arrive.
 _HANDLER_MEMORY_SECONDS = 2.0
@@ -178,6 +179,24 @@ class Interrupts:
     def _raise_unless_in_library(self, frame: FrameType | None) -> None:
         if frame is None or not _is_in_library(frame) or self._is_blocked_at(frame):
             self._raise_if_pending()
+        elif caller := _caller_of_the_library(frame):
+            # In a tight loop of calls to the library, hardly any nudge would land in the program.
+            self._raise_when_it_loops(caller)
+
+    def _raise_when_it_loops(self, caller: FrameType) -> None:
+        """Any line but the present one might begin a `finally`, or end a `with`, and be skipped."""
+        line = caller.f_lineno
+        instruction = caller.f_lasti
+
+        def tracer(frame: FrameType, event: str, argument: object) -> Any:
+            if event == "line" and frame.f_lineno == line and frame.f_lasti <= instruction:
+                self._raise_if_pending()
+            elif event == "return" and (outer := _caller_of_the_library(frame.f_back)):
+                self._raise_when_it_loops(outer)
+            return tracer
+
+        if self.state is SignalState.PENDING:
+            system.signals.trace(caller, tracer)
 
     def _is_blocked_at(self, frame: FrameType) -> bool:
         """The library may be waiting in the program's C code, as for input from a terminal."""
@@ -221,6 +240,7 @@ class Interrupts:
     def _move(self, state: SignalState) -> None:
         if state is not self.state:
             self.state = SIGNAL_TRANSITIONS.move(self.state, state)
+            system.signals.stop_tracing()
 
 
 def _is_in_library(frame: FrameType) -> bool:
@@ -230,7 +250,16 @@ def _is_in_library(frame: FrameType) -> bool:
     caller: FrameType | None = frame
     while caller is not None and _is_standard(_package_of(caller)):
         caller = caller.f_back
-    return caller is not None and _package_of(caller) == __name__.partition(".")[0]
+    return caller is not None and _package_of(caller) == _OWN_PACKAGE
+
+
+def _caller_of_the_library(frame: FrameType | None) -> FrameType | None:
+    caller = frame
+    while caller is not None and (
+        _package_of(caller) == _OWN_PACKAGE or _is_standard(_package_of(caller))
+    ):
+        caller = caller.f_back
+    return caller
 
 
 def _is_standard(package: str) -> bool:

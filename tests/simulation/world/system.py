@@ -109,6 +109,12 @@ class Signals:
         self._kernel.call()
         self._kernel.send_signal(self._kernel.threads[ident].process, number)
 
+    def trace(self, frame, tracer):
+        """No program here loops without a wait, so it is as under a debugger."""
+
+    def stop_tracing(self):
+        pass
+
     @contextmanager
     def arrivals(self):
         process = self._kernel.current.process
