@@ -5,7 +5,7 @@ from enum import StrEnum, auto
 
 class Exclusion(StrEnum):
     # A resume shows tells in another order, among the results, than the first run did. So it does
-    # with the results of jobs that the program gives at its own pace.
+    # with the results of jobs that the program gives at its own pace, or after a signal.
     REPLAY_ORDER = auto()
     # A result that cannot be unpickled fails its job, but a journal records the job as done.
     POISONED_JOURNAL = auto()

@@ -69,6 +69,8 @@ def simulate(seed, exclusions=frozenset(Exclusion), workers=None, launches=None)
             kernel = Kernel(rng, _draw_temper(rng))
             ledger = Ledger(kernel, launch, Path(folder), exclusions, troubles_met)
             ledger.journalled = journals
+            if earlier is not None:
+                ledger.earlier_signals = earlier.earlier_signals + earlier.signals
             _run_launch(ledger, outcome)
             if kernel.failure is None:
                 journals = resume.check_after_launch(ledger, earlier)

@@ -70,6 +70,7 @@ class Ledger:
         self.close_heard_at = {}  # It has when each worker last heard of a close.
         self.collective_waits = []
         self.signals = []
+        self.earlier_signals = []  # They are those of the launches before this one.
         self.handles_sigterm = False
         self.write_offs = 0
         self.written_off = set()  # It has the ranks that the library has given up on, with cause.

@@ -97,6 +97,10 @@ def _check_order(earlier, ledger):
     """What both launches were shown from the journal has to come in the same order."""
     for name, tally in ledger.tallies.items():
         if name in earlier.tallies and tally.activity.is_queue:
+            # Its long input was still being read at a signal, and a replay does not wait for that.
+            is_cut_off = tally.activity.pauses and ledger.earlier_signals
+            if is_cut_off and Exclusion.REPLAY_ORDER in ledger.exclusions:
+                continue
             replayed = _replayed_facts(tally, ledger.exclusions)
             first = [fact for fact in earlier.tallies[name].shown if fact in replayed]
             first = [fact for fact in first if fact in tally.shown]

@@ -257,7 +257,9 @@ class Tally:
     def check_whole(self):
         forgotten = self.activity.forgotten_input
         text = f"{self.name} is not refused, although it no longer gives {forgotten}"
-        self._ledger.require(forgotten not in self.journalled, "resume", text)
+        # A signal may have kept an input from being read, so a journal insists on none after that.
+        is_owed = forgotten in self.journalled and not self._ledger.earlier_signals
+        self._ledger.require(not is_owed, "resume", text)
         model = Model(self.shown, self._unshown, self.excused, self.shows_result)
         for root in self.activity.roots:
             for complaint in model.complaints(root):
