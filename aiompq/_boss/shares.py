@@ -12,6 +12,7 @@ from .._protocol.digest import fingerprint
 from .._protocol.old_digest import old_digest
 from .._protocol.payload import Bulk, Payload, dump
 from .._scheduler.relay import Attach, Copy, Relay
+from .._scheduler.roster import Status
 from .._shared import Cell, Shared, boss_cells, live_key, new_key, old_names
 from .._system import system
 from .._system.segments import MAPPED_BYTES, Segment
@@ -130,7 +131,9 @@ class Shares(Feature):
             return  # No job will need it.
         self._live[key] = snapshot
         snapshot.settled = anyio.Event()
-        idle = sorted(self._engine.scheduler.idle)
+        # Another worker's copy could reach a starting one before its process exists, and be lost.
+        status = self._pool.roster.status
+        idle = sorted(rank for rank in self._engine.scheduler.idle if status(rank) is Status.IDLE)
         self._pool.send_all(m.ShareComing(key), idle)
         for rank in idle:
             snapshot.relay.want(rank)
