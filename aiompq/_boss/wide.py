@@ -77,6 +77,7 @@ class WideJobs(Feature):
         self._by_rank: dict[int, _Attempt] = {}  # A rank is here while it is inside or waiting.
         self._unmade_communicators = 0
         self._death_expected_until = 0.0
+        self._is_regrouping_blocked = False
 
     def handlers(self) -> Handlers:
         return {m.MemberEnded: self._on_member_ended, m.StillStopping: self._on_still_stopping}
@@ -123,9 +124,17 @@ class WideJobs(Feature):
         """No wide job starts between a kill and the regrouping that follows the death.
 
         If some of its ranks had heard of the death and others had not, those others would wait in
-        Open MPI for their communicator, where not even a revocation frees them.
+        Open MPI for their communicator, where not even a revocation frees them. If the death never
+        comes, jobs that would wait for a regrouping have to fail instead.
         """
-        may_start = not self._pool.roster.written_off or now > self._death_expected_until
+        has_the_undead = self._pool.crew.kill_the_written_off and bool(
+            self._pool.roster.written_off
+        )
+        is_blocked = has_the_undead and now > self._death_expected_until
+        if is_blocked != self._is_regrouping_blocked:
+            self._is_regrouping_blocked = is_blocked
+            self._pool.send_all(m.RegroupingBlocked(is_blocked))
+        may_start = is_blocked or not has_the_undead
         if may_start != self._scheduler.may_start_wide_jobs:
             self._scheduler.allow_wide_jobs(may_start)
             self._engine.loop.wake_poller()

@@ -37,6 +37,7 @@ _RECIPIENTS: dict[type[m.Message], _Recipient] = {
     m.Members: _Recipient.RANK,
     m.FreeCommunicator: _Recipient.RANK,
     m.Regroup: _Recipient.RANK,
+    m.RegroupingBlocked: _Recipient.RANK,
     m.StartProcess: _Recipient.CHILD,
     m.KillProcess: _Recipient.CHILD,
     # The rank hears of these two once the child has answered them.

@@ -415,6 +415,12 @@ class FreeCommunicator(Message, number=104, read_by_parents=True):
     ticket: int
 
 
+class RegroupingBlocked(Message, number=105, read_by_parents=True):
+    """Whether a stuck rank has outlived its kill. A regrouping waits for it, as for any rank."""
+
+    is_blocked: bool
+
+
 # Signals and stuck workers
 
 

@@ -33,8 +33,11 @@ class Communicators(ABC):
     """Makes and frees those of jobs, which nothing else in the library looks into."""
 
     @abstractmethod
-    def make(self, ranks: Sequence[int]) -> Any:
-        """A new MPI communicator of these ranks, which must all call this."""
+    def make(self, ranks: Sequence[int], check_regrouping: Callable[[], None]) -> Any:
+        """A new MPI communicator of these ranks, which must all call this.
+
+        It first waits for a regrouping that is under way, and the check may raise meanwhile.
+        """
 
     @abstractmethod
     def make_revocable(self, comm: Any) -> None:

@@ -16,6 +16,7 @@ Intracomm = MPI.Intracomm
 
 # Open MPI makes a communicator with ordinary messages, so this differs from the transport's tags.
 _TAG = 3
+_SECONDS_BETWEEN_CHECKS = 0.05
 # Open MPI has room for 65,532 communicators, of which a job may take two.
 _MANY_JOBS = 30_000
 _SECONDARY_ERRORS = MPI.ERR_REVOKED, MPI.ERR_PROC_FAILED, MPI.ERR_PROC_FAILED_PENDING
@@ -62,9 +63,10 @@ class MpiCommunicators(Communicators):
         # Under ULFM, this is the hidden copy of the running job's communicator.
         self._reductions: MPI.Intracomm | None = None
 
-    def make(self, ranks: Sequence[int]) -> MPI.Intracomm:
-        if self._shrinking is not None:
-            self._shrinking.join()
+    def make(self, ranks: Sequence[int], check_regrouping: Callable[[], None]) -> MPI.Intracomm:
+        while self._shrinking is not None and self._shrinking.is_alive():
+            check_regrouping()
+            self._shrinking.join(_SECONDS_BETWEEN_CHECKS)
         everyone = self._everyone.group
         group = everyone.Incl(ranks)
         self._reductions = None

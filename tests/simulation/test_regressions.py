@@ -77,6 +77,16 @@ def timed_job_shares_a_batch_with_one_that_holds_the_gil():
     return [launch(1, queue(*jobs, JobPlan("j30", [Work(Effort.GIL, 1.5)])))]
 
 
+def wide_job_waits_to_regroup_with_a_rank_that_nobody_can_kill():
+    deaf = JobPlan("j2", [Trouble(Misdeed.HOLD_GIL, ALWAYS, seconds=1e6)], {"timeout": 0.1})
+    crash = JobPlan("j3", [Trouble(Misdeed.CRASH, 1, member=1)], {"ranks": 2})
+    return [launch(4, queue(deaf, crash, collects=True), fault_tolerant=True, hosts=5)]
+
+
+def large_value_is_shared_while_children_start():
+    return [launch(4, queue(JobPlan("j2"), share_size=40_000), processes=True, hosts=2)]
+
+
 @pytest.mark.parametrize(
     "plan",
     [
@@ -86,6 +96,8 @@ def timed_job_shares_a_batch_with_one_that_holds_the_gil():
         child_dies_between_two_bosses,
         executor_in_a_job_inherits_a_share_after_a_resume,
         timed_job_shares_a_batch_with_one_that_holds_the_gil,
+        wide_job_waits_to_regroup_with_a_rank_that_nobody_can_kill,
+        large_value_is_shared_while_children_start,
     ],
 )
 def test_under_many_schedules(plan):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from enum import StrEnum, auto
 from typing import Any
 
@@ -76,9 +76,9 @@ class SharedCommunicator:
         self.is_handed_out = True
         return self._comm
 
-    def make(self, lock: Any) -> None:
+    def make(self, lock: Any, check_regrouping: Callable[[], None]) -> None:
         """It waits for the other ranks, so it takes the worker's lock only to note its progress."""
-        comm = self._communicators.make(self._ranks)
+        comm = self._communicators.make(self._ranks, check_regrouping)
         with lock:
             self._comm = comm
             self._move(CommState.HALF_MADE)

@@ -15,7 +15,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from ..._errors import AiompqError
+from ..._errors import AiompqError, WorkerLostError
 from ..._protocol import messages as m
 from ..._protocol.exceptions import PackedError, pack_error
 from ..._system import PerProcess, system
@@ -52,16 +52,19 @@ class Memberships(WorkerFeature):
         self.shares = shares
         self.number_of = number_of
         self._next_ranks: list[int] | None = None  # They are those of the `Work` that comes next.
+        self._is_regrouping_blocked = False
         self._unsettled: dict[int, SharedCommunicator] = {}  # They are by their job's ticket.
 
     def handlers(self) -> Handlers:
         return {
             m.Members: self._on_members,
             m.Regroup: lambda message: self.runner.link.transport.communicators.regroup(),
+            m.RegroupingBlocked: self._on_regrouping_blocked,
             m.FreeCommunicator: self._on_free,
         }
 
     def closed(self) -> None:
+        self._is_regrouping_blocked = False
         _spoilt.get().extend(self._unsettled.values())
         self._unsettled.clear()
 
@@ -104,6 +107,17 @@ class Memberships(WorkerFeature):
             "Have the ranks of a job agree on an error with `allreduce` and raise it at the same "
             "line, or have them return a value that stands for the failure."
         )
+
+    def check_regrouping(self) -> None:
+        """It is called while a job waits for one."""
+        if self._is_regrouping_blocked:
+            raise WorkerLostError(
+                "no wide job can start: after a death MPI has to regroup all the ranks, and one of "
+                "them is stuck in a job that holds the GIL, with no other on its host to kill it"
+            )
+
+    def _on_regrouping_blocked(self, message: m.RegroupingBlocked) -> None:
+        self._is_regrouping_blocked = message.is_blocked
 
     def _on_free(self, message: m.FreeCommunicator) -> None:
         communicator = self._unsettled.pop(message.ticket, None)
@@ -174,7 +188,7 @@ class Membership(Companion):
     def begin(self) -> None:
         """Even a job that has been stopped does this, because its other ranks wait for it here."""
         if self._shared is not None:
-            self._shared.make(self._runner.link.lock)
+            self._shared.make(self._runner.link.lock, self._memberships.check_regrouping)
 
     def interrupted(self) -> None:
         if self._shared is not None:

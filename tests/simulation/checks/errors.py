@@ -94,6 +94,8 @@ class Errors:
             return "worker" in job.options
         if "ranks, but the number of workers" in text:
             return job.options.get("ranks", 1) > workers
+        if "no wide job can start" in text:
+            return "ranks" in job.options and ledger.written_off and ledger.launch.fault_tolerant
         if "were kept by a worker" in text:
             return job.argument_size >= _KEPT_FROM_BYTES
         return False

@@ -9,6 +9,7 @@ from .kernel import never
 from .network import Endpoint
 
 _SECONDS_BETWEEN_TESTS = 2e-3
+_SECONDS_BETWEEN_CHECKS = 0.05
 
 
 class CollectiveFailed(Exception):
@@ -102,7 +103,7 @@ class _Parents:
         self._groups = [Group(world, processes)]
         self.regroupings = Counter()  # It counts how often each process has asked to shrink.
 
-    def current(self, process):
+    def current(self, process, check=lambda: None):
         """Shrinking waits for every living rank."""
         wanted = self.regroupings[process]
 
@@ -112,7 +113,10 @@ class _Parents:
 
         if len(self._groups) <= wanted:
             with self._world.watcher.waiting_in_a_collective(is_revocable=False):
-                self._world.kernel.wait_in_c(all_have_asked, [self._world.waitlist])
+                while not all_have_asked():
+                    check()
+                    waitlists = [self._world.waitlist]
+                    self._world.kernel.wait_in_c(all_have_asked, waitlists, _SECONDS_BETWEEN_CHECKS)
         while len(self._groups) <= wanted:
             self._groups.append(Group(self._world, [p for p in self.everyone if p.alive]))
         return self._groups[wanted]
@@ -129,8 +133,8 @@ class _Communicators(Communicators):
         self._process = process
         self._made = Counter()
 
-    def make(self, ranks):
-        parent = self._parents.current(self._process)
+    def make(self, ranks, check_regrouping):
+        parent = self._parents.current(self._process, check_regrouping)
         if parent.is_broken():
             raise CollectiveFailed
         self._made[parent, *ranks] += 1

@@ -71,6 +71,7 @@ class Endpoint(Transport):
         self._large_inbound = {}
         self._last_arrival = defaultdict(float)
         self._moved = 0.0
+        self._may_leave_frames = False
 
     @classmethod
     def connect(cls, kernel, mpi, size, abort):
@@ -147,10 +148,14 @@ class Endpoint(Transport):
     def abort_at_exit(self):
         self.aborts_at_exit = True
 
+    def note_unread_frames(self):
+        self._may_leave_frames = True
+
     def close(self):
         self._enter()
         self.closed = True
-        self.communicators.close()
+        if not self._may_leave_frames:
+            self.communicators.close()
 
     def _enter(self):
         """Check that this thread may call MPI now. Returns the time on its host."""
