@@ -14,3 +14,6 @@ class Exclusion(StrEnum):
     # A journal does not record that the handler of an ask was cancelled with its job. A resume
     # repeats the ask, and waits for that handler to the end.
     ABANDONED_ASK_REPLAYED = auto()
+    # A replay delivers an atomic job's effects and its result one by one. If the program cancels
+    # the job in between, its effects have counted without its result.
+    ATOMIC_REPLAY_CANCELLED = auto()

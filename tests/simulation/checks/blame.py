@@ -113,7 +113,8 @@ class Blame:
         spans += [span for span in ledger.collective_waits if span.process is process]
         # A time-out kills a job's programs, but a stop does not.
         for run in ledger.runs:
-            if run.process is process and run.tally.closed_at <= ledger.now:
+            is_stopped = run.tally.closed_at <= ledger.now or run.tally.supervisor.is_leaving
+            if run.process is process and is_stopped:
                 spans += run.waits_for_program
         if not ledger.launch.any_thread and process.parent is None:
             # Its helper may not call MPI, so it hears nothing while a job runs.

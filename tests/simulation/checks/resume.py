@@ -102,7 +102,12 @@ def _check_order(earlier, ledger):
             if is_cut_off and Exclusion.REPLAY_ORDER in ledger.exclusions:
                 continue
             replayed = _replayed_facts(tally, ledger.exclusions)
-            first = [fact for fact in earlier.tallies[name].shown if fact in replayed]
+            before = earlier.tallies[name]
+            if Exclusion.REPLAY_ORDER in ledger.exclusions:
+                # The earlier launch may itself have replayed some of them out of order.
+                in_order = _replayed_facts(before, ledger.exclusions)
+                replayed -= {Fact("result", job) for job in before.journalled} - in_order
+            first = [fact for fact in before.shown if fact in replayed]
             first = [fact for fact in first if fact in tally.shown]
             second = [fact for fact in tally.shown if fact in first]
             for then, now in zip(first, second, strict=True):

@@ -4,6 +4,7 @@ import math
 from collections import Counter, defaultdict
 from dataclasses import replace
 
+from ..exclusions import Exclusion
 from ..programs.plans import Form, JobPlan, Misdeed, Send, Walk
 from .ledger import NEWS_SECONDS
 from .model import Fact, Model, possible_facts
@@ -260,7 +261,9 @@ class Tally:
         # A signal may have kept an input from being read, so a journal insists on none after that.
         is_owed = forgotten in self.journalled and not self._ledger.earlier_signals
         self._ledger.require(not is_owed, "resume", text)
-        model = Model(self.shown, self._unshown, self.excused, self.shows_result)
+        is_excluded = Exclusion.ATOMIC_REPLAY_CANCELLED in self._ledger.exclusions
+        replayed_in_part = self.journalled.keys() & self.excused if is_excluded else set()
+        model = Model(self.shown, self._unshown, self.excused, self.shows_result, replayed_in_part)
         for root in self.activity.roots:
             for complaint in model.complaints(root):
                 self._ledger.kernel.fail("answer", f"{self.name} has ended, but {complaint}")
