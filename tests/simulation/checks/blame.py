@@ -94,6 +94,8 @@ class Blame:
         suspects.update(p for p in ledger.kernel.processes.values() if _rank_of(p) == rank)
         # Without ULFM, the boss cannot tell a dead rank from one that is stuck.
         is_fair = any(self._is_stuck(process) or self._is_a_corpse(process) for process in suspects)
+        # A sub-supervisor's verdict reaches the top only when its job ends, and stands even then.
+        is_fair |= "of the sub-supervisor" in text and rank in ledger.written_off
         ledger.require(is_fair, "blame", f"rank {rank} is healthy, but the library says: {text}")
         if ledger.launch.on_ranks and ledger.kernel.current.process is ledger.boss:
             ledger.require(
