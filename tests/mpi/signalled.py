@@ -201,6 +201,16 @@ def input_that_blocks():
         pool.map(len, lines)
 
 
+def lazy_input_that_blocks(name):
+    def numbers():
+        yield 1
+        os.kill(os.getpid(), getattr(signal, name))
+        time.sleep(30)
+
+    aiompq.run(lambda boss: boss.map(abs, numbers()))
+    print("completed")
+
+
 def handler_that_a_deaf_worker_has_not_heard_of():
     def signal_self():
         os.kill(os.getpid(), signal.SIGTERM)

@@ -92,6 +92,13 @@ def test_unless_the_library_is_blocked_in_the_programs_input():
     assert "KeyboardInterrupt" in run(0, "input_that_blocks").err
 
 
+@pytest.mark.once
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM"])
+def test_a_signal_that_is_raised_in_a_lazy_input_ends_the_program(name):
+    outcome = run(0, "lazy_input_that_blocks", name)
+    assert (outcome.status != 0, outcome.out) == (True, ""), outcome.err
+
+
 @pytest.mark.parametrize("backend", ["asyncio", "trio"])
 def test_a_workers_signal_gives_a_short_report(backend):
     outcome = run(2, "a_worker_is_signalled_on", backend)

@@ -56,7 +56,7 @@ class Run:
         self.cause = cause
         self.stopped_at = now
 
-    def end_with(self, error: BaseException | None) -> None:
+    def end_with(self, error: BaseException) -> None:
         self.error = error
 
     def note_block_unwound(self) -> None:

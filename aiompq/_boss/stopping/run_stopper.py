@@ -77,7 +77,9 @@ class RunStopper(Feature):
         if interrupts.has_news:
             cancels_the_block = interrupts.state is SignalState.PENDING
             # This replaces an earlier error, which may only be a worker's report of that signal.
-            self._run.end_with(interrupts.take())
+            # If the signal has been raised instead, the earlier error may be that very exception.
+            if (error := interrupts.take()) is not None:
+                self._run.end_with(error)
             if cancels_the_block:
                 self.block.cancel()
             self._stop_workers(Cause.SIGNAL, describe=True)
