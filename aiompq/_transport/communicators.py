@@ -67,14 +67,19 @@ class MpiCommunicators(Communicators):
         while self._shrinking is not None and self._shrinking.is_alive():
             check_regrouping()
             self._shrinking.join(_SECONDS_BETWEEN_CHECKS)
+        parent = self._parent
         everyone = self._everyone.group
+        survivors = parent.group
         group = everyone.Incl(ranks)
         self._reductions = None
         try:
-            comm = self._parent.Create_group(group, _TAG)
+            # The regrouping may have left out a rank of whose death the boss had not yet heard.
+            if MPI.UNDEFINED in everyone.Translate_ranks(ranks, survivors):
+                raise MPI.Exception(MPI.ERR_PROC_FAILED)
+            comm = parent.Create_group(group, _TAG)
         finally:
-            group.Free()
-            everyone.Free()
+            for each in (group, survivors, everyone):
+                each.Free()
         return comm if self._fault_tolerant else CountingComm(comm)
 
     def make_revocable(self, comm: MPI.Intracomm) -> None:

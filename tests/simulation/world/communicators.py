@@ -135,12 +135,12 @@ class _Communicators(Communicators):
 
     def make(self, ranks, check_regrouping):
         parent = self._parents.current(self._process, check_regrouping)
-        if parent.is_broken():
+        members = [self._parents.everyone[rank] for rank in ranks]
+        if parent.is_broken() or not set(members) <= set(parent.processes):
             raise CollectiveFailed
         self._made[parent, *ranks] += 1
         occasion = *ranks, self._made[parent, *ranks]
         parent.meet(occasion, len(ranks), None)
-        members = [self._parents.everyone[rank] for rank in ranks]
         if occasion not in parent.children:
             parent.children[occasion] = Group(self._world, members)
             self._world.of_jobs.append(parent.children[occasion])
