@@ -91,6 +91,9 @@ class Supervisor:
         """Whether a stop has a cause is judged when the launch has ended."""
         if isinstance(error, RuntimeError) and "closed" in str(error):
             return self.is_leaving or self.ledger.signals or self.outer_run is not None
+        # A map with a window submits as it is read, and its executor may have stopped by then.
+        if isinstance(error, RuntimeError) and "after shutdown" in str(error):
+            return error.__cause__ is not None and self._is_of_a_stop(error.__cause__)
         if isinstance(error, aiompq.LaunchError) and self.ledger.signals:
             return Exclusion.CTRL_C_WHILE_A_CHILD_STARTS in self.ledger.exclusions
         return isinstance(error, Stopped) or str(error).startswith("the run has to end")
