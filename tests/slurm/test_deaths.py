@@ -33,7 +33,10 @@ def test_a_death_that_slurm_answers(slurm, rank):
     assert outcome.status != 0
     assert f"task {rank}: Killed" in outcome.err
     assert ("`grace`" in outcome.err, "Traceback" in outcome.err) == (False, False), outcome.err
-    assert re.findall(r"rank (.) \(n.\) has died", outcome.err) in ([], [str(rank)]), outcome.err
+    # Open MPI may end the boss itself, with its own error code, when it hears of the death.
+    dead = [str(rank), *re.findall(r"task (0): Exited with exit code 14\b", outcome.err)]
+    named = re.findall(r"rank (.) \(n.\) has died", outcome.err)
+    assert named in ([], *([each] for each in dead)), outcome.err
     # From another node, the boss hears Slurm's SIGTERM before it can know of the death.
     assert outcome.err.count("aiompq:") <= (1 if rank == 1 else 3), outcome.err
 
