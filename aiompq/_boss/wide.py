@@ -4,6 +4,9 @@ The first rank holds the job. No rank goes on until all have returned, because o
 to free their communicator. When a rank fails or dies instead, that is the job's outcome. The others
 may be waiting for it in a collective, so they go up the ladder of `_scheduler/ladder.py`.
 
+The first rank also keeps the job's time, for as long as it is inside the function. Once it has
+returned, the boss ends the job if another rank is still inside at the time-out.
+
 A signal to one of the ranks is no such failure. It stops the whole run, as
 `stopping/run_stopper.py` tells.
 """
@@ -13,10 +16,12 @@ from __future__ import annotations
 from dataclasses import dataclass, field, replace
 from enum import StrEnum, auto
 
+from .._errors import JobTimeout
 from .._protocol import messages as m
 from .._protocol.exceptions import unpack_error
 from .._scheduler.ladder import Reason
 from .._scheduler.planning import Assign, AssignWide
+from .._scheduler.roster import Status
 from .._scheduler.sizing import ALONE
 from .._scheduler.work import Chunk
 from .._states import Transitions
@@ -65,6 +70,7 @@ class _Attempt:
     waiting: dict[int, int] = field(default_factory=dict)
     comm_uses: list[m.CommUse | None] = field(default_factory=list)  # Each rank adds its own.
     state: WideState = WideState.RUNNING
+    was_overdue: bool = False  # It was so at the last tick.
 
 
 class WideJobs(Feature):
@@ -96,8 +102,9 @@ class WideJobs(Feature):
                 attempt.state = WIDE_TRANSITIONS.move(attempt.state, WideState.WITHDRAWN)
                 self._stop_those_inside(attempt, Reason.WITHDRAWN)
             if not self._is_held_by_first(attempt):
-                # The first rank has timed out while it waited for the others.
                 self._abort(attempt)
+            elif self._is_overdue(attempt):
+                self._time_out(attempt)
 
     def worker_lost(self, rank: int) -> None:
         if self._pool.crew.kill_the_written_off and rank in self._pool.roster.written_off:
@@ -119,6 +126,23 @@ class WideJobs(Feature):
         """Of a rank only the child is replaced, and its wide job runs on."""
         if not self._pool.crew.are_ranks:
             self._by_rank.pop(rank, None)
+
+    def _is_overdue(self, attempt: _Attempt) -> bool:
+        """The ladder marks the first rank at the time-out, although that only waits."""
+        is_marked = self._pool.roster.status(attempt.first) is Status.BEING_STOPPED
+        return is_marked and attempt.first in attempt.waiting
+
+    def _time_out(self, attempt: _Attempt) -> None:
+        """It waits for one more tick, as a boss that was held up may have frames left to read."""
+        self._stopper.excuse([attempt.first])
+        if not attempt.was_overdue:
+            attempt.was_overdue = True
+            return
+        job = attempt.job
+        if self._take_from_first(attempt):
+            error = JobTimeout(f"{job.function} was interrupted after {job.options.timeout:g} s")
+            self._engine.settle_failure(attempt.first, job, error, may_retry=True)
+        self._abort(attempt)
 
     def _wait_for_expected_deaths(self, now: float) -> None:
         """No wide job starts between a kill and the regrouping that follows the death.

@@ -237,6 +237,21 @@ async def has_a_program_run(boss, path):
     await boss.call(Job(run_a_program, path))
 
 
+def return_after(path):
+    block_until(path / "go")
+    return "in time"
+
+
+@scenario
+async def test_a_busy_boss_does_not_make_a_job_late(boss, tmp_path):
+    job = Job(return_after, tmp_path).options(ranks=2, timeout=2)
+    async with boss.queue([job]) as queue:
+        await until(lambda: boss.info().busy)
+        (tmp_path / "go").touch()
+        time.sleep(2.5)
+        assert [result async for result in queue] == ["in time"]
+
+
 def has_ended(path):
     try:
         return psutil.Process(int(path.read_text())).status() == psutil.STATUS_ZOMBIE

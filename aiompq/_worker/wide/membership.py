@@ -9,6 +9,7 @@ when room for new ones would otherwise run short.
 
 from __future__ import annotations
 
+import math
 import traceback
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -243,6 +244,8 @@ class Membership(Companion):
         self._runner.flush()
         if not message.returned:
             return False
+        # The wait may be only for a busy boss, which alone knows whether another rank is late.
+        state.deadline = math.inf
         return effects.wait_for_reply(message.request, lambda: state.is_interrupted) is not None
 
     def _comm_use(self, raised: BaseException | None) -> m.CommUse | None:
