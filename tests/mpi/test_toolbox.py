@@ -4,7 +4,7 @@ import pytest
 
 from aiompq._cli.doctor import seating_problems
 from aiompq._system.blas import VARIABLES
-from tests.launching import Launch, is_open_mpi, launch
+from tests.launching import Launch, is_open_mpi, launch, mpi_vendor
 
 pytestmark = [pytest.mark.mpi, pytest.mark.slow]
 
@@ -55,6 +55,7 @@ def test_a_print_appears_when_its_job_ends():
 def test_blas_threads_are_limited_unless_the_user_has_chosen():
     cores, unset = os.cpu_count(), dict.fromkeys(VARIABLES, "")
     flags = "--bind-to", "none"
+    unset["I_MPI_PIN"] = "0"  # Intel MPI binds its ranks in spite of that flag.
 
     def threads(*args, **env):
         return launch(cores, *TOOLBOX, "blas", *args, flags=flags, env=unset | env).out.split()
@@ -70,9 +71,8 @@ def doctor(ranks, **env):
 
 def test_the_doctor_under_a_launcher():
     outcome = doctor(2, **FUNNELED, SLURM_JOB_ID="1")
-    library = "Open MPI" if is_open_mpi() else "MPICH"
     for text in (
-        f"library: {library}",
+        f"library: {mpi_vendor()}",
         "level: funneled",
         "tolerance: off",
         "rank 1: ",

@@ -1,6 +1,6 @@
 import pytest
 
-from tests.launching import ULFM, is_open_mpi, launch
+from tests.launching import ULFM, is_open_mpi, launch, mpi_vendor
 from tests.mpi.test_recovery import needs_ulfm
 
 pytestmark = [pytest.mark.mpi, pytest.mark.every_mpi]
@@ -57,8 +57,14 @@ def test_jobs_whose_ranks_fail_together_use_up_no_communicators():
 @pytest.mark.parametrize("flags", [(), pytest.param(ULFM, marks=needs_ulfm)], ids=["plain", "ulfm"])
 def test_no_job_gets_the_stale_messages_of_one_that_has_failed(flags):
     """There are more of those than are kept when their ranks were in step."""
-    outcome = run(3, "stale_messages", 60, flags=flags)
-    assert (outcome.status, outcome.out) == (0, FRESH * 15), outcome.err
+    ways = ["bcast", "Bcast", "send", "mixed", "unseen"]
+    # A collective that waits for the other rank leaves no message. Intel MPI's gather always
+    # waits, and so does its broadcast without this setting.
+    env = {"I_MPI_COLL_INTRANODE": "pt2pt"}
+    if mpi_vendor() == "Intel MPI":
+        ways.remove("mixed")
+    outcome = run(3, "stale_messages", 60, *ways, flags=flags, env=env)
+    assert (outcome.status, outcome.out) == (0, FRESH * 3 * len(ways)), outcome.err
 
 
 def test_a_job_may_free_its_communicator():

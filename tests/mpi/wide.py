@@ -97,8 +97,8 @@ async def agreed_failures(boss):
     say(await boss.call(Job(exchange_fresh_values).options(ranks=2)))
 
 
-async def stale_messages(boss, count):
-    for how in ("bcast", "Bcast", "send", "mixed", "unseen"):
+async def stale_messages(boss, count, *ways):
+    for how in ways:
         await count_errors(boss, Job(leave_a_message, how), int(count))
         for _ in range(3):
             say(await boss.call(Job(exchange_fresh_values).options(ranks=2)))
