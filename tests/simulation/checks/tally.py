@@ -64,7 +64,7 @@ class Tally:
         is_stopping = (
             self.supervisor.is_leaving or self._ledger.signals or not self._ledger.boss.alive
         )
-        is_over = self.closed_at < math.inf or is_stopping
+        is_over = self.closed_at < math.inf or self.has_failed or is_stopping
         if is_over or outer is None:
             return is_over
         return self._ledger.losses() or outer.tally.may_have_released_its_share()
