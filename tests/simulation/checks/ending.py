@@ -93,6 +93,9 @@ class Ending:
     def _fatal_moments(self):
         ledger = self._ledger
         yield from self._stop_signals(ledger.kernel.processes.values())
+        errors = (error for error, _ in self._blame.program_errors.values())
+        if any(isinstance(error, aiompq.LaunchError) for error in errors):
+            yield from ledger.third_false_starts()
         boss, *workers = self._launcher.ranks
         for rank in [boss] if ledger.launch.fault_tolerant else [boss, *workers]:
             if rank.status < 0:

@@ -2,6 +2,7 @@
 
 import math
 import signal
+from collections import defaultdict
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -136,6 +137,15 @@ class Ledger:
     def deaths(self):
         processes = self.kernel.processes.values()
         return sum(1 for process in processes if process.status is not None and process.status < 0)
+
+    def third_false_starts(self):
+        """When a worker's third child was killed before it ran a job. The boss may give up then."""
+        have_run = {run.process for run in self.runs}
+        deaths = defaultdict(list)
+        for process in self.kernel.processes.values():
+            if process.parent and (process.status or 0) < 0 and process not in have_run:
+                deaths[process.name].append(process.ended_at)
+        return [times[2] for times in deaths.values() if len(times) > 2]
 
     def losses(self):
         return self.deaths() + self.write_offs
