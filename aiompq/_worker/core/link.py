@@ -8,7 +8,8 @@ from typing import Any
 from ..._protocol.codec import decode, encode
 from ..._protocol.messages import BOSS, Message
 from ..._system import system
-from ..._transport.base import Transport
+from ..._transport.base import Frame, Transport
+from ..._transport.framing import INLINE_BYTES
 from .feature import Handlers
 
 
@@ -54,9 +55,16 @@ class Link:
         frame = self.transport.receive()
         if frame is None:
             return False
+        self._handle(frame)
+        # A large frame may have held up others for long, and one of them may withdraw its job.
+        if frame.buffers or len(frame.body) > INLINE_BYTES:
+            while frame := self.transport.receive():
+                self._handle(frame)
+        return True
+
+    def _handle(self, frame: Frame) -> None:
         for message in decode(*frame):
             self._handlers[type(message)](message)
-        return True
 
     def hand_off(self) -> None:
         """It waits for less than `finish_sending`, as Open MPI completes no unread send."""
