@@ -21,7 +21,8 @@ The reason decides where a stop begins, and whether it climbs any higher:
 | the boss closes | interrupt | yes | is forgotten |
 
 A withdrawn wide job is the exception: when one of its ranks stops, that counts as a failure for the
-others, which may be waiting for it. Only a stop that climbs has to be remembered here.
+others, which may be waiting for it. So that they can end in step, the close of a program that has
+simply ended also begins by asking a wide job. Only a stop that climbs has to be remembered here.
 
 A stop climbs when its `Countdown` of `grace` has run out. The ladder only decides: it is told of
 events and the time, and returns steps. `_boss/stopping/job_stopper.py` carries them out.
@@ -123,7 +124,7 @@ class Ladder:
     def begin(
         self, rank: int, ticket: int | None, reason: Reason, forceful_rung: Rung, at: float
     ) -> None:
-        """The job is interrupted at this time, which for a time-out is yet to come."""
+        """The job is interrupted at this time, which may be yet to come."""
         countdown = Countdown(self._grace, counted_until=at)
         self._climbs[rank, reason] = Climb(rank, ticket, reason, forceful_rung, countdown)
 

@@ -197,7 +197,7 @@ class Actor:
     def _on_close(self, order: m.Close | m.Stop) -> None:
         if isinstance(order, m.Close) and order.describe and (doing := self._runner.doing()):
             self._link.send(m.BOSS, [doing])
-        self._runner.interrupt(KeyboardInterrupt)
+        self._runner.stop_for_a_close(order.respite if isinstance(order, m.Close) else 0)
         if not isinstance(self._farewell, m.Bye):
             self._farewell = m.Closed() if isinstance(order, m.Close) else m.Bye()
         for feature in self._features:

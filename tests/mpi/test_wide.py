@@ -31,6 +31,14 @@ def test_under_ulfm_a_time_out_costs_no_rank():
     assert (outcome.status, outcome.out, outcome.err) == (0, "3\n", "")
 
 
+@pytest.mark.parametrize(
+    ("program", "grace"), [("ends_during_collectives", "5"), ("ends_during_a_long_sleep", "1")]
+)
+def test_a_program_may_end_before_its_wide_job(program, grace):
+    outcome = run(4, program, env={"AIOMPQ_GRACE": grace})
+    assert (outcome.status, outcome.err) == (0, "")
+
+
 def test_a_job_that_never_ran_does_not_break_the_trace(tmp_path):
     outcome = run(3, "too_wide", env={"AIOMPQ_TRACE": str(tmp_path / "trace.json")})
     assert "needs 9 ranks" in outcome.err

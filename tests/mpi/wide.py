@@ -51,6 +51,28 @@ async def times_out(boss):
         say(await boss.call(Job(lambda: current_worker().comm.allreduce(1)).options(ranks=3)))
 
 
+def reduce_until_all_agree_to_stop():
+    worker = current_worker()
+    is_cancelled = False
+    while not worker.comm.allreduce(is_cancelled):
+        # The last rank is nearly always here, while the others wait for it.
+        time.sleep(0.3 * (worker.comm.rank == worker.comm.size - 1))
+        try:
+            worker.check_cancelled()
+        except aiompq.JobCancelled:
+            is_cancelled = True
+
+
+async def ends_during_collectives(boss):
+    with anyio.move_on_after(0.5):
+        await boss.call(Job(reduce_until_all_agree_to_stop).options(ranks=3))
+
+
+async def ends_during_a_long_sleep(boss):
+    with anyio.move_on_after(0.5):
+        await boss.call(Job(time.sleep, 600).options(ranks=3))
+
+
 def fail_together():
     if current_worker().comm.allreduce(1):
         raise ValueError("agreed")
@@ -216,4 +238,4 @@ async def busy_keeper(boss):
 
 
 if __name__ == "__main__":
-    aiompq.run(globals()[sys.argv[1]], *sys.argv[2:], grace=1)
+    aiompq.run(globals()[sys.argv[1]], *sys.argv[2:], grace=float(os.getenv("AIOMPQ_GRACE", 1)))

@@ -5,6 +5,7 @@ import pytest
 from .programs.plans import (
     ALWAYS,
     Activity,
+    Collective,
     Cue,
     Effort,
     Exit,
@@ -104,3 +105,15 @@ def test_under_many_schedules(plan):
     for seed in range(20):
         outcome = simulate(seed, launches=plan())
         assert outcome.failure is None, tell(outcome, whole=False)
+
+
+def test_a_short_wide_job_ends_in_step_at_a_close():
+    """The checks of every seed excuse a rank that waits in a collective. This does not."""
+    for seed in range(60):
+        steps = [Work(Effort.SLEEP, 0.01), Collective(), Work(Effort.SLEEP, 0.01), Collective()]
+        program = queue(JobPlan("j2", steps, {"ranks": 3}))
+        program.exit = Exit.RETURN
+        program.exit_after = seed / 1000
+        outcome = simulate(seed, launches=[launch(3, program)])
+        story = tell(outcome, whole=True) if outcome.failure else str(outcome.happenings)
+        assert outcome.failure is None and "not stopped after" not in story, story

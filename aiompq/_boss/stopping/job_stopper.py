@@ -61,15 +61,20 @@ class JobStopper(Feature):
     def stop_all(self, order: m.Close) -> None:
         self._latest_starts.clear()
         self._pool.call_roll(order)
-        self.wait_for_the_silent()
+        self.wait_for_the_silent(order.respite)
 
-    def wait_for_the_silent(self) -> None:
-        """Each worker that has not answered the close gets a whole `grace` from now."""
+    def wait_for_the_silent(self, respite: float = 0.0) -> None:
+        """Each worker that has not answered the close gets a whole `grace` from now.
+
+        For the ranks of a wide job, that begins after the respite.
+        """
         self._ladder.end_all()
         self._pool.roll_call.hope_again()
         now = system.clock.now()
+        running = self._scheduler.running_jobs()
         for rank in sorted(self._pool.roll_call.silent):
-            self._begin(rank, None, Reason.BOSS_CLOSES, now)
+            is_wide = rank in running and running[rank].options.ranks is not None
+            self._begin(rank, None, Reason.BOSS_CLOSES, now + respite if is_wide else now)
 
     def excuse(self, ranks: Iterable[int]) -> None:
         for rank in ranks:

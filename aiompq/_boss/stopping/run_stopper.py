@@ -126,10 +126,21 @@ class RunStopper(Feature):
         """With `describe`, the busy workers are asked where they are."""
         if self._run.is_open:
             self._run.stop(cause, system.clock.now())
-            self._jobs.stop_all(m.Close(describe))
+            self._jobs.stop_all(m.Close(describe, self._respite(cause, describe)))
             if describe:
                 self._last_words.expect()
             self._engine.loop.wake_poller()
+
+    def _respite(self, cause: Cause, is_interrupted: bool) -> float:
+        """The seconds that wide jobs get to end by themselves, if the program has simply ended.
+
+        An interruption would find their ranks at different points, and leave some in a collective.
+        Only ULFM can free those, so the run would have to be aborted.
+        """
+        is_urgent = cause is not Cause.BLOCK_ENDED or is_interrupted
+        if is_urgent or self._pool.transport.fault_tolerant:
+            return 0.0
+        return self._engine.options.grace / 2
 
     # The way to the close
 

@@ -19,7 +19,7 @@ class WorkerFeature:
         """A boss has opened. Its tickets begin at 1 again."""
 
     def closing(self) -> None:
-        """The boss has closed. The running job has been interrupted, and may not have ended."""
+        """The boss has closed. The running job has been told to stop, and may not have ended."""
 
     def closed(self) -> None:
         """No job runs any more, and the worker is about to say so."""

@@ -27,7 +27,10 @@ _INTERRUPTION = {JobPhase.INTERRUPTED: "its deadline, Close, or a Recall that in
 JOB_TRANSITIONS = Transitions(
     "a running job",
     {
-        JobPhase.RUNNING: {JobPhase.ASKED_TO_STOP: "Recall", **_INTERRUPTION},
+        JobPhase.RUNNING: {
+            JobPhase.ASKED_TO_STOP: "Recall, or Close with a respite",
+            **_INTERRUPTION,
+        },
         JobPhase.ASKED_TO_STOP: _INTERRUPTION,
         JobPhase.INTERRUPTED: {JobPhase.TIMED_OUT: "its deadline has passed"},
         JobPhase.TIMED_OUT: {},
@@ -43,6 +46,8 @@ class Companion:
 
     # The job's function is called even if it has been asked to stop by then.
     starts_when_asked_to_stop = False
+    # Other workers run the job too, and may be waiting for this one.
+    has_other_ranks = False
 
     def begin(self) -> None:
         """It is called on the job's thread, without the lock."""
@@ -65,6 +70,7 @@ class JobState:
     effect_log: EffectLog | None = None
     phase: JobPhase = JobPhase.RUNNING
     deadline: float = math.inf
+    respite_ends: float = math.inf  # The boss has closed, and the job is interrupted then.
     began: Moment | None = None  # It is known if the job has a time-out.
     companion: Companion | None = None
     # An atomic job's effects wait here, and are sent only if it succeeds.
@@ -77,6 +83,11 @@ class JobState:
     @property
     def is_interrupted(self) -> bool:
         return self.phase in _INTERRUPTED
+
+    @property
+    def is_given_up(self) -> bool:
+        """The boss will send nothing more about it."""
+        return self.is_interrupted or self.respite_ends < math.inf
 
     def move(self, phase: JobPhase) -> None:
         self.phase = JOB_TRANSITIONS.move(self.phase, phase)

@@ -129,6 +129,16 @@ class Runner:
                 state.move(JobPhase.ASKED_TO_STOP)
         self.flush()
 
+    def stop_for_a_close(self, respite: float) -> None:
+        self.give_back()
+        state = self.state
+        companion = state.companion if state is not None else None
+        if state is None or companion is None or not (respite and companion.has_other_ranks):
+            return self.interrupt(KeyboardInterrupt)
+        state.respite_ends = system.clock.now() + respite
+        if not state.is_stopped:
+            state.move(JobPhase.ASKED_TO_STOP)
+
     def give_back(self) -> None:
         """Return every job but the running one."""
         if self.work is None:
@@ -187,6 +197,8 @@ class Runner:
         state = self.state
         if state is None:
             return
+        if now > state.respite_ends:
+            self.interrupt(KeyboardInterrupt)
         if state.is_interrupted and state.companion is not None:
             state.companion.interrupted()
         if now > state.deadline:

@@ -162,7 +162,8 @@ class Membership(Companion):
         transport = self._runner.link.transport
         self._ranks = ranks
         self.is_first = ranks[0] == transport.rank
-        self._shared = SharedCommunicator(transport, ranks) if len(ranks) > 1 else None
+        self.has_other_ranks = len(ranks) > 1
+        self._shared = SharedCommunicator(transport, ranks) if self.has_other_ranks else None
         self._own = OwnCommunicator()
         self._began = system.programs.present_moment()
         self._is_aborted = False
@@ -246,7 +247,7 @@ class Membership(Companion):
             return False
         # The wait may be only for a busy boss, which alone knows whether another rank is late.
         state.deadline = math.inf
-        return effects.wait_for_reply(message.request, lambda: state.is_interrupted) is not None
+        return effects.wait_for_reply(message.request, lambda: state.is_given_up) is not None
 
     def _comm_use(self, raised: BaseException | None) -> m.CommUse | None:
         shared = self._shared
