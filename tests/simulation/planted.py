@@ -32,9 +32,9 @@ BUGS = [
     Bug(
         "stopping",
         "a close does not interrupt the running job",
-        "_worker/actor.py",
-        "self._runner.interrupt(KeyboardInterrupt)",
-        "self._runner.give_back()",
+        "_worker/core/runner.py",
+        "return self.interrupt(KeyboardInterrupt)",
+        "return None",
     ),
     Bug(
         "stopping",
