@@ -147,9 +147,9 @@ class WideJobs(Feature):
     def _wait_for_expected_deaths(self, now: float) -> None:
         """No wide job starts between a kill and the regrouping that follows the death.
 
-        If some of its ranks had heard of the death and others had not, those others would wait in
-        Open MPI for their communicator, where not even a revocation frees them. If the death never
-        comes, jobs that would wait for a regrouping have to fail instead.
+        The death would keep its communicator from being made, and at the worst moment would leave
+        ranks inside Open MPI, as `_transport/rendezvous.py` tells. If the death never comes, jobs
+        that would wait for a regrouping have to fail instead.
         """
         has_the_undead = self._pool.crew.kill_the_written_off and bool(
             self._pool.roster.written_off

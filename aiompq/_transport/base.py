@@ -33,10 +33,17 @@ class Communicators(ABC):
     """Makes and frees those of jobs, which nothing else in the library looks into."""
 
     @abstractmethod
-    def make(self, ranks: Sequence[int], check_regrouping: Callable[[], None]) -> Any:
+    def make(
+        self,
+        ranks: Sequence[int],
+        check_regrouping: Callable[[], None],
+        is_interrupted: Callable[[], bool],
+    ) -> Any:
         """A new MPI communicator of these ranks, which must all call this.
 
-        It first waits for a regrouping that is under way, and the check may raise meanwhile.
+        Under ULFM, it first waits for a regrouping that is under way, and the check may raise
+        meanwhile. It then waits for the other ranks, and fails if any rank dies, if another
+        regrouping begins, or if the job is interrupted. After a failure they must regroup.
         """
 
     @abstractmethod
@@ -73,10 +80,6 @@ class Communicators(ABC):
     @abstractmethod
     def regroup(self) -> None:
         """Under ULFM, `make` fails after any death, until every living rank has called this."""
-
-    @abstractmethod
-    def break_off(self) -> None:
-        """Under ULFM: have `make` fail on every rank, in case one is waiting there in vain."""
 
     @abstractmethod
     def close(self) -> None: ...

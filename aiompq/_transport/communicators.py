@@ -1,8 +1,8 @@
 """The communicators of jobs. Importing this module initialises MPI."""
 
 import threading
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import cast
 
@@ -11,6 +11,7 @@ from mpi4py import MPI
 from .._system import system
 from .base import Communicators, Traffic, Transport
 from .counting import CountingComm, noting, traffic_of
+from .rendezvous import Rendezvous
 
 Intracomm = MPI.Intracomm
 
@@ -48,6 +49,14 @@ def free_communicator(comm: MPI.Intracomm) -> None:
         comm.Free()
 
 
+@contextmanager
+def _freeing(group: MPI.Group) -> Iterator[MPI.Group]:
+    try:
+        yield group
+    finally:
+        group.Free()
+
+
 class MpiCommunicators(Communicators):
     def __init__(
         self,
@@ -63,24 +72,41 @@ class MpiCommunicators(Communicators):
         # Under ULFM, this is the hidden copy of the running job's communicator.
         self._reductions: MPI.Intracomm | None = None
 
-    def make(self, ranks: Sequence[int], check_regrouping: Callable[[], None]) -> MPI.Intracomm:
-        while self._shrinking is not None and self._shrinking.is_alive():
-            check_regrouping()
-            self._shrinking.join(_SECONDS_BETWEEN_CHECKS)
-        parent = self._parent
-        everyone = self._everyone.group
-        survivors = parent.group
-        group = everyone.Incl(ranks)
+    def make(
+        self,
+        ranks: Sequence[int],
+        check_regrouping: Callable[[], None],
+        is_interrupted: Callable[[], bool],
+    ) -> MPI.Intracomm:
         self._reductions = None
-        try:
+        if not self._fault_tolerant:
+            with _freeing(self._group_of(ranks)) as group:
+                return CountingComm(self._parent.Create_group(group, _TAG))
+        shrinking = self._wait_for_regrouping(check_regrouping)
+        parent = self._parent
+
+        def should_give_up() -> bool:
+            # Ranks that arrive after a later regrouping look for this one on another communicator.
+            return is_interrupted() or self._shrinking is not shrinking
+
+        with _freeing(self._group_of(ranks)) as group, _freeing(parent.group) as survivors:
+            members = group.Translate_ranks(None, survivors)
             # The regrouping may have left out a rank of whose death the boss had not yet heard.
-            if MPI.UNDEFINED in everyone.Translate_ranks(ranks, survivors):
+            are_alive = MPI.UNDEFINED not in members
+            if not (are_alive and Rendezvous(parent, members, should_give_up).all_are_ready()):
                 raise MPI.Exception(MPI.ERR_PROC_FAILED)
-            comm = parent.Create_group(group, _TAG)
-        finally:
-            for each in (group, survivors, everyone):
-                each.Free()
-        return comm if self._fault_tolerant else CountingComm(comm)
+            return parent.Create_group(group, _TAG)
+
+    def _wait_for_regrouping(self, check: Callable[[], None]) -> threading.Thread | None:
+        """Returns the thread of the latest one."""
+        while (shrinking := self._shrinking) is not None and shrinking.is_alive():
+            check()
+            shrinking.join(_SECONDS_BETWEEN_CHECKS)
+        return shrinking
+
+    def _group_of(self, ranks: Sequence[int]) -> MPI.Group:
+        with _freeing(self._everyone.group) as everyone:
+            return everyone.Incl(ranks)
 
     def make_revocable(self, comm: MPI.Intracomm) -> None:
         self._reductions = _communicator_for_reductions(comm)
@@ -115,10 +141,6 @@ class MpiCommunicators(Communicators):
 
     def follows_from_a_failure(self, error: BaseException) -> bool:
         return isinstance(error, MPI.Exception) and error.error_class in _SECONDARY_ERRORS
-
-    def break_off(self) -> None:
-        with suppress(MPI.Exception):
-            self._parent.Revoke()
 
     def regroup(self) -> None:
         """In a thread, because it waits for every rank, and Open MPI's `Ishrink` fails."""

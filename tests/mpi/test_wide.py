@@ -26,6 +26,13 @@ def test_under_ulfm_they_are_freed(how, tmp_path):
 
 
 @needs_ulfm
+@pytest.mark.parametrize("victim", ["late", "bystander"])
+def test_under_ulfm_a_death_before_all_have_arrived_costs_no_other_rank(victim):
+    outcome = run(5, "a_death_while_a_rank_is_late", victim, flags=ULFM)
+    assert (outcome.status, outcome.out) == (0, "[3] 3\n"), outcome.err
+
+
+@needs_ulfm
 def test_under_ulfm_a_time_out_costs_no_rank():
     outcome = run(4, "times_out", flags=ULFM)
     assert (outcome.status, outcome.out, outcome.err) == (0, "3\n", "")

@@ -39,6 +39,23 @@ async def one_rank_fails(boss, how, marker):
     say(boss.info().workers)
 
 
+def sum_over_the_ranks():
+    return current_worker().comm.allreduce(1)
+
+
+async def a_death_while_a_rank_is_late(boss, victim):
+    """Two ranks wait for the third to make their communicator."""
+    late, bystander = (await boss.broadcast(Job(os.getpid)))[2:]
+    os.kill(late, signal.SIGSTOP)
+    async with boss.queue([Job(sum_over_the_ranks).options(ranks=3)]) as queue:
+        await anyio.sleep(0.3)
+        os.kill(late if victim == "late" else bystander, signal.SIGKILL)
+        await anyio.sleep(0.3)
+        if victim != "late":
+            os.kill(late, signal.SIGCONT)
+        say([total async for total in queue], boss.info().workers)
+
+
 def reduce_for_ever():
     while True:
         current_worker().comm.allreduce(np.sin(np.ones(10_000)).sum())

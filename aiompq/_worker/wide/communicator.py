@@ -78,7 +78,7 @@ class SharedCommunicator:
 
     def make(self, lock: Any, check_regrouping: Callable[[], None]) -> None:
         """It waits for the other ranks, so it takes the worker's lock only to note its progress."""
-        comm = self._communicators.make(self._ranks, check_regrouping)
+        comm = self._communicators.make(self._ranks, check_regrouping, self._is_woken)
         with lock:
             self._comm = comm
             self._move(CommState.HALF_MADE)
@@ -98,8 +98,6 @@ class SharedCommunicator:
         now = system.clock.now()
         if self._first_woken_at is None:
             self._first_woken_at = now
-            if self._state is CommState.UNMADE:
-                self._communicators.break_off()
         has_had_time = now >= self._first_woken_at + patience
         if self._state is CommState.READY or (self.was_made and has_had_time):
             self._move(CommState.REVOKED)
@@ -118,6 +116,9 @@ class SharedCommunicator:
     def free(self) -> None:
         if self.was_made:
             self._communicators.free(self._comm)
+
+    def _is_woken(self) -> bool:
+        return self._first_woken_at is not None
 
     def _move(self, state: CommState) -> None:
         self._state = COMM_TRANSITIONS.move(self._state, state)

@@ -121,8 +121,8 @@ class _Parents:
             self._groups.append(Group(self._world, [p for p in self.everyone if p.alive]))
         return self._groups[wanted]
 
-    def latest(self, process):
-        return self._groups[min(self.regroupings[process], len(self._groups) - 1)]
+    def has_left(self, process, group):
+        return self.regroupings[process] > self._groups.index(group)
 
 
 class _Communicators(Communicators):
@@ -133,18 +133,35 @@ class _Communicators(Communicators):
         self._process = process
         self._made = Counter()
 
-    def make(self, ranks, check_regrouping):
+    def make(self, ranks, check_regrouping, is_interrupted):
         parent = self._parents.current(self._process, check_regrouping)
         members = [self._parents.everyone[rank] for rank in ranks]
-        if parent.is_broken() or not set(members) <= set(parent.processes):
+        if not set(members) <= set(parent.processes):
             raise CollectiveFailed
         self._made[parent, *ranks] += 1
         occasion = *ranks, self._made[parent, *ranks]
-        parent.meet(occasion, len(ranks), None)
+        if self._world.mpi.fault_tolerant:
+            self._rendezvous(parent, occasion, len(ranks), is_interrupted)
+        else:
+            parent.meet(occasion, len(ranks), None)
         if occasion not in parent.children:
             parent.children[occasion] = Group(self._world, members)
             self._world.of_jobs.append(parent.children[occasion])
         return Comm(parent.children[occasion], members.index(self._process))
+
+    def _rendezvous(self, parent, occasion, size, is_interrupted):
+        """All go on, or none does. No revocation reaches a rank that waits here."""
+        self._kernel.call()
+        votes = parent.arrivals[occasion]
+        votes.append(not parent.is_broken())
+        while all(votes) and len(votes) < size:
+            has_regrouped = self._parents.has_left(self._process, parent)
+            if parent.is_broken() or has_regrouped or is_interrupted():
+                votes.append(False)
+            else:
+                self._kernel.wait(lambda: len(votes) >= size, timeout=_SECONDS_BETWEEN_TESTS)
+        if not all(votes):
+            raise CollectiveFailed
 
     def make_revocable(self, comm):
         comm.allreduce(0)
@@ -190,9 +207,6 @@ class _Communicators(Communicators):
         self._kernel.call()
         self._parents.regroupings[self._process] += 1
         self._kernel.notify(self._world.waitlist)
-
-    def break_off(self):
-        self._revoke_soon(self._parents.latest(self._process))
 
     def close(self):
         self._parents.current(self._process)
