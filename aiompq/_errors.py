@@ -69,3 +69,8 @@ class DamagedFrame(AiompqError):
             f"rank {sender} sent a damaged or foreign frame: {problem}. "
             "Check that every rank runs the same version of aiompq."
         )
+
+
+def time_out_error(function: str, seconds: float | None) -> JobTimeout:
+    """The worker and the boss may each be the one that notices, and they use the same words."""
+    return JobTimeout(f"{function} was interrupted after {seconds:g} s")

@@ -16,7 +16,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field, replace
 from enum import StrEnum, auto
 
-from .._errors import JobTimeout
+from .._errors import time_out_error
 from .._protocol import messages as m
 from .._protocol.exceptions import unpack_error
 from .._scheduler.ladder import Reason
@@ -140,7 +140,7 @@ class WideJobs(Feature):
             return
         job = attempt.job
         if self._take_from_first(attempt):
-            error = JobTimeout(f"{job.function} was interrupted after {job.options.timeout:g} s")
+            error = time_out_error(job.function, job.options.timeout)
             self._engine.settle_failure(attempt.first, job, error, may_retry=True)
         self._abort(attempt)
 

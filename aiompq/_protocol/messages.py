@@ -126,10 +126,10 @@ class Open(Message, number=3):
 
 
 class Close(Message, number=4, read_by_parents=True):
-    """Interrupt the running job, forget the others, and answer `Closed`."""
+    """Stop the running job, forget the others, and answer `Closed`."""
 
     describe: bool = False  # The worker first says what its job is `Doing`.
-    respite: float = 0.0  # For so many seconds, a job with several ranks is only asked to stop.
+    respite: float = 0.0  # A job with several ranks is only interrupted after so many seconds.
 
 
 class Closed(Message, number=5, read_by_parents=True):

@@ -33,8 +33,8 @@ BUGS = [
         "stopping",
         "a close does not interrupt the running job",
         "_worker/core/runner.py",
-        "return self.interrupt(KeyboardInterrupt)",
-        "return None",
+        "else:\n            self.interrupt(KeyboardInterrupt)",
+        "else:\n            self.give_back()",
     ),
     Bug(
         "stopping",

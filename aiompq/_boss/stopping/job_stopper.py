@@ -73,7 +73,7 @@ class JobStopper(Feature):
         now = system.clock.now()
         running = self._scheduler.running_jobs()
         for rank in sorted(self._pool.roll_call.silent):
-            is_wide = rank in running and running[rank].options.ranks is not None
+            is_wide = rank in running and self._scheduler.width(running[rank]) > 1
             self._begin(rank, None, Reason.BOSS_CLOSES, now + respite if is_wide else now)
 
     def excuse(self, ranks: Iterable[int]) -> None:

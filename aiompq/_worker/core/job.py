@@ -89,5 +89,13 @@ class JobState:
         """The boss will send nothing more about it."""
         return self.is_interrupted or self.respite_ends < math.inf
 
+    @property
+    def has_other_ranks(self) -> bool:
+        return self.companion is not None and self.companion.has_other_ranks
+
+    def ask_to_stop(self) -> None:
+        if not self.is_stopped:
+            self.move(JobPhase.ASKED_TO_STOP)
+
     def move(self, phase: JobPhase) -> None:
         self.phase = JOB_TRANSITIONS.move(self.phase, phase)

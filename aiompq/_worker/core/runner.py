@@ -16,7 +16,7 @@ from dataclasses import replace
 from types import FunctionType
 from typing import Any, NamedTuple, TypeVar
 
-from ..._errors import Diverged, JobCancelled, JobTimeout
+from ..._errors import Diverged, JobCancelled, time_out_error
 from ..._options import Options
 from ..._protocol import messages as m
 from ..._protocol.calls import call, load_function
@@ -125,19 +125,17 @@ class Runner:
                 self.interrupt(KeyboardInterrupt)
                 if state.companion is not None:
                     state.companion.aborted()
-            elif not state.is_stopped:
-                state.move(JobPhase.ASKED_TO_STOP)
+            else:
+                state.ask_to_stop()
         self.flush()
 
     def stop_for_a_close(self, respite: float) -> None:
-        self.give_back()
-        state = self.state
-        companion = state.companion if state is not None else None
-        if state is None or companion is None or not (respite and companion.has_other_ranks):
-            return self.interrupt(KeyboardInterrupt)
-        state.respite_ends = system.clock.now() + respite
-        if not state.is_stopped:
-            state.move(JobPhase.ASKED_TO_STOP)
+        if respite and self.state is not None and self.state.has_other_ranks:
+            self.give_back()
+            self.state.ask_to_stop()
+            self.state.respite_ends = system.clock.now() + respite
+        else:
+            self.interrupt(KeyboardInterrupt)
 
     def give_back(self) -> None:
         """Return every job but the running one."""
@@ -398,7 +396,7 @@ class Runner:
 
     def _as_time_out(self, work: m.Work, failure: PackedError | None) -> PackedError:
         """It keeps the traceback of the interruption, which shows where the job was."""
-        error = JobTimeout(f"{work.function} was interrupted after {work.timeout:g} s")
+        error = time_out_error(work.function, work.timeout)
         packed = pack_error(error, self.place)
         return packed if failure is None else replace(packed, traceback=failure.traceback)
 
