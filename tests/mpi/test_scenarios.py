@@ -18,8 +18,8 @@ ON_EVERY_MPI = [f"tests.boss.test_{name}" for name in ("running", "sharing", "re
 
 
 def on_ranks(module):
-    mark = pytest.mark.every_mpi if module in ON_EVERY_MPI else pytest.mark.slow
-    return pytest.param(module, marks=mark)
+    is_quick = module in ON_EVERY_MPI and module != "tests.boss.test_wide"
+    return pytest.param(module, marks=pytest.mark.every_mpi if is_quick else pytest.mark.slow)
 
 
 def in_processes(module):

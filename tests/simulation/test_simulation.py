@@ -38,9 +38,12 @@ def digest_of(count, ending):
     return last_line[1]
 
 
-@pytest.mark.parametrize(
-    "first", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in range(200, 2000, 200))]
-)
+def test_a_short_slice():
+    digest_of(60, finish(start("--first", 2000, "--count", 60)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("first", range(0, 2000, 200))
 def test_a_slice(first):
     digest_of(200, finish(start("--first", first, "--count", 200)))
 

@@ -5,7 +5,13 @@ from collections import Counter, deque
 import pytest
 from hypothesis import settings
 from hypothesis import strategies as st
-from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule
+from hypothesis.stateful import (
+    RuleBasedStateMachine,
+    initialize,
+    invariant,
+    rule,
+    run_state_machine_as_test,
+)
 
 from aiompq._job import DEFAULT_OPTIONS, JobOptions
 from aiompq._scheduler.planning import Abandon, AskToShed, Assign, AssignWide, RecallUnstarted, plan
@@ -292,8 +298,10 @@ class Cluster(RuleBasedStateMachine):
         self.no_job_runs_or_counts_twice()
 
 
-TestCluster = Cluster.TestCase
-TestCluster.settings = settings(max_examples=150, stateful_step_count=60)
+@pytest.mark.parametrize("examples", [20, pytest.param(150, marks=pytest.mark.slow)])
+def test_a_cluster(examples):
+    limits = settings(max_examples=examples, stateful_step_count=60)
+    run_state_machine_as_test(Cluster, settings=limits)
 
 
 def warmed_up(workers, seconds_each):
