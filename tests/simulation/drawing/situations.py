@@ -32,6 +32,8 @@ from .troubles import draw_seconds, make_killer, tight_timeout
 # The first jobs of a function travel alone, until the boss has seen that they are tiny.
 _JOBS_FOR_A_BATCH = 7
 _MOST_WORKERS = 5
+# The boss looks for repeats among buffers of this size.
+_REPEATED_SIZE = 40_000
 
 
 def draw_situation(dice, setting):
@@ -46,6 +48,9 @@ def draw_situation(dice, setting):
         return [_stuck_below_a_stopped_supervisor(dice, setting)]
     if dice.has(Feature.LATE_JOBS) and dice.maybe(Feature.TIME_OUTS, 0.25):
         return [_jobs_behind_slow_stops(dice, setting)]
+    has_large_values = dice.launch.processes and dice.has(Feature.LARGE_VALUES)
+    if has_large_values and dice.maybe(Feature.CRASHES, 0.1):
+        return [_killer_among_equal_arguments(dice, setting)]
     if dice.has(Feature.MANY_TINY_JOBS) and dice.maybe(Feature.CRASHES, 0.25):
         return [_killer_in_a_batch(dice, setting)]
     if dice.has(Feature.MANY_TINY_JOBS) and dice.maybe(Feature.TELLS, 0.1):
@@ -87,6 +92,15 @@ def _killer_in_a_batch(dice, setting):
     activity.roots = [JobPlan(dice.name("j")) for _ in range(count)]
     killer = dice.rng.choice(activity.roots[count // 3 :])
     make_killer(dice, replace(setting, activity=activity), killer)
+    return activity
+
+
+def _killer_among_equal_arguments(dice, setting):
+    """A new child has to be sent the buffers that the dead one had."""
+    activity = Activity(dice.name("q"), Form.ASYNC_FOR, collects=True)
+    for _ in range(dice.rng.randint(8, 12)):
+        activity.roots.append(JobPlan(dice.name("j"), argument_size=dice.spend(_REPEATED_SIZE)))
+    make_killer(dice, replace(setting, activity=activity), dice.rng.choice(activity.roots[4:]))
     return activity
 
 
