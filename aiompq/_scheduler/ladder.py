@@ -1,6 +1,7 @@
 """The one way in which a job is stopped, whatever the reason and whatever the kind of worker.
 
-    ask -> interrupt -> kill (a child), replace (a thread) or write off (a rank)
+The rungs go from mild to forceful. A stop that climbs goes from the interruption to the one of the
+last three that suits its kind of worker.
 
 | rung | what happens |
 |---|---|

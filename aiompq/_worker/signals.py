@@ -3,6 +3,9 @@
 A batch system signals every rank, also when the program on rank 0 has a handler that lets its work
 finish. Until the worker knows, its job goes on, but it starts no other. That holds for a rank of a
 wide job too. `_boss/stopping/run_stopper.py` tells what the boss then does.
+
+Where MPI's thread level keeps the helper thread from hearing the boss, the job is interrupted
+without waiting for an answer.
 """
 
 from __future__ import annotations

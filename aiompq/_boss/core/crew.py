@@ -7,11 +7,18 @@
 | ranks | `Ranks` | `RankSeat` | written off |
 | ranks under ULFM | `TolerantRanks` | `RankSeat` | written off, and killed |
 | a sub-supervisor's ranks | `SubordinateRanks` | `SubordinateSeat` | written off, on both levels |
-| any ranks, with children | `RanksWithChildren` | both | killed, unless the job is wide |
+| any ranks, with children | `RanksWithChildren` | the rank's seat and `ProcessSeat` | killed |
 
-A new kind needs three things. It is a subclass in `_crews/`, with a `Transport` that carries its
-frames. Each of its workers runs `Actor(transport, seat).serve()`, with a seat from
-`_worker/seats.py`. And `_entry/session.py` has to choose it.
+A wide job runs in the ranks themselves, so their children make no difference to it.
+
+A new kind needs these things:
+
+- It is a subclass in `_crews/`, with a `Transport` that carries its frames.
+- Each of its workers runs `Actor(transport, seat).serve()`, with a seat from `_worker/seats.py`.
+- If its workers can be killed, its transport obeys `KillProcess` and reports `ProcessDied`.
+  `WorkerProcess` in `_processes/process.py` does that for children.
+- Something chooses it, by an option in `_options.py` if it is for users to ask for. Kinds of rank
+  are chosen in `_crews/ranks.py`, and the others in `_entry/session.py`.
 """
 
 from __future__ import annotations

@@ -58,7 +58,7 @@ GROUP_TRANSITIONS = Transitions(
 
 
 class Hold(StrEnum):
-    """What keeps a group open although it has no jobs, because more may come of it."""
+    """Why a group with no jobs is not quiet yet: more may come of it."""
 
     # Its input has not been read to the end.
     INPUT = auto()

@@ -3,15 +3,21 @@
 Read `_scheduler/ladder.py` first. For a job that ignores its time-out, the steps are these:
 
 1. The worker says `Started`, and the job goes on the ladder, to be interrupted at its deadline.
-2. At the deadline the worker itself kills the job's programs and raises `JobCancelled` in the job,
-   once. The boss sends nothing, but marks the worker as being stopped, and sends it no more jobs.
+2. At the deadline the worker's helper thread raises `JobCancelled` in the job, once, and keeps
+   killing the job's programs. It can do neither while the job holds the GIL, and the exception
+   waits up to half of `grace` for an import. The boss sends nothing, but marks the worker as being
+   stopped, and sends it no more jobs.
 3. If the job ends now, the worker reports a `JobTimeout`, and the stop is over.
 4. Otherwise `grace` runs out. Time in which the boss was held up does not count, and a large
    transfer with that worker begins it anew. The worker's `Crew` has chosen what follows: a child
    is killed and replaced, a thread is replaced, and a rank is written off. So is a worker
    whose killed child is never reported dead.
-5. The job is retried if it has retries left, and otherwise fails with `JobTimeout`. The other jobs
-   that the worker held wait again.
+5. The job is retried if it has retries left and is not pinned to a worker that was written off.
+   Otherwise it fails with `JobTimeout`. The other jobs that the worker held wait again.
+
+In a wide job only the first rank has the time-out. When that has failed or is written off, the
+other ranks are interrupted, and get a `grace` of their own. Without ULFM, a rank that has been
+written off and is still stuck when the program ends makes it end by `MPI_Abort`.
 """
 
 from __future__ import annotations

@@ -4,10 +4,12 @@ A signal stops the run, whichever rank it reaches. A worker only reports it, and
 job until the boss has decided. So a signal to one rank of a wide job is no failure of that job: it
 is not retried, and its other ranks are stopped along with every other worker. The steps are these:
 
-1. If the program has a handler of its own for the signal, that decides, and the run goes on.
+1. The run goes on if the program has a handler of its own for the signal, on that rank or on
+   rank 0. A handler is called only on a rank that the signal has reached.
 2. The run becomes `CANCELLING`. Every worker is sent `Close`, which raises `KeyboardInterrupt` in
    its job, and no job starts from then on. Under ULFM, an interrupted rank of a wide job revokes
-   its communicator, which frees the ranks that wait in a collective.
+   its communicator, which frees the ranks that wait in a collective. A rank that has a child hears
+   of the `Close` only when that child has answered it.
 3. The program's block is cancelled, and may take its time to clean up. Whatever else waits for a
    job gets `Stopped`. Meanwhile each worker is on the ladder, so a child that is still busy after
    `grace` is killed.
