@@ -1,5 +1,8 @@
 """The library's exceptions."""
 
+from concurrent.futures.process import BrokenProcessPool
+from pickle import PicklingError
+
 
 class AiompqError(Exception):
     """Base of the library's own errors."""
@@ -18,7 +21,7 @@ class RemoteError(AiompqError):
         return f"{self.type_name}: {self.message}"
 
 
-class SerializationError(AiompqError):
+class SerializationError(AiompqError, PicklingError):
     """A value could not be pickled where it was sent, or unpickled where it arrived."""
 
 
@@ -34,7 +37,7 @@ class JobTimeout(AiompqError):
     """A job ran longer than its `timeout`."""
 
 
-class WorkerLostError(AiompqError):
+class WorkerLostError(AiompqError, BrokenProcessPool):
     """A job cannot run, because the workers that it needs are gone."""
 
 

@@ -99,15 +99,21 @@ def _portable(error: BaseException) -> bytes | None:
     # Raised on the boss, these would end its program or its loop instead of failing one job.
     if not isinstance(error, Exception) or isinstance(error, (StopIteration, StopAsyncIteration)):
         return None
+    of_the_right_type = None
     for form in (error, (type(error), error.args, vars(error))):
         with suppress(Exception):
             payload = _in_one_piece(dump(form, "the exception", ""))
             twin = _rebuild(payload)
-            # A constructor that formats its argument would do so twice.
-            texts = [[a for a in e.args if isinstance(a, str)] for e in (twin, error)]
-            if type(twin) is type(error) and texts[0] == texts[1]:
-                return payload
-    return None
+            if type(twin) is type(error):
+                # A constructor that formats its argument would do so twice.
+                if _texts_of(twin) == _texts_of(error):
+                    return payload
+                of_the_right_type = of_the_right_type or payload
+    return of_the_right_type
+
+
+def _texts_of(error: BaseException) -> list[str]:
+    return [argument for argument in error.args if isinstance(argument, str)]
 
 
 def _in_one_piece(payload: Payload) -> bytes:
