@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import errno
 import socket
 import struct
 from collections import deque
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
 from itertools import islice
 
 from .._system import system
@@ -16,6 +17,7 @@ from .._transport.buffers import BufferPool
 _HEADER = struct.Struct("<IQI")
 _READ_BYTES = 128 * 1024
 _SOCKET_BYTES = 4 << 20
+_MOST_BUFFERS_IN_A_SEND = 64
 
 
 class Pipe:
@@ -41,12 +43,14 @@ class Pipe:
 
     def flush(self) -> None:
         try:
-            sent = self.socket.sendmsg(
-                islice(self.unsent, 64), (), getattr(socket, "MSG_NOSIGNAL", 0)
-            )
+            sent = self.socket.sendmsg(self._next_send(), (), getattr(socket, "MSG_NOSIGNAL", 0))
         except BlockingIOError:
             return
-        except OSError:
+        except OSError as error:
+            if error.errno in (errno.ENOBUFS, errno.ENOMEM):
+                return  # The system is short of memory for the moment.
+            if not isinstance(error, ConnectionError) and error.errno != errno.ENOTCONN:
+                raise
             # The reading side finds out that the other end has gone.
             return self.unsent.clear()
         while self.unsent and sent >= len(self.unsent[0]):
@@ -64,6 +68,16 @@ class Pipe:
         self.ended = True
         self._frames.close()
         self.socket.close()
+
+    def _next_send(self) -> Iterator[memoryview]:
+        """No more than the socket can hold, because macOS refuses a send of 2 GiB outright."""
+        room = _SOCKET_BYTES
+        for view in islice(self.unsent, _MOST_BUFFERS_IN_A_SEND):
+            if len(view) >= room:
+                yield view[:room]
+                return
+            yield view
+            room -= len(view)
 
     def _read_frames(self) -> Generator[Frame | None, None, None]:
         while True:
