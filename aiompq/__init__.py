@@ -17,7 +17,6 @@ from ._errors import (
     SerializationError,
     WorkerLostError,
 )
-from ._executor.executor import Executor
 from ._job import Failure, Info, Job, Task
 from ._shared import Shared
 from ._worker.api import Worker, current_worker
@@ -28,6 +27,7 @@ if _typing.TYPE_CHECKING:
     from ._boss.journal.reader import JournalEntry, read_journal
     from ._boss.queue import Queue
     from ._entry.session import open_boss, run, start
+    from ._executor.executor import Executor
     from ._observers.events import (
         EventsDropped,
         JobDropped,
@@ -75,8 +75,12 @@ __all__ = [
 
 # A worker process needs none of these, and starts in half the time without them.
 _BOSS_MODULES = (
-    *("_boss.api", "_boss.journal.reader", "_boss.queue"),
-    *("_entry.session", "_observers.events"),
+    "_boss.api",
+    "_boss.journal.reader",
+    "_boss.queue",
+    "_entry.session",
+    "_executor.executor",
+    "_observers.events",
 )
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 from ._errors import AiompqError
-from ._protocol.digest import DIGEST_BYTES, KnowsItsDigest
+from ._protocol.known_digest import DIGEST_BYTES, KnowsItsDigest
 from ._protocol.messages import ShareKey
 from ._system import PerProcess, PerThread, system
 

@@ -20,8 +20,8 @@ from types import FunctionType, ModuleType
 from typing import Any
 
 from .._errors import SerializationError
+from .._protocol.by_value import CodePickler
 from .._protocol.functions import global_names
-from .._protocol.payload import CodePickler
 from .._system import system
 
 _CachedFunction = type(functools.cache(abs))

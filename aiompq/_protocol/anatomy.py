@@ -15,8 +15,7 @@ from typing import Any, NamedTuple
 import cloudpickle
 
 from .functions import carried_values, defaults_at_first_sight, is_named
-
-DIGEST_BYTES = 16
+from .known_digest import DIGEST_BYTES, KnowsItsDigest
 
 
 class Order(IntEnum):
@@ -30,15 +29,6 @@ class Anatomy(NamedTuple):
     members: Iterable[Any] = ()
     order: Order = Order.FIXED
     order_digest: bytes = b""  # It stands for the order of dicts that are not among the members.
-
-
-class KnowsItsDigest:
-    """Base of handles that stand for a value which they do not carry."""
-
-    __slots__ = ()
-
-    def _digest(self) -> bytes:
-        raise NotImplementedError
 
 
 def dissect(value: Any, exact: bool) -> Anatomy:

@@ -15,9 +15,10 @@ from hashlib import sha256
 from typing import Any
 
 from .._errors import SerializationError
-from .anatomy import DIGEST_BYTES, KnowsItsDigest, Order, dissect
+from .anatomy import Order, dissect
+from .known_digest import DIGEST_BYTES
 
-__all__ = ["DIGEST_BYTES", "KnowsItsDigest", "combine", "digest", "fingerprint"]
+__all__ = ["DIGEST_BYTES", "combine", "digest", "fingerprint"]
 
 _ATOMS = frozenset({int, float, complex, bool, type(None), str, bytes})
 _MOST_REFINEMENTS = 32

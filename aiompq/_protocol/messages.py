@@ -91,7 +91,15 @@ class Message:
         BY_NUMBER[number] = cls
         cls.wire_number = number
         cls.read_by_parents = read_by_parents
-        dataclass(cls)
+        # Generating the two methods below for each class would slow every worker's start.
+        dataclass(cls, repr=False, eq=False)
+
+    def __repr__(self) -> str:
+        fields = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
+        return f"{type(self).__name__}({fields})"
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and vars(other) == vars(self)
 
 
 # A worker's life

@@ -10,7 +10,7 @@ from types import FunctionType, ModuleType
 from typing import Any
 
 from .._job import function_name
-from .digest import DIGEST_BYTES, KnowsItsDigest
+from .known_digest import DIGEST_BYTES, KnowsItsDigest
 from .payload import Bulk, dump, is_importable
 
 _ATOMS = frozenset({int, float, complex, bool, type(None), str, bytes})

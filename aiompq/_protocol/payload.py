@@ -8,15 +8,14 @@ buffers out of band, and with cloudpickle as the fallback.
 
 from __future__ import annotations
 
+import functools
 import io
 import pickle
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from types import CodeType, FunctionType, SimpleNamespace
-from typing import Any, NamedTuple, TypeAlias
-
-import cloudpickle
+from types import FunctionType, SimpleNamespace
+from typing import Any, NamedTuple, TypeAlias, cast
 
 from .._errors import SerializationError
 from .definitions import check_not_redefined
@@ -102,13 +101,28 @@ def dump(value: object, role: str, owner: str, apart: Sequence[object] = ()) -> 
     try:
         if isinstance(failure, RecursionError):
             raise failure
-        return _Writer(_CloudPickler).dump_in_parts(value, apart)
+        return _Writer(_fallback_pickler()).dump_in_parts(value, apart)
     except Exception as error:
         raise SerializationError(
             f"cannot send {role} {owner}: {type(error).__name__}: {error}"
         ) from error
     finally:
         del failure  # Its traceback holds this frame, and so the value.
+
+
+def dump_with(reducer: Callable[[Any], Any], value: object, role: str, owner: str) -> Payload:
+    """As `dump`. `reducer` sees each object first, as a pickler's `reducer_override` does."""
+    try:
+        try:
+            return _Writer(_with_reducer(_Pickler, reducer)).dump_in_parts(value, ())
+        except RecursionError:
+            raise
+        except Exception:
+            return _Writer(_with_reducer(_fallback_pickler(), reducer)).dump_in_parts(value, ())
+    except Exception as error:
+        raise SerializationError(
+            f"cannot send {role} {owner}: {type(error).__name__}: {error}"
+        ) from error
 
 
 def load(payload: Payload, role: str, owner: str) -> Any:
@@ -245,21 +259,36 @@ class _Pickler(pickle.Pickler):
     reducer_override = staticmethod(_reduce_special)
 
 
-class CodePickler(cloudpickle.Pickler):  # type: ignore[misc]
-    """cloudpickle may drop the name of a function's file, which tracebacks and digests need."""
+def _with_reducer(kind: Any, reducer: Callable[[Any], Any]) -> Callable[..., pickle.Pickler]:
+    def make(*arguments: Any, **keywords: Any) -> pickle.Pickler:
+        pickler = _open_to_a_reducer(kind)(*arguments, **keywords)
+        pickler.reducer = reducer
+        return cast(pickle.Pickler, pickler)
 
-    def reducer_override(self, value: Any) -> Any:
-        if type(value) is CodeType:
-            make, fields = self.dispatch_table[CodeType](value)
-            return make, tuple(value.co_filename if f == "<dynamic-code>" else f for f in fields)
-        return super().reducer_override(value)
+    return make
 
 
-class _CloudPickler(CodePickler):
-    def reducer_override(self, value: Any) -> Any:
-        reduced = _reduce_special(value)
-        # Every rank runs the main script. A copy of its classes would break isinstance.
-        of_script = isinstance(value, (type, FunctionType)) and value.__module__ == "__main__"
-        if reduced is not NotImplemented or (of_script and is_importable(value)):
-            return reduced
-        return super().reducer_override(value)
+@functools.cache
+def _open_to_a_reducer(kind: Any) -> Any:
+    class Pickler(kind):  # type: ignore[misc]
+        def reducer_override(self, value: Any) -> Any:
+            reduced = self.reducer(value)
+            return super().reducer_override(value) if reduced is NotImplemented else reduced
+
+    return Pickler
+
+
+@functools.cache
+def _fallback_pickler() -> type[pickle.Pickler]:
+    from .by_value import CodePickler
+
+    class FallbackPickler(CodePickler):
+        def reducer_override(self, value: Any) -> Any:
+            reduced = _reduce_special(value)
+            # Every rank runs the main script. A copy of its classes would break isinstance.
+            of_script = isinstance(value, (type, FunctionType)) and value.__module__ == "__main__"
+            if reduced is not NotImplemented or (of_script and is_importable(value)):
+                return reduced
+            return super().reducer_override(value)
+
+    return FallbackPickler

@@ -9,7 +9,6 @@ import socket
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from pathlib import Path
 
 
 class Machine:
@@ -34,11 +33,11 @@ class Machine:
         quotas = [math.inf]
         for folder in _control_groups("cpu"):
             with suppress(OSError, ValueError):
-                quota, period = map(int, (folder / "cpu.max").read_text().split())
+                quota, period = map(int, _read(f"{folder}/cpu.max").split())
                 quotas.append(quota / period)
             with suppress(OSError, ValueError):
-                quota = int((folder / "cpu.cfs_quota_us").read_text())
-                period = int((folder / "cpu.cfs_period_us").read_text())
+                quota = int(_read(f"{folder}/cpu.cfs_quota_us"))
+                period = int(_read(f"{folder}/cpu.cfs_period_us"))
                 quotas.append(quota / period)
         return min(quota for quota in quotas if quota > 0)
 
@@ -52,7 +51,7 @@ class Machine:
         for folder in _control_groups("memory"):
             for name in ("memory.max", "memory.limit_in_bytes"):
                 with suppress(OSError, ValueError):
-                    limits.append(int((folder / name).read_text()))
+                    limits.append(int(_read(f"{folder}/{name}")))
         return min(limit for limit in limits if limit > 0)
 
 
@@ -65,11 +64,17 @@ def divide_cores(usable: Mapping[int, Sequence[int]], quota: float) -> dict[int,
     }
 
 
-def _control_groups(controller: str) -> Iterator[Path]:
+def _control_groups(controller: str) -> Iterator[str]:
     """Batch systems and containers set limits on the process's group, or on one above it."""
     with suppress(OSError):
-        for line in Path("/proc/self/cgroup").read_text().splitlines():
+        for line in _read("/proc/self/cgroup").splitlines():
             _, controllers, group = line.split(":", 2)
             if not controllers or controller in controllers.split(","):
-                for folder in (Path(group), *Path(group).parents):
-                    yield Path(f"/sys/fs/cgroup/{controllers}{folder}")
+                names = group.rstrip("/").split("/")
+                for depth in range(len(names), 0, -1):
+                    yield f"/sys/fs/cgroup/{controllers}{'/'.join(names[:depth])}"
+
+
+def _read(path: str) -> str:
+    with open(path) as file:
+        return file.read()

@@ -40,6 +40,7 @@ class Process:
 
     def exists(self, pid: int, thorough: bool) -> bool:
         """Only a `thorough` look tells a zombie from the living, and takes fifty times as long."""
+
         try:
             os.kill(pid, 0)
             return not thorough or bool(psutil.Process(pid).status() != psutil.STATUS_ZOMBIE)

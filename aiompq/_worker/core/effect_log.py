@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import functools
 from collections import Counter, deque
+from collections.abc import Callable
 
 from ..._errors import Diverged
-from ..._protocol.digest import DIGEST_BYTES, digest
+from ..._protocol.known_digest import DIGEST_BYTES
 from ..._protocol.messages import Effects, History, ShedPoint
-from ..._protocol.old_digest import old_digest
 
 
 class EffectLog:
@@ -71,5 +72,15 @@ class EffectLog:
 
 def effect_digest(effect: object, effect_log: EffectLog | None) -> bytes:
     if effect_log is None or effect_log.old_shares is None:
-        return digest(effect)
+        return _digest_function()(effect)
+    from ..._protocol.old_digest import old_digest
+
     return old_digest(effect, effect_log.old_shares)
+
+
+@functools.cache
+def _digest_function() -> Callable[[object], bytes]:
+    """A worker process starts sooner without its imports, and most jobs have no effects."""
+    from ..._protocol.digest import digest
+
+    return digest
