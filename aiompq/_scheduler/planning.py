@@ -57,7 +57,14 @@ class AskToShed:
     ticket: int
 
 
-Instruction = Assign | AssignWide | RecallUnstarted | Abandon | AskToShed | Move
+@dataclass(slots=True)
+class Renew:
+    """The worker's child has run all the jobs that it may, and needs a successor."""
+
+    rank: int
+
+
+Instruction = Assign | AssignWide | RecallUnstarted | Abandon | AskToShed | Move | Renew
 # These idle workers wait for the gathering job. They are out of `idle` while a plan is made.
 _Reserved = dict[int, WorkerJobs]
 
@@ -66,6 +73,8 @@ def plan(scheduler: Scheduler) -> list[Instruction]:
     orders: list[Instruction] = []
     if scheduler.withdrawals:
         orders += [Abandon(rank, jobs) for rank, jobs in scheduler.take_withdrawals().items()]
+    if scheduler.worn_out:
+        orders += map(Renew, scheduler.take_worn_out())
     reserved = _gather(scheduler, scheduler.gathering, orders) if scheduler.gathering else {}
     put_off = _serve_pinned(scheduler, reserved, orders) if scheduler.with_pinned else ()
     while scheduler.idle and (source := _next_backlog(scheduler)):
@@ -127,7 +136,7 @@ def _serve_after_wide_jobs(
 
 
 def _assign(scheduler: Scheduler, worker: WorkerJobs, source: Backlog) -> Assign:
-    chunks, seconds = scheduler.sizer.take_batch(source, len(scheduler.workers))
+    chunks, seconds = scheduler.sizer.take_batch(source, len(scheduler.workers), worker.allowance)
     if scheduler.turns and scheduler.turns[0] is source:
         scheduler.turns.rotate(-1)
     scheduler.hand_over(worker, chunks, seconds)

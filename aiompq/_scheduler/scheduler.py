@@ -11,6 +11,7 @@ abandoned, until the worker accounts for it.
 
 from __future__ import annotations
 
+import math
 from collections import Counter, OrderedDict, deque
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -50,6 +51,7 @@ class Scheduler:
         batching: bool = True,
         attentive: bool = True,
         hosts: Mapping[int, str] | None = None,
+        jobs_per_child: int | None = None,
     ) -> None:
         """`attentive` says whether workers can return jobs while they run one.
 
@@ -57,7 +59,11 @@ class Scheduler:
         """
         self.roster = roster
         ranks = sorted(roster.in_service)
-        self.workers = {rank: WorkerJobs(rank, hosts[rank] if hosts else "") for rank in ranks}
+        self._jobs_per_child = jobs_per_child or math.inf
+        self.workers = {
+            rank: WorkerJobs(rank, hosts[rank] if hosts else "", allowance=self._jobs_per_child)
+            for rank in ranks
+        }
         self._on_ranks = hosts is not None
         self.host_sizes = Counter(worker.host for worker in self.workers.values())
         self.sizer = Sizer(len(self.workers), batching)
@@ -75,6 +81,7 @@ class Scheduler:
         # The last to fall idle is served first, because it is still awake.
         self.idle = dict(reversed(self.workers.items()))
         self.drained: set[int] = set()  # These hold no job, and are to be sent none.
+        self.worn_out: set[int] = set()  # These are drained, and their renewal is yet to begin.
         self.with_pinned: dict[int, WorkerJobs] = {}
         self.can_prefetch: OrderedDict[int, WorkerJobs] = OrderedDict()  # They hold one batch.
         self.with_unstarted: OrderedDict[int, WorkerJobs] = OrderedDict()
@@ -205,6 +212,11 @@ class Scheduler:
         self.withdrawals = {}
         return withdrawals
 
+    def take_worn_out(self) -> list[int]:
+        ranks = sorted(self.worn_out)
+        self.worn_out.clear()
+        return ranks
+
     # Workers account for jobs
 
     def finish(self, rank: int, count: int, seconds: float) -> list[Chunk]:
@@ -243,7 +255,7 @@ class Scheduler:
             else:
                 self._enqueue(chunk)
         worker.stalled = True
-        self._classify(worker)
+        self._set_allowance(worker, worker.allowance + count)
 
     def set_sheddable(self, rank: int, able: bool) -> None:
         self.asked_to_shed.discard(rank)
@@ -303,6 +315,11 @@ class Scheduler:
         self.drained.discard(rank)
         self._classify(worker)
 
+    def renewed(self, rank: int) -> None:
+        """The worker has a new child or thread."""
+        self.worn_out.discard(rank)
+        self._set_allowance(self.workers[rank], self._jobs_per_child)
+
     def reclaim(self, rank: int, blame: bool = True) -> list[Chunk]:
         """A worker has lost the jobs that it held. They wait again.
 
@@ -335,6 +352,7 @@ class Scheduler:
         worker = self.workers.pop(rank)
         self.host_sizes[worker.host] -= 1
         self.drained.discard(rank)
+        self.worn_out.discard(rank)
         for workers in (self.idle, self.keepers, self.with_pinned):
             workers.pop(rank, None)
         for backlog in worker.pinned.values():
@@ -387,7 +405,21 @@ class Scheduler:
         self.held += count
         worker.held += chunks
         self.idle.pop(worker.rank, None)
-        self._classify(worker)
+        is_for_the_rank_itself = self._on_ranks and chunks[0].options.ranks is not None
+        if not is_for_the_rank_itself:
+            worker.allowance -= count
+        if worker.allowance:
+            self._classify(worker)
+        else:
+            self.drain(worker.rank)
+
+    def _set_allowance(self, worker: WorkerJobs, allowance: float) -> None:
+        had_none = not worker.allowance
+        worker.allowance = allowance
+        if had_none and allowance:
+            self.take_back(worker.rank)
+        else:
+            self._classify(worker)
 
     def _running_job_has_left(self, worker: WorkerJobs) -> None:
         worker.stalled = False
@@ -413,6 +445,8 @@ class Scheduler:
                 self.with_pinned[rank] = worker
         elif not worker.count:
             self.drained.add(rank)
+            if not worker.allowance:
+                self.worn_out.add(rank)
 
     def _has_room_for_a_batch(self, worker: WorkerJobs) -> bool:
         holds_one_batch = worker.held[0].batch == worker.batch

@@ -62,11 +62,13 @@ class Sizer:
             backlog.taken // (_JOBS_FOR_EACH_AHEAD * sharers) if backlog.ranked else LARGEST_BATCH
         )
 
-    def take_batch(self, backlog: Backlog, sharers: int) -> tuple[list[Chunk], float]:
+    def take_batch(
+        self, backlog: Backlog, sharers: int, most: float = math.inf
+    ) -> tuple[list[Chunk], float]:
         """One job or more from a backlog that has some, and their expected seconds."""
         # Batches shrink as the backlog drains, so that the workers finish together.
         quota = min(-(-backlog.waiting // sharers), LARGEST_BATCH)
-        quota = min(quota, 1 + self.leeway(backlog, sharers))
+        quota = int(min(quota, 1 + self.leeway(backlog, sharers), most))
         chunks: list[Chunk] = []
         seconds = 0.0
         weight = 0

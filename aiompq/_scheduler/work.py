@@ -270,6 +270,7 @@ class WorkerJobs:
     batch: int = 0  # It is the number of the last batch sent.
     expected: float = 0.0  # That batch should take so many seconds.
     since: float = 0.0  # The running job began at about this time.
+    allowance: float = math.inf  # Its present child may be sent so many more jobs.
     stalled: bool = False  # It has returned jobs, and has finished none since.
     # Only this worker may take these chunks. They are filed under the backlog of their lane.
     pinned: dict[Backlog, Backlog] = field(default_factory=dict)
