@@ -45,6 +45,14 @@ class JournalError(AiompqError):
     """A journal cannot be opened, resumed or written."""
 
 
+class InitializerFailed(BrokenProcessPool):
+    """An initializer has raised, so no job that depends on it can run."""
+
+
+class CtrlC(KeyboardInterrupt):
+    """It is raised inside a job where Ctrl-C ends only the running jobs, and not the run."""
+
+
 class Diverged(AiompqError):
     """A job did not repeat what it had done before."""
 

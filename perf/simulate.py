@@ -155,7 +155,7 @@ def opening(args: Namespace) -> None:
     marks = [process_time()]
 
     async def main() -> None:
-        async with supervise(pool, Options(), Interrupts()) as services:
+        async with supervise(pool, Options(), None, Interrupts()) as services:
             marks.append(process_time())
             await services.shares.share({"rate": 0.5}, None)
             marks.append(process_time())

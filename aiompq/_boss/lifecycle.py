@@ -11,6 +11,7 @@ import anyio
 from .._observers.progress import Progress
 from .._observers.trace import Trace
 from .._options import Options
+from .._protocol.payload import Payload
 from .core.engine import Engine
 from .core.pool import WorkerPool
 from .services import Services
@@ -19,7 +20,7 @@ from .stopping.interrupts import Interrupts
 
 @asynccontextmanager
 async def supervise(
-    pool: WorkerPool, options: Options, interrupts: Interrupts
+    pool: WorkerPool, options: Options, initializer: Payload | None, interrupts: Interrupts
 ) -> AsyncIterator[Services]:
     pool.prepare_for(options)
     services = Services(pool, options, interrupts)
@@ -27,7 +28,7 @@ async def supervise(
     raised: BaseException | None = None
     with stopper.listening():
         _add_observers(services.engine)
-        pool.open(options)
+        pool.open(options, initializer)
         try:
             async with services.poller.polling():
                 try:

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
-from weakref import WeakSet
+from itertools import chain
+from typing import Any, NamedTuple, TypeVar
 
 from .._job import Job, function_name
 from .._protocol.payload import Payload
 from .._scheduler.ladder import Reason
+from .._scheduler.place import WAITING
+from .._scheduler.work import FIRST_SUBMITTED_INDEX, Backlog
 from .._shared import Shared
 from .._system import system
 from .core.collector import Collector
@@ -20,17 +22,20 @@ from .services import Services
 T = TypeVar("T")
 
 
+class _Map(NamedTuple):
+    group: JobGroup
+    reader: MapReader
+
+
 class Tenant:
-    """It belongs to the boss's thread, apart from `workers` and `expire_definitions`."""
+    """It belongs to the boss's thread, apart from `workers` and the calls about definitions."""
 
     def __init__(self, services: Services) -> None:
         self._services = services
         self._engine = services.engine
-        self._calls = Calls(self._engine)
-        self._maps: dict[Collector, JobGroup] = {}
-        # A job is this tenant's if it is in one of these, even after its map has ended.
-        self._backlogs = WeakSet([self._calls.backlog])
         self._number = system.process.random_number()
+        self._calls = Calls(self._engine, self._number)
+        self._maps: dict[Collector, _Map] = {}
 
     @property
     def workers(self) -> int:
@@ -63,31 +68,42 @@ class Tenant:
     def start_map(
         self, collector: Collector, fn: Callable[..., Any], rows: Iterator[tuple[Any, ...]]
     ) -> None:
-        group = self._engine.open_group(collector)
-        self._maps[collector] = group
+        group = self._engine.open_group(collector, Backlog(self._number))
+        reader = MapReader(self._engine, group, fn, rows, capture=False)
+        self._maps[collector] = _Map(group, reader)
         group.at_end(lambda: self._forget_map(collector))
-        self._backlogs.add(group.lane.backlog)
         try:
-            MapReader(self._engine, group, fn, rows, capture=False).start()
+            reader.start()
         except Exception as error:
             group.fail(error)
 
     def fail_map(self, collector: Collector, error: BaseException) -> None:
         """It does nothing to a map that has ended."""
-        if group := self._maps.get(collector):
-            group.fail(error)
+        if found := self._maps.get(collector):
+            found.group.fail(error)
+
+    def withdraw_unsent_inputs(self) -> None:
+        """Each map then ends with the jobs that workers hold, and with all that those submit."""
+        for group, reader in list(self._maps.values()):
+            inputs = [c for c in group.lane.chunks.values() if c.index < FIRST_SUBMITTED_INDEX]
+            unsent = [range(c.first, c.last + 1) for c in inputs if c.place is WAITING]
+            for job in chain.from_iterable(unsent):
+                group.withdraw(job)
+            reader.stop()
 
     def leave(self) -> None:
         """Its jobs are interrupted, because other tenants go on and need the workers."""
         engine = self._engine
         for group in list(engine.groups.values()):
-            if group.lane.backlog in self._backlogs:
+            if group.lane.backlog.tenant == self._number:
                 group.fail(RuntimeError("the executor was closed while these jobs were running"))
         if not engine.run.is_open:
             return
         engine.pool.remove_initializer(self._number)
         for rank, worker in engine.scheduler.workers.items():
-            own = [chunk.tickets for chunk in worker.held if chunk.lane.backlog in self._backlogs]
+            own = [
+                chunk.tickets for chunk in worker.held if chunk.lane.backlog.tenant == self._number
+            ]
             if own:
                 self._services.job_stopper.stop(rank, own, Reason.EXECUTOR_CLOSED)
 

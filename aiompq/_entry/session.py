@@ -179,7 +179,7 @@ async def open_services(options: OptionArguments) -> AsyncIterator[Services]:
         pool = session.pool or stack.enter_context(_local_pool(settings, session.job or TopLevel()))
         stack.callback(setattr, session, "boss_is_open", False)
         session.boss_is_open = True
-        async with supervise(pool, settings, session.interrupts) as services:
+        async with supervise(pool, settings, None, session.interrupts) as services:
             yield services
 
 

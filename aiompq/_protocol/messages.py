@@ -156,6 +156,7 @@ class Initializers(Message, number=8, read_by_parents=True):
     """The pickled jobs that a worker runs once, before its next job. Each has a number."""
 
     jobs: dict[int, Payload]
+    of_the_boss: int  # All jobs need the one with this number. Each other one is a tenant's.
 
 
 # Jobs and their outcomes
@@ -176,6 +177,7 @@ class Work(Message, number=20):
     may_keep: bool = False  # The worker may keep the large arguments of the jobs that these submit.
     lane: int = 0  # `Floor` names their queue by this number.
     floor: float = -math.inf
+    tenant: int = 0  # It is the number of their executor, if they have one.
 
 
 class Started(Message, number=21):

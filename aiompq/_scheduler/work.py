@@ -109,17 +109,18 @@ class Backlog:
     """Waiting chunks, by priority and then by age. Withdrawn ones are dropped when they surface."""
 
     __slots__ = (
-        "__weakref__",
         "_newest",
         "heap",
         "in_turn",
         "pauses",
         "ranked",
         "taken",
+        "tenant",
         "waiting",
     )
 
-    def __init__(self) -> None:
+    def __init__(self, tenant: int = 0) -> None:
+        self.tenant = tenant  # It is the number of the executor whose jobs these are, if any.
         self.heap: list[list[Any]] = []
         self._newest: list[Any] | None = None  # It is the entry pushed last, while that waits.
         self.waiting = 0

@@ -72,10 +72,11 @@ class Actor:
             effects,
             shedding,
             self._memberships,
-            PendingInitializers(runner),
             LogForwarder(runner, seat.log_route),
             *more_features,
+            PendingInitializers(),
         ]
+        runner.consult(self._features)
         self._link.add_handlers(
             {
                 m.Welcome: self._on_welcome,

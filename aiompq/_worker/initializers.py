@@ -1,19 +1,16 @@
-"""The initializers of executors, each of which runs once in a worker, before its next job."""
+"""The initializers of a boss and of its executors. Each runs once in a worker, before a job."""
 
 from __future__ import annotations
 
-from concurrent.futures import BrokenExecutor
-
-from .._protocol.messages import Initializers
+from .._errors import InitializerFailed
+from .._protocol.messages import Initializers, Work
 from .._protocol.payload import Payload, load
 from .core.feature import Handlers, WorkerFeature
-from .core.runner import Runner
 
 
 class PendingInitializers(WorkerFeature):
-    def __init__(self, runner: Runner) -> None:
-        self._runner = runner
-        self._wanted: dict[int, Payload] = {}
+    def __init__(self) -> None:
+        self._wanted = Initializers({}, of_the_boss=0)
         self._succeeded: set[int] = set()
         self._errors: dict[int, Exception] = {}
 
@@ -21,18 +18,23 @@ class PendingInitializers(WorkerFeature):
         return {Initializers: self._on_initializers}
 
     def _on_initializers(self, message: Initializers) -> None:
-        self._wanted = message.jobs
-        self._runner.prepare_jobs_by(self._run if message.jobs else None)
+        self._wanted = message
 
-    def _run(self) -> None:
-        """They run as a part of the job, so an error or a crash in one is that job's failure."""
-        for number, payload in self._wanted.items():
+    def prepare(self, work: Work) -> None:
+        """They run as a part of the job, so a crash in one counts as that job's.
+
+        An error fails the jobs of the initializer's own executor, and leaves the others alone.
+        """
+        wanted = self._wanted
+        for number, payload in wanted.jobs.items():
             if number not in self._succeeded and number not in self._errors:
-                self._run_one(number, payload)
-            if cause := self._errors.get(number):
-                raise BrokenExecutor(f"the executor's initializer raised {cause!r}") from cause
+                self._run(number, payload)
+            cause = self._errors.get(number)
+            if cause is not None and number in (wanted.of_the_boss, work.tenant):
+                whose = "boss's" if number == wanted.of_the_boss else "executor's"
+                raise InitializerFailed(f"the {whose} initializer raised {cause!r}") from cause
 
-    def _run_one(self, number: int, payload: Payload) -> None:
+    def _run(self, number: int, payload: Payload) -> None:
         try:
             job = load(payload, "the", "initializer")
             job.fn(*job.args)

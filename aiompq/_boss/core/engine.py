@@ -241,6 +241,7 @@ class Engine:
                 may_keep=self._workers_may_keep and not needs_arguments,
                 lane=first.lane.number,
                 floor=first.lane.floor,
+                tenant=first.lane.backlog.tenant,
             )
             patience = 0.0
 

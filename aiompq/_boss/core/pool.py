@@ -60,6 +60,7 @@ class WorkerPool:
         self._settings: dict[type, m.Message] = {}
         self._handled_signals: frozenset[int] = frozenset()
         self._initializers: dict[int, Payload] = {}
+        self._own_initializer = 0
         self._needs_regrouping = False
 
     def describe(self, rank: int) -> str:
@@ -94,14 +95,23 @@ class WorkerPool:
         """A boss with these options is about to be made."""
         self.crew = self.crew.for_boss(options)
 
-    def open(self, options: Options) -> None:
+    def open(self, options: Options, initializer: Payload | None) -> None:
         self._grace = options.grace
         self._initializers = {}
+        if initializer is not None:
+            # A rank runs each number once, and may have served an earlier boss.
+            self._own_initializer = system.process.random_number()
+            self._initializers[self._own_initializer] = initializer
         timed = options.trace is not None
         settings = [
-            m.Open(options.grace, timed, options.forward_logs, options.processes),
+            m.Open(
+                options.grace,
+                timed,
+                options.forward_logs,
+                options.processes,
+            ),
             m.SignalsHandled(self._handled_signals),
-            m.Initializers({}),
+            self._present_initializers(),
         ]
         self._settings = {type(setting): setting for setting in settings}
         encoded = encode(settings)
@@ -139,11 +149,14 @@ class WorkerPool:
 
     def add_initializer(self, number: int, job: Payload) -> None:
         self._initializers[number] = job
-        self.announce(m.Initializers(dict(self._initializers)))
+        self.announce(self._present_initializers())
 
     def remove_initializer(self, number: int) -> None:
         if self._initializers.pop(number, None) is not None:
-            self.announce(m.Initializers(dict(self._initializers)))
+            self.announce(self._present_initializers())
+
+    def _present_initializers(self) -> m.Initializers:
+        return m.Initializers(dict(self._initializers), self._own_initializer)
 
     # Workers that are replaced or lost
 

@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import math
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from types import FunctionType
 from typing import Any, NamedTuple, TypeVar
@@ -24,6 +24,7 @@ from ..._protocol.exceptions import PackedError, innermost_frames, pack_error, r
 from ..._protocol.payload import Bulk, Value
 from ..._system import system
 from .effect_log import EffectLog
+from .feature import WorkerFeature
 from .interrupter import Interrupter
 from .job import Companion, JobPhase, JobState
 from .link import Link
@@ -63,7 +64,8 @@ class Runner:
         self.shared_thread = shared_thread
         self.grace = Options().grace
         self._is_held_up = is_held_up
-        self._preparation: Callable[[], None] | None = None
+        self._preparations: Sequence[Callable[[m.Work], None]] = ()
+        self._features: Sequence[WorkerFeature] = ()
 
         self.work: m.Work | None = None  # It holds the running job.
         self.ticket = 0  # It is the running job's.
@@ -81,6 +83,15 @@ class Runner:
         self._sighting = _Sighting(0, 0.0)
         self.eager_sends = 0.0  # So many more effects leave at once, until the next tick.
         self._eager_allowance = 0.0
+
+    def consult(self, features: Sequence[WorkerFeature]) -> None:
+        self._features = tuple(features)
+        # These are called for every batch, so the ones that do nothing are left out.
+        self._preparations = tuple(
+            feature.prepare
+            for feature in features
+            if type(feature).prepare is not WorkerFeature.prepare
+        )
 
     # From any thread, without the lock
 
@@ -162,10 +173,6 @@ class Runner:
 
     def accompany(self, companion: Companion) -> None:
         self.job_state().companion = companion
-
-    def prepare_jobs_by(self, preparation: Callable[[], None] | None) -> None:
-        """It is called as a part of each job that loads its function, until it is unset."""
-        self._preparation = preparation
 
     def interrupt(self, exception: type[BaseException]) -> None:
         """Only once a job: a second exception would cut its `finally` blocks short."""
@@ -350,8 +357,8 @@ class Runner:
             self.raise_if_stopped()
 
     def _load(self, work: m.Work) -> Callable[..., Any]:
-        if self._preparation is not None:
-            self._preparation()
+        for prepare in self._preparations:
+            prepare(work)
         fn = load_function(work.function, work.code)
         # An interruption waits for an import, and this may have been one.
         if self.state is not None and self.state.is_interrupted:
@@ -364,8 +371,11 @@ class Runner:
     def _conclude(
         self, work: m.Work, value: Value, raised: BaseException | None, began: float
     ) -> None:
-        failure = None if raised is None else pack_error(raised, self.place)
+        failure = None
         if raised is not None:
+            for feature in self._features:
+                feature.explain(raised)
+            failure = pack_error(raised, self.place)
             release_frames(raised)
         with self.link.lock:
             if self.state is not None and self.state.companion is not None:
@@ -479,4 +489,5 @@ def _one_by_one(work: m.Work) -> Iterator[m.Work]:
             atomic=work.atomic,
             may_keep=work.may_keep,
             lane=work.lane,
+            tenant=work.tenant,
         )
