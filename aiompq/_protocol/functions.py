@@ -79,16 +79,16 @@ def _defaults(fn: FunctionType) -> dict[str, Any]:
     return {f"default {n}": v for n, v in (*positional, *(fn.__kwdefaults__ or {}).items())}
 
 
-def _with_nested(code: CodeType) -> Iterator[CodeType]:
+def with_nested(code: CodeType) -> Iterator[CodeType]:
     yield code
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _with_nested(constant)
+            yield from with_nested(constant)
 
 
 @functools.lru_cache(1024)
 def global_names(code: CodeType) -> frozenset[str]:
-    steps = (step for part in _with_nested(code) for step in dis.get_instructions(part))
+    steps = (step for part in with_nested(code) for step in dis.get_instructions(part))
     return frozenset(step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME"))
 
 
@@ -127,7 +127,7 @@ def _bytecode(code: CodeType) -> list[object]:
 
     return [
         (part.co_code, part.co_names, part.co_varnames, part.co_freevars, constants(part))
-        for part in _with_nested(code)
+        for part in with_nested(code)
     ]
 
 
@@ -146,4 +146,4 @@ def _parse(source: str) -> tuple[list[ast.Lambda], list[CodeType]]:
     except (SyntaxError, ValueError):
         return [], []
     lambdas = [node for node in ast.walk(tree) if isinstance(node, ast.Lambda)]
-    return lambdas, list(_with_nested(module))
+    return lambdas, list(with_nested(module))

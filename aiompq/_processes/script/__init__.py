@@ -19,10 +19,10 @@ from multiprocessing.connection import Connection
 from types import FunctionType, ModuleType
 from typing import Any
 
-from .._errors import SerializationError
-from .._protocol.by_value import CodePickler
-from .._protocol.functions import global_names
-from .._system import system
+from ..._errors import SerializationError
+from ..._protocol.by_value import CodePickler
+from ..._protocol.functions import global_names
+from ..._system import system
 
 _CachedFunction = type(functools.cache(abs))
 _UNBOUND = object()
