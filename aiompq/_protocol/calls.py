@@ -5,6 +5,7 @@ from __future__ import annotations
 import importlib
 import sys
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, TypeAlias, cast
 
 from .._errors import SerializationError
@@ -37,6 +38,16 @@ _with_long_pickles = PerProcess(set[str])
 _MOST_APART = 32
 
 
+@dataclass
+class Wording:
+    worker: str = "this rank"
+    remedy: str = "Define it on every rank, before the call to aiompq.run() or aiompq.start()."
+
+
+# A worker process has its own words for a function that it cannot find.
+missing_functions = PerProcess(Wording)
+
+
 def dump_function(fn: Any) -> tuple[str, Payload | None]:
     known = _importable.get(id(fn))
     if known is not None and known[0].get(known[1]) is fn:
@@ -61,9 +72,10 @@ def load_function(name: str, code: Payload | None) -> Callable[..., Any]:
     except SerializationError:
         raise
     except Exception as error:
+        wording = missing_functions.get()
         raise SerializationError(
-            f"this rank cannot find the function {name}: {type(error).__name__}: {error}. "
-            "Define it on every rank, before the call to aiompq.run() or aiompq.start()."
+            f"{wording.worker} cannot find the function {name}: {type(error).__name__}: {error}. "
+            f"{wording.remedy}"
         ) from error
     return cast(Callable[..., Any], fn)
 

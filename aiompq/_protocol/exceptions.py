@@ -14,7 +14,7 @@ from .._errors import RemoteError, SerializationError
 from .payload import Bulk, Payload, dump, load
 
 PACKAGE_FOLDER = os.path.dirname(os.path.dirname(__file__)) + os.sep
-_INSTALLED = tuple(os.path.join(prefix, "lib") for prefix in (sys.prefix, sys.base_prefix))
+INSTALLED_FOLDERS = tuple(os.path.join(prefix, "lib") for prefix in (sys.prefix, sys.base_prefix))
 
 
 @dataclass(frozen=True, slots=True)
@@ -84,7 +84,7 @@ def innermost_frames(frame: FrameType | None, count: int = 3) -> tuple[str, ...]
         if not each.f_code.co_filename.startswith(PACKAGE_FOLDER)
     ]
     # Deep inside an installed package, the reader also needs the line of their own that led there.
-    own = [line for line in found if not line.startswith(_INSTALLED)][:1]
+    own = [line for line in found if not line.startswith(INSTALLED_FOLDERS)][:1]
     return tuple(dict.fromkeys(found[:count] + own))
 
 

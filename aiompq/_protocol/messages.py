@@ -491,6 +491,14 @@ class ProcessDied(Message, number=142, read_by_parents=True):
     by_signal: bool
 
 
+class ScriptChanged(Message, number=144):
+    """The worker process applies this before it starts its next job."""
+
+    names: list[str]  # These globals of the main script now mean something else.
+    modules: list[str]  # These have been reloaded.
+    path: list[str] | None  # It is the new `sys.path`.
+
+
 class Redefined(Message, number=143):
     """These names of the main script now mean something else."""
 

@@ -9,6 +9,7 @@ import os
 import signal
 import sys
 import threading
+import weakref
 from collections.abc import Callable, Iterator, MutableMapping
 from contextlib import contextmanager, suppress
 from types import ModuleType
@@ -51,6 +52,20 @@ class Process:
 
     def exit_at_once(self, status: int) -> NoReturn:
         os._exit(status)
+
+    def after_a_fork(self, hook: Callable[[], object]) -> None:
+        """It is called in the new process."""
+        os.register_at_fork(after_in_child=hook)
+
+    def when_collected(self, value: object, hook: Callable[[], object]) -> None:
+        """Any thread may call the hook, at any point, so it must take no lock."""
+        weakref.finalize(value, hook).atexit = False
+
+    def is_ending_by_ctrl_c(self) -> bool:
+        is_interactive = hasattr(sys, "ps1")
+        return (
+            isinstance(getattr(sys, "last_value", None), KeyboardInterrupt) and not is_interactive
+        )
 
     def at_exit(self, hook: Callable[[], object]) -> None:
         atexit.register(hook)

@@ -139,6 +139,7 @@ class _Belongings:
     script: ModuleType = field(default_factory=partial(ModuleType, "__main__"))
     early_hooks: list = field(default_factory=list)
     exit_hooks: list = field(default_factory=list)
+    has_had_ctrl_c: bool = False
 
 
 class OwnProcess:
@@ -162,6 +163,7 @@ class OwnProcess:
         except BaseException as error:
             self._kernel.call()
             self._watcher.program_raised(error, traceback.format_exc())
+            self._own.has_had_ctrl_c = isinstance(error, KeyboardInterrupt)
             status = error.code if isinstance(error, SystemExit) else 1
         for hook in reversed(self._own.exit_hooks + self._own.early_hooks):
             try:
@@ -200,6 +202,15 @@ class OwnProcess:
 
     def exit_at_once(self, status):
         self._kernel.exit(status)
+
+    def after_a_fork(self, hook):
+        pass
+
+    def when_collected(self, value, hook):
+        """No run may depend on the collector, so every program here closes its executors."""
+
+    def is_ending_by_ctrl_c(self):
+        return self._own.has_had_ctrl_c
 
     def at_exit(self, hook):
         self._own.exit_hooks.append(hook)
