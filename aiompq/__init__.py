@@ -4,7 +4,11 @@ Importing this package never initialises MPI.
 """
 
 import importlib as _importlib
+import os as _os
 import typing as _typing
+
+if _os.name != "posix":
+    raise ImportError("aiompq needs Linux or macOS. On Windows, run it under WSL.")
 
 from ._errors import (
     AiompqError,

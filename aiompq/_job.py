@@ -203,12 +203,18 @@ def identity(job: Job[Any]) -> tuple[Any, ...]:
     return job._fn, job._args, job._kwargs
 
 
+def module_of(named: object) -> str | None:
+    """A child that has run the script knows it by another name, which must make no difference."""
+    module = getattr(named, "__module__", None)
+    return "__main__" if module == "__mp_main__" else module
+
+
 def function_name(fn: object) -> str:
     """`module.name`, or the bare name for a function of the main script."""
     while isinstance(fn, partial):
         fn = fn.func
     named: Any = fn if hasattr(fn, "__qualname__") else type(fn)
-    module = getattr(named, "__module__", None)
+    module = module_of(named)
     name = str(named.__qualname__)
     return name if module in (None, "__main__") else f"{module}.{name}"
 

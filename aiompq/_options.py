@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import difflib
 import operator
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypedDict
 
@@ -21,6 +20,13 @@ class OptionArguments(TypedDict, total=False):
     max_queued: int
     forward_logs: bool
     processes: bool
+    start_method: str | None
+    max_tasks_per_child: int | None
+
+
+class BossArguments(OptionArguments, total=False):
+    initializer: Callable[..., object] | None
+    initargs: Iterable[Any]
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,12 +39,23 @@ class Options:
     max_queued: int = 10_000_000
     forward_logs: bool = True
     processes: bool = False
+    start_method: str | None = None
+    max_tasks_per_child: int | None = None
+    ctrl_c_fails_jobs: bool = False  # No program sets this. An executor does, with no launcher.
 
 
 _POOL_HABITS = {
     "max_workers": "`mpiexec -n N` starts N - 1 workers; with no launcher, set processes=True. ",
-    "initializer": "Have jobs fill current_worker().state on first use. ",
+    "mp_context": "Set start_method instead. ",
+    "maxtasksperchild": "Set max_tasks_per_child instead. ",
 }
+# These are objects of the program's, which no variable of the environment can give.
+_OF_THE_INITIALIZER = "initializer", "initargs"
+_NEED_PROCESSES = "start_method", "max_tasks_per_child"
+_WHY_NOT_FORK = (
+    "worker processes cannot be forked: a copy of a process that has threads or has started MPI "
+    'may hang or corrupt its parent. Leave the start method out, or use "spawn".'
+)
 
 
 def read_options(arguments: Mapping[str, Any], nested: bool = False) -> Options:
@@ -48,11 +65,14 @@ def read_options(arguments: Mapping[str, Any], nested: bool = False) -> Options:
     """
     arguments = {"trace": None, "progress": False, **arguments} if nested else arguments
     for name in arguments:
-        if name not in _PARSERS:
-            guess = difflib.get_close_matches(name, _PARSERS, n=1)
+        if name not in OPTION_NAMES:
+            import difflib  # A worker process imports this module, and never gets here.
+
+            guess = difflib.get_close_matches(name, OPTION_NAMES, n=1)
             hint = f"Did you mean {guess[0]!r}? " if guess else ""
             hint = _POOL_HABITS.get(name, hint)
-            raise TypeError(f"unknown option {name!r}. {hint}The options: {', '.join(_PARSERS)}.")
+            known = ", ".join(OPTION_NAMES)
+            raise TypeError(f"unknown option {name!r}. {hint}The options: {known}.")
     values = {}
     for name, (parse, expected) in _PARSERS.items():
         variable = f"AIOMPQ_{name.upper()}"
@@ -68,6 +88,16 @@ def read_options(arguments: Mapping[str, Any], nested: bool = False) -> Options:
             values[name] = parse(value)
         except (KeyError, TypeError, ValueError):
             raise ValueError(f"{origin} must be {expected}, not {value!r}") from None
+    if values.get("start_method") == "fork":
+        raise ValueError(_WHY_NOT_FORK)
+    if implying := [name for name in _NEED_PROCESSES if values.get(name) is not None]:
+        # The environment's wishes give way to the program's.
+        if not values.get("processes", True) and "processes" in arguments:
+            if explicit := [name for name in implying if name in arguments]:
+                raise ValueError(f"{explicit[0]} needs worker processes, but processes is false")
+            values |= dict.fromkeys(implying)
+        else:
+            values["processes"] = True
     if values.get("processes"):
         values.setdefault("local_workers", system.machine.count_usable_cores())
     return Options(**values)
@@ -78,6 +108,16 @@ def _count(value: Any) -> int:
     if count < 1:
         raise ValueError
     return count
+
+
+def _count_or_none(value: Any) -> int | None:
+    return None if value is None else _count(value)
+
+
+def _start_method(value: Any) -> str | None:
+    if value not in (None, "spawn", "forkserver", "fork"):
+        raise ValueError
+    return None if value is None else str(value)
 
 
 def _duration(value: Any) -> float:
@@ -105,4 +145,7 @@ _PARSERS: dict[str, tuple[Callable[[Any], Any], str]] = {
     "max_queued": (_count, "a whole number, 1 or more"),
     "forward_logs": (_flag, "true or false"),
     "processes": (_flag, "true or false"),
+    "start_method": (_start_method, '"spawn" or "forkserver"'),
+    "max_tasks_per_child": (_count_or_none, "a whole number, 1 or more"),
 }
+OPTION_NAMES = *_PARSERS, *_OF_THE_INITIALIZER

@@ -1,4 +1,4 @@
-"""Goes on without a worker that has died or is stuck, or with a new one in its place."""
+"""Goes on without a worker that has died, is stuck or is worn out, or with a new one instead."""
 
 from __future__ import annotations
 
@@ -10,8 +10,9 @@ from collections.abc import Sequence
 from .._errors import JobTimeout, LaunchError, WorkerLostError
 from .._protocol import messages as m
 from .._scheduler.ladder import Rung
+from .._scheduler.planning import Renew
 from .core.engine import Engine
-from .core.feature import Feature, Handlers
+from .core.feature import Feature, Handlers, Instructions
 
 _log = logging.getLogger("aiompq")
 
@@ -31,6 +32,10 @@ class Losses(Feature):
 
     def handlers(self) -> Handlers:
         return {m.ProcessDied: self._on_process_died}
+
+    def instructions(self) -> Instructions:
+        """The rest of a renewal is done when the old child's end is reported."""
+        return {Renew: lambda order: self._pool.send(order.rank, m.EndProcess())}
 
     def worker_died(self, rank: int) -> None:
         self._lose(rank, "has died")
@@ -84,7 +89,7 @@ class Losses(Feature):
             how = f"could not be interrupted, so its process {death.cause}"
             return self._fail_running_job(rank, how, replace=True)
         # If the boss has killed it, the stuck job has ended at the last moment after all.
-        has_crashed = killed_for is None
+        has_crashed = killed_for is None and not death.was_planned
         if has_crashed:
             place = self._pool.describe(rank)
             cause = death.cause.partition(", here")[0]
@@ -96,17 +101,20 @@ class Losses(Feature):
             self._engine.fail_stranded(chunk, rank, death.cause)
 
     def _check_that_it_can_start(self, rank: int, death: m.ProcessDied) -> None:
-        self._false_starts[rank] = 0 if death.had_started else self._false_starts[rank] + 1
+        is_false = not (death.had_started or death.was_planned)
+        self._false_starts[rank] = self._false_starts[rank] + 1 if is_false else 0
         if self._false_starts[rank] >= (_MOST_FALSE_STARTS if death.by_signal else 1):
+            guard = ", and that the script has its `__main__` guard"
             raise LaunchError(
                 f"the worker process of {self._pool.describe(rank)} cannot start: it "
                 f"{death.cause}. Look above for its own message, and check that {sys.executable} "
-                "can import aiompq."
+                f"can import aiompq{guard if self._engine.options.start_method else ''}."
             )
 
     # Any kind of worker
 
     def _replace(self, rank: int) -> None:
+        self._scheduler.renewed(rank)
         self._pool.restart(rank)
         self._engine.repeats.forget_worker(rank)
         for feature in self._features:

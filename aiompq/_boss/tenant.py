@@ -44,6 +44,9 @@ class Tenant:
     def expire_definitions(self) -> None:
         self._engine.pool.crew.expire_definitions()
 
+    def has_given_out_definitions(self) -> bool:
+        return self._engine.pool.crew.has_given_out_definitions()
+
     def jobs_per_batch(self, fn: Callable[..., Any]) -> int:
         return self._engine.scheduler.sizer.jobs_per_batch(function_name(fn))
 

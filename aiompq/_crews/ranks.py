@@ -11,6 +11,7 @@ from .._scheduler.ladder import Rung
 from .._scheduler.work import Chunk
 from .._system import system
 from .._transport.base import Transport
+from .children import start_order
 
 # After a death, the lookout names the dead rank and ends the run within this.
 _SECONDS_FOR_THE_LOOKOUT = 3.0
@@ -25,7 +26,7 @@ class _AnyRanks(Crew):
     are_ranks = True
 
     def for_boss(self, options: Options) -> Crew:
-        return RanksWithChildren(self) if options.processes else self
+        return RanksWithChildren(self, options) if options.processes else self
 
     def forceful_rung(self, job: Chunk | None) -> Rung:
         return Rung.WRITE_OFF
@@ -88,9 +89,10 @@ class RanksWithChildren(Crew):
     start_with_each_boss = True
     survive_deaths = True
 
-    def __init__(self, ranks: Crew) -> None:
+    def __init__(self, ranks: Crew, options: Options) -> None:
         super().__init__(ranks.transport, ranks.above)
         self._ranks = ranks
+        self._options = options
         self.kill_the_written_off = ranks.kill_the_written_off
 
     def for_boss(self, options: Options) -> Crew:
@@ -104,7 +106,7 @@ class RanksWithChildren(Crew):
         return self._ranks.forceful_rung(job) if is_wide else Rung.KILL
 
     def restart(self, rank: int, settings: Sequence[m.Message]) -> None:
-        self._send(rank, m.StartProcess(list(settings)))
+        self._send(rank, start_order(self._options, settings))
 
     def written_off(self, rank: int, hellos: Mapping[int, m.Hello]) -> None:
         self._ranks.written_off(rank, hellos)

@@ -6,8 +6,8 @@ import asyncio
 import inspect
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import ExitStack, asynccontextmanager, closing, contextmanager, nullcontext
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Literal, TypeVar, Unpack
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeVar, Unpack
 
 from .._boss.api import Boss
 from .._boss.core.crew import Above, TopLevel
@@ -19,7 +19,7 @@ from .._crews.children import Children
 from .._crews.ranks import SubordinateRanks, launched_ranks
 from .._crews.threads import Threads
 from .._errors import AiompqError, LaunchError
-from .._options import OptionArguments, Options, read_options
+from .._options import BossArguments, OptionArguments, Options, read_options
 from .._processes.host import Host
 from .._protocol.definitions import watching_definitions
 from .._system import PerProcess, PerThread, system
@@ -29,6 +29,7 @@ from .._worker.actor import Actor
 from .._worker.api import Worker, membership_of, this_thread
 from .._worker.seats import RankSeat, SubordinateSeat
 from . import world
+from .initializers import pickle_initializer
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -56,6 +57,12 @@ class _InJob:
 # The sessions that every thread of this process can see, innermost last.
 sessions = PerProcess(list[Session])
 _in_job = PerThread(_InJob)
+
+
+class ExecutorsWishes(NamedTuple):
+    """They are those of the executor that a boss is opened for."""
+
+    heirlooms: list[Any]
 
 
 def innermost_session() -> Session | None:
@@ -87,6 +94,7 @@ def workers_on_ranks() -> int:
 @contextmanager
 def start(comm: MPI.Intracomm | None = None) -> Iterator[bool]:
     """Every rank enters. Rank 0 gets True at once; workers serve, and get False once released."""
+    _refuse_a_second_run_of_the_script()
     worker = this_thread.get().worker
     is_supervising = _in_job.get().session is not None
     if worker is not None and not is_supervising:
@@ -145,15 +153,18 @@ def _start_in_a_job(worker: Worker, comm: MPI.Intracomm | None) -> Iterator[bool
 
 
 @asynccontextmanager
-async def open_boss(**options: Unpack[OptionArguments]) -> AsyncIterator[Boss]:
+async def open_boss(**options: Unpack[BossArguments]) -> AsyncIterator[Boss]:
     """A boss in the running event loop. Under a launcher, use it on rank 0 inside `start()`."""
     async with open_services(options) as services:
         yield Boss(services)
 
 
 @asynccontextmanager
-async def open_services(options: OptionArguments) -> AsyncIterator[Services]:
+async def open_services(
+    options: BossArguments | OptionArguments, executor: ExecutorsWishes | None = None
+) -> AsyncIterator[Services]:
     """As `open_boss`, for the library's own use."""
+    _refuse_a_second_run_of_the_script()
     of_this_job = _in_job.get().session
     session = innermost_session() or Session()
     settings = read_options(options, nested=session.job is not None)
@@ -175,11 +186,22 @@ async def open_services(options: OptionArguments) -> AsyncIterator[Services]:
             "this MPI may be used from the main thread only, but an Executor or a boss in another "
             "thread needs more. Set MPI4PY_RC_THREAD_LEVEL=serialized."
         )
+    given: Any = options
+    initializer = pickle_initializer(
+        given.get("initializer"), given.get("initargs", ()), on_ranks()
+    )
+    heirlooms = initializer.heirlooms if initializer else []
+    if executor is not None:
+        heirlooms = executor.heirlooms
+        is_alone = session.pool is None and session.job is None
+        settings = replace(settings, ctrl_c_fails_jobs=is_alone)
     with ExitStack() as stack:
-        pool = session.pool or stack.enter_context(_local_pool(settings, session.job or TopLevel()))
+        above = session.job or TopLevel()
+        pool = session.pool or stack.enter_context(_local_pool(settings, above, heirlooms))
         stack.callback(setattr, session, "boss_is_open", False)
         session.boss_is_open = True
-        async with supervise(pool, settings, None, session.interrupts) as services:
+        payload = initializer.payload if initializer else None
+        async with supervise(pool, settings, payload, session.interrupts) as services:
             yield services
 
 
@@ -188,7 +210,7 @@ def run(
     *args: Any,
     comm: MPI.Intracomm | None = None,
     backend: Literal["asyncio", "uvloop", "trio"] = "asyncio",
-    **options: Unpack[OptionArguments],
+    **options: Unpack[BossArguments],
 ) -> R | None:
     """Every rank calls this. Rank 0 returns `await main(boss, *args)`; the others serve it."""
 
@@ -219,10 +241,22 @@ def run(
             raise
 
 
+def _refuse_a_second_run_of_the_script() -> None:
+    if system.children.is_running_a_script_again():
+        raise LaunchError(
+            "a new process is running the main script again, as it does with the start methods "
+            "spawn and forkserver, and would do all its work once more. Put the script's work "
+            'under `if __name__ == "__main__":`. In a frozen application, begin that block with '
+            "multiprocessing.freeze_support()."
+        )
+
+
 @contextmanager
-def _local_pool(options: Options, above: Above) -> Iterator[WorkerPool]:
-    kind = Children if options.processes else Threads
-    pool = WorkerPool(kind(options.local_workers, above))
+def _local_pool(options: Options, above: Above, heirlooms: list[Any]) -> Iterator[WorkerPool]:
+    if options.processes:
+        pool = WorkerPool(Children(options, above, heirlooms))
+    else:
+        pool = WorkerPool(Threads(options.local_workers, above))
     try:
         pool.greet()
         yield pool

@@ -12,7 +12,7 @@ from threading import Lock
 from typing import Any, Protocol, TypeVar
 
 from .._boss.tenant import Tenant
-from .._entry.session import inheriting_the_job, on_ranks, open_services
+from .._entry.session import ExecutorsWishes, inheriting_the_job, on_ranks, open_services
 from .._options import OptionArguments, Options, read_options
 from .._system import PerProcess, system
 
@@ -42,7 +42,8 @@ _on_ranks = PerProcess(_OnRanks)
 class BossThread:
     """It runs until its last guest has left."""
 
-    def __init__(self, options: OptionArguments) -> None:
+    def __init__(self, options: OptionArguments, wishes: ExecutorsWishes) -> None:
+        self._wishes = wishes
         self._options = _comparable(options)
         self._lock = system.threads.lock()
         self._guests: list[Guest] = []
@@ -57,14 +58,14 @@ class BossThread:
             raise self._error
 
     @classmethod
-    def take_in(cls, guest: Guest, options: OptionArguments) -> None:
+    def take_in(cls, guest: Guest, options: OptionArguments, wishes: ExecutorsWishes) -> None:
         shared = _on_ranks.get()
         with shared.joining:
             if on_ranks() and (boss_thread := shared.boss_thread) is not None:
                 if boss_thread._admit(guest, options):
                     return
                 boss_thread.thread.join()
-            boss_thread = cls(options)
+            boss_thread = cls(options, wishes)
             boss_thread._admit(guest, {})
             if on_ranks():
                 shared.boss_thread = boss_thread
@@ -126,7 +127,7 @@ class BossThread:
     async def _serve(self, options: OptionArguments) -> None:
         self._loop = asyncio.get_running_loop()
         self._bell = asyncio.Event()
-        async with open_services(options) as self._services:
+        async with open_services(options, self._wishes) as self._services:
             self._ready.set()
             while not self._is_ending:
                 await self._bell.wait()

@@ -7,13 +7,15 @@ import operator
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
 from functools import partial
+from multiprocessing.context import BaseContext
+from numbers import Integral
 from types import TracebackType
 from typing import Any, ParamSpec, TypeVar, Unpack, overload
 
-from .._entry.session import innermost_session, on_ranks
+from .._entry.initializers import pickle_initializer
+from .._entry.session import ExecutorsWishes, innermost_session, on_ranks
 from .._job import Job, check_function
 from .._options import OptionArguments
-from .._protocol.payload import captured, dump
 from .._shared import Shared
 from .._system import system
 from .boss_thread import BossThread
@@ -30,7 +32,7 @@ class Executor(concurrent.futures.Executor):
     def __init__(
         self,
         max_workers: int | None = None,
-        *,
+        mp_context: BaseContext | None = None,
         initializer: Callable[..., object] | None = None,
         initargs: Iterable[Any] = (),
         **options: Unpack[OptionArguments],
@@ -38,13 +40,16 @@ class Executor(concurrent.futures.Executor):
         """With no launcher, `max_workers` means that many processes. Otherwise the ranks decide."""
         if max_workers is not None and operator.index(max_workers) < 1:
             raise ValueError("max_workers must be greater than 0")
+        if not isinstance(options.get("max_tasks_per_child") or 1, Integral):
+            raise TypeError("max_tasks_per_child must be an integer")
+        if mp_context is not None:
+            options = {"start_method": mp_context.get_start_method(), **options}
         if max_workers is not None and not on_ranks():
             options = {"processes": True, "local_workers": max_workers, **options}
-        pickled_initializer = None
-        if initializer is not None:
-            pickled_initializer = captured(dump(Job(initializer, *initargs), "the", "initializer"))
-        self._dispatcher = Dispatcher(pickled_initializer)
-        BossThread.take_in(self._dispatcher, options)
+        pickled = pickle_initializer(initializer, initargs, on_ranks())
+        self._dispatcher = Dispatcher(pickled.payload if pickled else None)
+        wishes = ExecutorsWishes(pickled.heirlooms if pickled else [])
+        BossThread.take_in(self._dispatcher, options, wishes)
         if (session := innermost_session()) is not None:
             session.leftovers.push(self)
         system.process.at_exit(self.shutdown)

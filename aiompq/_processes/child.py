@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
-import select
+import signal
 import socket
 from collections.abc import Sequence
-from multiprocessing.connection import Connection
 from pickle import PickleBuffer
 from typing import NoReturn
 
-from .._protocol.messages import Redefined
+from .._options import Options
+from .._protocol.messages import Open
 from .._system import system
+from .._system.line import Line
 from .._transport.base import Frame, Transport
 from .._worker.actor import Actor
-from .._worker.core.feature import Handlers, WorkerFeature
+from .._worker.core.feature import WorkerFeature
 from .._worker.seats import ProcessSeat
 from .pipe import Pipe
-from .script import BorrowedScript
+from .script.borrowed import BorrowedScript
 
 _LONGEST_WAIT = 0.05
 
@@ -47,7 +48,7 @@ class ChildTransport(Transport):
         return _LONGEST_WAIT
 
     def wait(self, seconds: float) -> None:
-        wait_on(self._pipe, seconds)
+        self._pipe.wait(seconds)
 
     def abort(self, status: int) -> NoReturn:
         system.process.exit_at_once(status)
@@ -56,23 +57,32 @@ class ChildTransport(Transport):
         self._pipe.close()
 
 
-def wait_on(pipe: Pipe, seconds: float) -> None:
-    if not pipe.unread:
-        poll = system.children.poll()
-        poll.register(pipe.socket, select.POLLIN | (select.POLLOUT if pipe.unsent else 0))
-        poll.poll(1000 * seconds)
+class _Lifetime(WorkerFeature):
+    def __init__(self) -> None:
+        self.grace = Options().grace
+
+    def opened(self, settings: Open) -> None:
+        self.grace = settings.grace
+        # Only now does the child know what a Ctrl-C means.
+        system.signals.let_in(signal.SIGINT)
 
 
-class _ScriptNews(WorkerFeature):
-    def __init__(self, script: BorrowedScript) -> None:
-        self._script = script
+def main(
+    rank: int,
+    size: int,
+    has_run_the_script: bool,
+    parent: socket.socket,
+    line: Line,
+    bequest: bytes,
+) -> float:
+    """Returns how long the process may wait for what its jobs have left running."""
+    script = BorrowedScript(line, has_run_the_script)
+    if bequest:
+        from .heirlooms import inherit
 
-    def handlers(self) -> Handlers:
-        return {Redefined: lambda message: self._script.refresh(message.names)}
-
-
-def main(parent: socket.socket, line: Connection, rank: int, size: int) -> None:
-    script = _ScriptNews(BorrowedScript(line))
+        inherit(bequest, line)
+    lifetime = _Lifetime()
     transport = ChildTransport(Pipe(parent), rank, size)
-    Actor(transport, ProcessSeat(), [script]).serve()
+    Actor(transport, ProcessSeat(), [script, lifetime]).serve()
     transport.close()
+    return lifetime.grace

@@ -17,10 +17,9 @@ from .._protocol import messages as m
 from .._protocol.codec import decode, encode, is_read_by_parents
 from .._system import system
 from .._transport.base import Frame, Transport
-from .child import wait_on
 from .host_shares import HostShares, Party
+from .household import Household
 from .process import WorkerProcess
-from .script import Definitions
 
 # Spinning would take the core from the child.
 _SHORTEST_PAUSE = 1e-3
@@ -39,6 +38,7 @@ _RECIPIENTS: dict[type[m.Message], _Recipient] = {
     m.Regroup: _Recipient.RANK,
     m.RegroupingBlocked: _Recipient.RANK,
     m.StartProcess: _Recipient.CHILD,
+    m.EndProcess: _Recipient.CHILD,
     m.KillProcess: _Recipient.CHILD,
     # The rank hears of these two once the child has answered them.
     m.Close: _Recipient.CHILD,
@@ -62,7 +62,7 @@ class Host(Transport):
         self.communicators = outer.communicators
         self._outer = outer
         self._rank_is_busy = rank_is_busy
-        self._child = WorkerProcess(self.rank, self.size, Definitions())
+        self._child = WorkerProcess(self.rank, Household(self.size))
         self._shares = HostShares(lambda message: self._send_out(m.BOSS, [message]))
         self._unanswered_closes: deque[m.Close | m.Stop] = deque()
         self._passed_at = 0.0
@@ -101,7 +101,7 @@ class Host(Transport):
         if self._child.has_news:
             return
         if seconds and self._child.pipe is not None:
-            wait_on(self._child.pipe, seconds)
+            self._child.pipe.wait(seconds)
         else:
             self._outer.wait(seconds)
 

@@ -6,32 +6,36 @@ import select
 from collections import deque
 from collections.abc import Sequence
 from pickle import PickleBuffer
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from .._protocol import messages as m
 from .._system import system
 from .._transport.base import Frame, Transport
+from .household import Household
 from .process import WorkerProcess
-from .script import Definitions
+from .script.modules import Modules
 
 # Every process is looked at this often, whatever its pipe says, for deaths and for deadlines.
 _SECONDS_BETWEEN_ROUNDS = 0.05
 
 
 class Hub(Transport):
-    def __init__(self, workers: int) -> None:
+    def __init__(self, workers: int, heirlooms: Sequence[Any]) -> None:
         super().__init__(m.BOSS, workers + 1)
-        self.definitions = Definitions()
-        self._workers = {
-            rank: WorkerProcess(rank, self.size, self.definitions) for rank in range(1, self.size)
-        }
+        household = Household(self.size, heirlooms)
+        self.definitions = household.definitions
+        self._modules = Modules()
+        self._workers = {rank: WorkerProcess(rank, household) for rank in range(1, self.size)}
         self._due: deque[int] = deque()  # These ranks may have something to say.
         self._last_round = 0.0
 
-    def announce_redefinitions(self) -> None:
-        if names := self.definitions.take_redefined():
+    def announce_changes_to_the_script(self) -> None:
+        names = self.definitions.take_redefined()
+        modules = self._modules.take_reloaded()
+        path = self._modules.take_new_path()
+        if names or modules or path is not None:
             for worker in self._workers.values():
-                worker.send_messages(m.BOSS, [m.Redefined(names)])
+                worker.send_messages(m.BOSS, [m.ScriptChanged(names, modules, path)])
 
     def send(self, rank: int, body: bytes, buffers: Sequence[PickleBuffer]) -> None:
         self._workers[rank].send(Frame(m.BOSS, body, buffers))

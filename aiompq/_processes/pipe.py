@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import errno
+import select
 import socket
 import struct
 from collections import deque
@@ -63,6 +64,13 @@ class Pipe:
         if self.unsent:
             self.flush()
         return None if self.ended else next(self._frames)
+
+    def wait(self, seconds: float) -> None:
+        """It ends early when there is something to read, or room to send."""
+        if not self.unread:
+            poll = system.children.poll()
+            poll.register(self.socket, select.POLLIN | (select.POLLOUT if self.unsent else 0))
+            poll.poll(1000 * seconds)
 
     def close(self) -> None:
         self.ended = True

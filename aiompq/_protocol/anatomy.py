@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import cloudpickle
 
+from .._job import module_of
 from .functions import carried_values, defaults_at_first_sight, is_named
 from .known_digest import DIGEST_BYTES, KnowsItsDigest
 
@@ -62,7 +63,7 @@ def dissect(value: Any, exact: bool) -> Anatomy:
 
 def _name(named: Any) -> bytes:
     """Python and numpy move things between their private modules from version to version."""
-    path = (getattr(named, "__module__", None) or "").split(".")
+    path = (module_of(named) or "").split(".")
     if path[0] == "numpy" or path[0] in sys.stdlib_module_names:
         path = [part for part in path if part != "core" and not part.startswith("_")]
     return ".".join([*path, named.__qualname__]).encode()
@@ -130,7 +131,7 @@ def _from_pickle_recipe(value: Any) -> Anatomy:
     reduce = cloudpickle.Pickler.dispatch_table.get(type(value))
     recipe = reduce(value) if reduce else value.__reduce_ex__(4)
     if isinstance(recipe, str):
-        return Anatomy(b"global", [getattr(value, "__module__", None), recipe])
+        return Anatomy(b"global", [module_of(value), recipe])
     make, args, state, items, pairs = (*recipe, None, None, None)[:5]
     if isinstance(value, (set, frozenset)) and args == (list(value),):
         args = set(value)

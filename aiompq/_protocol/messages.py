@@ -131,6 +131,7 @@ class Open(Message, number=3):
     timed: bool
     forward_logs: bool
     processes: bool = False
+    ctrl_c_fails_jobs: bool = False  # It then fails the running job, and does not stop the run.
 
 
 class Close(Message, number=4, read_by_parents=True):
@@ -477,6 +478,9 @@ class StartProcess(Message, number=140, read_by_parents=True):
     """
 
     settings: list[Message]
+    imports_script: bool
+    must_be_new: bool  # If not, one that an earlier boss has left will do, if it is of this kind.
+    grace: float
 
 
 class KillProcess(Message, number=141, read_by_parents=True):
@@ -489,9 +493,10 @@ class ProcessDied(Message, number=142, read_by_parents=True):
     cause: str
     had_started: bool
     by_signal: bool
+    was_planned: bool  # It was told to end, and is not to blame for the jobs that it never saw.
 
 
-class ScriptChanged(Message, number=144):
+class ScriptChanged(Message, number=143):
     """The worker process applies this before it starts its next job."""
 
     names: list[str]  # These globals of the main script now mean something else.
@@ -499,10 +504,8 @@ class ScriptChanged(Message, number=144):
     path: list[str] | None  # It is the new `sys.path`.
 
 
-class Redefined(Message, number=143):
-    """These names of the main script now mean something else."""
-
-    names: list[str]
+class EndProcess(Message, number=144, read_by_parents=True):
+    """Have the worker process exit, because it has run all the jobs that it may."""
 
 
 # Logs and warnings

@@ -235,6 +235,9 @@ def _reduce_special(value: Any) -> Any:
         check_not_redefined(value)
     elif cls.__module__ == "numpy":
         return _reduce_numpy(value, sys.modules["numpy"])
+    elif cls.__module__ == "multiprocessing.connection" and cls.__name__ == "Connection":
+        # Its plain pickle is the number of a descriptor, which means another file elsewhere.
+        return sys.modules[cls.__module__].reduce_connection(value)
     elif len(_ordinary_classes) < 1000:
         _ordinary_classes.add(cls)
     return NotImplemented

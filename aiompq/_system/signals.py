@@ -38,6 +38,10 @@ class Signals:
         self.set_handler: Callable[[int, Any], Any] = signal.signal
         self.send_to_thread: Callable[[int, int], None] = signal.pthread_kill
 
+    def let_in(self, number: int) -> None:
+        """This thread has held the signal back so far. One that has come meanwhile arrives now."""
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, [number])
+
     def trace(self, frame: FrameType, tracer: Callable[[FrameType, str, Any], Any]) -> None:
         """Have Python call the tracer for this one frame. Nothing is done under a debugger."""
         if sys.gettrace() in (None, _trace_no_new_frame):

@@ -92,7 +92,7 @@ def test_only_the_system_layer_reaches_the_clock_and_the_operating_system():
     )
     # These are about real launchers, real MPI and a real script, which a simulation has not.
     edges = {"_entry/launch.py", "_entry/world.py", "_transport/mpi.py"}
-    edges |= {"_processes/script/__init__.py", "_processes/script/borrowed.py"}
+    edges.add("_processes/script/borrowed.py")
     # Its finalizer only recycles memory, which no message depends on.
     edges.add("_transport/buffers.py")
     found = {}

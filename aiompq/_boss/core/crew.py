@@ -101,6 +101,9 @@ class Crew:
     def expire_definitions(self) -> None:
         """Workers that have been sent the script's globals are to fetch them anew."""
 
+    def has_given_out_definitions(self) -> bool:
+        return False
+
     def forceful_rung(self, job: Chunk | None) -> Rung:
         """What follows on the ladder if interrupting this job has not stopped it."""
         raise NotImplementedError

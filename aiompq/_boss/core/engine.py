@@ -51,7 +51,9 @@ class Engine:
         self.run = Run()
         hosts = pool.hosts if pool.crew.are_ranks else None
         attentive = all(hello.attentive for hello in pool.hellos.values())
-        self.scheduler = Scheduler(pool.roster, options.batching, attentive, hosts)
+        self.scheduler = Scheduler(
+            pool.roster, options.batching, attentive, hosts, options.max_tasks_per_child
+        )
         self.repeats = RepeatedBuffers()
         self.groups: dict[Lane, JobGroup] = {}  # It has those that are not closed.
         self.observers: list[Observer] = []

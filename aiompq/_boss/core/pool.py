@@ -109,6 +109,7 @@ class WorkerPool:
                 timed,
                 options.forward_logs,
                 options.processes,
+                options.ctrl_c_fails_jobs,
             ),
             m.SignalsHandled(self._handled_signals),
             self._present_initializers(),

@@ -9,6 +9,7 @@ from aiompq._system.children import Ending
 from .kernel import never
 
 _LONGEST_START = 0.05
+_SLOW_EXITS = 0.3
 
 
 class Socket:
@@ -91,34 +92,15 @@ class _Poll:
         return [(end, events) for end, events in self._events.items() if end.is_ready(events)]
 
 
-class _Line:
-    """All simulated processes import the same modules, so no child asks for a definition."""
-
-    def __init__(self, kernel, child, waitlist):
-        self._wait = partial(kernel.wait, lambda: not child.alive, [waitlist])
-
-    def __enter__(self):
-        return self
-
-    def __exit__(self, *exception):
-        pass
-
-    def recv(self):
-        self._wait()
-        raise EOFError
-
-    def send(self, answer):
-        raise BrokenPipeError
-
-
 class _Child:
-    def __init__(self, kernel, process, socket, kill):
+    def __init__(self, kernel, process, socket, kill, programs):
         self._kernel = kernel
         self._process = process
         self._waitlist = []
-        self.pid = process.pid
         self.socket = socket
-        self.line = _Line(kernel, process, self._waitlist)
+        # All simulated processes import the same modules, so no child asks for a definition.
+        self.callers = ()
+        self.end_descendants = partial(programs.end_those_of, process.pid)
         self.kill = partial(kill, process.pid)
         process.at_death.append(partial(kernel.notify, self._waitlist))
 
@@ -136,12 +118,13 @@ class _Child:
 
 
 class Children:
-    def __init__(self, kernel, own_process):
+    def __init__(self, kernel, own_process, programs):
         self._kernel = kernel
         self._own_process = own_process
+        self._programs = programs
         self.poll = partial(_Poll, kernel)
 
-    def start(self, main, *args):
+    def start(self, main, imports_script, bequeath):
         kernel = self._kernel
         kernel.call()
         parent = kernel.current.process
@@ -149,11 +132,17 @@ class Children:
 
         def run():
             kernel.wait(never, timeout=_LONGEST_START * kernel.rng.random() ** 2)
-            main(far_socket, None, *args)
+            main(far_socket, None, bequeath())
+            if kernel.rng.random() < _SLOW_EXITS:
+                kernel.wait(never, timeout=_LONGEST_START * kernel.rng.random())
 
-        name = f"child {args[0]} of {parent.name}"
+        name = f"child {main.args[0]} of {parent.name}"
         program = partial(self._own_process.run_program, run)
         process = kernel.spawn(name, parent.host, program, parent)
+        process.held_back[signal.SIGINT] = False
         process.at_death.append(far_socket.close)
         parent.at_death.append(partial(kernel.kill, process, -signal.SIGKILL))
-        return _Child(kernel, process, own_socket, self._own_process.kill)
+        return _Child(kernel, process, own_socket, self._own_process.kill, self._programs)
+
+    def is_running_a_script_again(self):
+        return False

@@ -65,6 +65,7 @@ class Process:
         self.variables = {}
         self.handlers = {signal.SIGINT: signal.default_int_handler}
         self.pending_signals = []
+        self.held_back = {}  # For each blocked signal, this has whether one is waiting.
         self.signal_pipe = None
         self.halted_until = 0.0  # No thread runs until then, but for the one that holds the GIL.
         self.gil_holder = None
@@ -255,7 +256,9 @@ class Kernel:
     def send_signal(self, process, number):
         if not process.alive:
             return
-        if callable(process.handlers.get(number)):
+        if number in process.held_back:
+            process.held_back[number] = True
+        elif callable(process.handlers.get(number)):
             if process.signal_pipe is not None:
                 process.signal_pipe.append(number)
             if number not in process.pending_signals:

@@ -109,6 +109,12 @@ class Signals:
         self._kernel.call()
         self._kernel.send_signal(self._kernel.threads[ident].process, number)
 
+    def let_in(self, number):
+        process = self._kernel.current.process
+        if process.held_back.pop(number, False):
+            self._kernel.send_signal(process, number)
+        self._kernel.call()
+
     def trace(self, frame, tracer):
         """No program here loops without a wait, so it is as under a debugger."""
 
@@ -367,6 +373,7 @@ def make_system(kernel, watcher, segment_failure_rate):
     """`watcher` hears what the library says, whom it kills, and what a program ends with."""
     process = OwnProcess(kernel, watcher)
     threads = Threads(kernel)
+    programs = Programs(kernel)
 
     def switch_to(thread):
         threads.own = thread
@@ -379,8 +386,8 @@ def make_system(kernel, watcher, segment_failure_rate):
         loops=EventLoops(kernel),
         signals=Signals(kernel),
         process=process,
-        children=Children(kernel, process),
-        programs=Programs(kernel),
+        children=Children(kernel, process, programs),
+        programs=programs,
         segments=Segments(kernel, segment_failure_rate),
         machine=Machine(kernel),
         output=Output(kernel, watcher),

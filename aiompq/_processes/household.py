@@ -1,0 +1,49 @@
+"""What a parent has for all its children: the script's definitions, and heirlooms."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from functools import partial
+from multiprocessing.connection import Connection
+from typing import Any
+
+from .._system import system
+from .._system.children import Child
+from . import child, heirlooms
+from .heirlooms import LockCall, LockKeeper
+from .script.borrowed import Exists, Wanted
+from .script.definitions import Definitions
+
+
+class Household:
+    def __init__(self, size: int, objects_to_inherit: Sequence[Any] = ()) -> None:
+        """`size` counts the ranks."""
+        self.definitions = Definitions()
+        self._size = size
+        self._heirlooms = objects_to_inherit
+
+    def start_child(self, rank: int, imports_script: bool) -> Child:
+        main = partial(child.main, rank, self._size, imports_script)
+        bequeath = partial(heirlooms.bequeath, self._heirlooms)
+        started = system.children.start(main, imports_script, bequeath)
+        # Questions are answered in threads, because the boss may be busy.
+        system.threads.start(partial(self._take_calls, started.callers), "aiompq-line")
+        return started
+
+    def _take_calls(self, callers: Iterable[Connection]) -> None:
+        for connection in callers:
+            system.threads.start(partial(self._converse, connection), "aiompq-caller")
+
+    def _converse(self, connection: Connection) -> None:
+        locks = LockKeeper()
+        with connection, suppress(EOFError, OSError):
+            while True:
+                match question := connection.recv():
+                    case Wanted():
+                        connection.send(self.definitions.look_up(question.name))
+                    case Exists():
+                        connection.send(self.definitions.has(question.name))
+                    case LockCall():
+                        connection.send(locks.carry_out(question))
+        locks.release_all()
