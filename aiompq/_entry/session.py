@@ -7,6 +7,7 @@ import inspect
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import ExitStack, asynccontextmanager, closing, contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeVar, Unpack
 
 from .._boss.api import Boss
@@ -45,8 +46,28 @@ class Session:
     interrupts: Interrupts = field(default_factory=Interrupts)
     boss_is_open: bool = False
     job: Above | None = None  # There is one for a sub-supervisor.
-    # These are executors, which have to end before the workers are released.
-    leftovers: ExitStack = field(default_factory=ExitStack)
+    # These end the executors that are still open, as their own `with` blocks would have.
+    leftovers: dict[Callable[[bool], None], None] = field(default_factory=dict)
+
+    @contextmanager
+    def ending_leftovers(self) -> Iterator[None]:
+        """Executors have to end before the workers are released."""
+        with ExitStack() as stack:
+            try:
+                yield
+            finally:
+                for end in list(self.leftovers):
+                    stack.push(partial(_end_leftover, end))
+
+
+def _end_leftover(end: Callable[[bool], None], kind: type | None, *details: object) -> None:
+    end(kind is not None)
+
+
+class ExecutorsWishes(NamedTuple):
+    """They are those of the executor that a boss is opened for."""
+
+    heirlooms: list[Any]
 
 
 @dataclass
@@ -57,12 +78,6 @@ class _InJob:
 # The sessions that every thread of this process can see, innermost last.
 sessions = PerProcess(list[Session])
 _in_job = PerThread(_InJob)
-
-
-class ExecutorsWishes(NamedTuple):
-    """They are those of the executor that a boss is opened for."""
-
-    heirlooms: list[Any]
 
 
 def innermost_session() -> Session | None:
@@ -89,6 +104,11 @@ def on_ranks() -> bool:
 def workers_on_ranks() -> int:
     session = innermost_session()
     return len(session.pool.roster.in_service) if session and session.pool else 0
+
+
+def hosts_of_the_ranks() -> set[str]:
+    session = innermost_session()
+    return set(session.pool.hosts.values()) if session and session.pool else set()
 
 
 @contextmanager
@@ -118,7 +138,7 @@ def start(comm: MPI.Intracomm | None = None) -> Iterator[bool]:
             session.pool = stack.enter_context(_mpi_pool(transport, session.interrupts))
         sessions.get().append(session)
         stack.callback(sessions.get().remove, session)
-        with session.leftovers:
+        with session.ending_leftovers():
             yield True
 
 
@@ -148,7 +168,7 @@ def _start_in_a_job(worker: Worker, comm: MPI.Intracomm | None) -> Iterator[bool
             stack.callback(sessions.get().remove, session)
         _in_job.get().session = session
         stack.callback(setattr, _in_job.get(), "session", None)
-        with session.leftovers:
+        with session.ending_leftovers():
             yield True
 
 

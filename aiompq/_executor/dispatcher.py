@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Callable
-from concurrent.futures import BrokenExecutor, CancelledError, Future
+from concurrent.futures import CancelledError, Future
 from enum import StrEnum, auto
 from functools import partial
 from heapq import heappop, heappush
@@ -12,7 +12,8 @@ from itertools import count
 from typing import Any, NamedTuple, TypeVar
 
 from .._boss.tenant import Tenant
-from .._errors import AiompqError
+from .._entry.session import Session
+from .._errors import AiompqError, InitializerFailed
 from .._job import Job, priority_of
 from .._protocol.payload import Payload
 from .._shared import Shared
@@ -67,8 +68,10 @@ class _Pending(NamedTuple):
 class Dispatcher:
     """The `BossThread` calls `arrive`, `step` and `leave`, as its `Guest` describes."""
 
-    def __init__(self, initializer: Payload | None) -> None:
+    def __init__(self, initializer: Payload | None, session: Session | None) -> None:
         self._initializer = initializer
+        self._session = session
+        self._pid = system.process.pid()
         # It guards the state, the pending futures and the maps.
         self._lock = system.threads.lock()
         self._state = ExecutorState.OPEN
@@ -89,13 +92,19 @@ class Dispatcher:
 
     @property
     def is_open(self) -> bool:
-        return self._state is ExecutorState.OPEN
+        return self._state is ExecutorState.OPEN and not self.is_in_a_fork
+
+    @property
+    def is_in_a_fork(self) -> bool:
+        """This is then only a copy, which has neither the boss's thread nor the workers."""
+        return system.process.pid() != self._pid
 
     @property
     def is_busy(self) -> bool:
         return bool(self._pending or self._running or self._maps)
 
     def submit(self, job: Job[T]) -> Future[T]:
+        self._check_not_forked()
         future: Future[T] = Future()
         with self._lock:
             self._check_open()
@@ -105,7 +114,8 @@ class Dispatcher:
         return future
 
     def start_map(self, fn: Callable[..., Any], rows: list[tuple[Any, ...]]) -> MapResults:
-        results = MapResults(len(rows), self._map_ended)
+        self._check_not_forked()
+        results = MapResults(len(rows), self._map_has_news, self._map_ended)
         with self._lock:
             self._check_open()
             self._maps[results] = None
@@ -118,40 +128,65 @@ class Dispatcher:
         self._boss_thread.ring()
 
     def share(self, value: T) -> Shared[T]:
+        self._check_not_forked()
         self._check_open()
         return self._boss_thread.run(partial(self._tenant.share, value))
 
-    def expire_definitions(self) -> None:
+    def renew_definitions(self) -> bool:
+        """Have the workers fetch the script's globals anew. Returns False if they must not."""
+        if self._initializer is not None and self._tenant.has_given_out_definitions():
+            return False  # That would undo what the initializer has done to those globals.
         self._tenant.expire_definitions()
+        return True
 
-    def wind_down(self, state: ExecutorState, wait: bool) -> bool:
-        """A state that is further on stays. Returns whether it has waited for the end."""
+    def note_dropped(self) -> None:
+        """The program has let go of the executor. The collector calls this, so it takes no lock."""
+        if self.is_open:
+            self._errands.append(partial(self.wind_down, ExecutorState.FINISHING, wait=False))
+            self._boss_thread.ring()
+
+    def wind_down(self, state: ExecutorState, wait: bool) -> None:
+        """A state that is further on stays."""
+        if self.is_in_a_fork:
+            return
         with self._lock:
             if EXECUTOR_TRANSITIONS.allows(self._state, state):
                 self._state = EXECUTOR_TRANSITIONS.move(self._state, state)
-            cancels = state is not ExecutorState.FINISHING
-            unwanted = list(self._maps) if cancels else []
+            unwanted = list(self._maps) if state is ExecutorState.ABORTING else []
         for results in unwanted:
             self.abandon_map(results)
         will_wait = wait and not self._boss_thread.is_calling()
+        cancels = state is not ExecutorState.FINISHING
         # Otherwise the boss's thread does this, after it has started the jobs that are due.
         if cancels and (self._state is ExecutorState.ABORTING or not will_wait):
             self._cancel_pending()
         self._boss_thread.ring(again=True)
         if will_wait:
             self._has_left.wait()
-        return will_wait
 
-    def take_boss_error(self) -> BaseException | None:
-        """What the boss has failed with. It is to be raised only once."""
-        error = self._boss_error
-        self._boss_error = None
-        return error
+    def end_block(self, has_raised: bool) -> None:
+        """After an exception the jobs are interrupted, because waiting could take all night."""
+        try:
+            if not has_raised:
+                self.wind_down(ExecutorState.FINISHING, wait=True)
+        finally:
+            self.wind_down(ExecutorState.ABORTING, wait=True)
+            if self._session is not None:
+                self._session.leftovers.pop(self.end_block, None)
+        if not has_raised and (error := self._boss_error) is not None:
+            self._boss_error = None  # It is raised only once.
+            raise error
+
+    def _check_not_forked(self) -> None:
+        if self.is_in_a_fork:
+            raise RuntimeError(
+                "this executor belongs to the process that has forked this one. Open a new one."
+            )
 
     def _check_open(self) -> None:
         if self._initializer_error is not None:
-            raise BrokenExecutor(str(self._initializer_error))
-        if not self.is_open:
+            raise InitializerFailed(str(self._initializer_error))
+        if self._state is not ExecutorState.OPEN:
             raise RuntimeError("cannot schedule new futures after shutdown") from self._boss_error
 
     def _cancel_pending(self) -> None:
@@ -170,7 +205,13 @@ class Dispatcher:
         self._tenant = tenant
         if self._initializer is not None:
             self._errands.append(partial(tenant.set_initializer, self._initializer))
-        _open.get().add(self)
+        if self._session is not None:
+            self._session.leftovers[self.end_block] = None
+        _open.get()[self] = None
+        system.process.at_exit(self._close_at_exit)
+
+    def _close_at_exit(self) -> None:
+        self.wind_down(ExecutorState.FINISHING, wait=True)
 
     # On the boss's thread
 
@@ -183,8 +224,9 @@ class Dispatcher:
         if self._state is ExecutorState.CANCELLING:
             self._cancel_pending()
             self._cancel_early_futures()
+            self._tenant.withdraw_unsent_inputs()
         # In this order, because work can be added for as long as it is open.
-        return self.is_open or self.is_busy
+        return self._state is ExecutorState.OPEN or self.is_busy
 
     def leave(self, error: BaseException | None) -> None:
         with self._lock:
@@ -194,7 +236,11 @@ class Dispatcher:
         self._cancel_pending()
         for results in list(self._maps):
             results.ended(error)
-        _open.get().discard(self)
+        # An error of the boss's stays for the end of the session, in case nobody else raises it.
+        if self._session is not None and error is None:
+            self._session.leftovers.pop(self.end_block, None)
+        _open.get().pop(self, None)
+        system.process.not_at_exit(self._close_at_exit)
         self._has_left.set()
 
     def _hand_over(self) -> None:
@@ -235,7 +281,9 @@ class Dispatcher:
                 call.cancel()
 
     def future_is_failing(self, error: BaseException) -> None:
-        is_of_the_initializer = type(error) is BrokenExecutor and self._initializer is not None
+        is_of_the_initializer = (
+            isinstance(error, InitializerFailed) and self._initializer is not None
+        )
         if is_of_the_initializer and self._initializer_error is None:
             log.critical("Exception in initializer:", exc_info=error)
             self._initializer_error = error
@@ -244,19 +292,38 @@ class Dispatcher:
         self._running -= 1
         self._boss_thread.wake()
 
+    def _map_has_news(self) -> None:
+        """A worker may have returned some of the map's jobs."""
+        if self._state is ExecutorState.CANCELLING:
+            self._boss_thread.wake()
+
     def _map_ended(self, results: MapResults) -> None:
         with self._lock:
             del self._maps[results]
         self._boss_thread.wake()
 
 
-def _watch_the_exit() -> set[Dispatcher]:
+def _watch_the_exit() -> dict[Dispatcher, None]:
     """Jobs and callbacks may need Python's own pools, so they have to finish before those close."""
-    dispatchers: set[Dispatcher] = set()
+    dispatchers: dict[Dispatcher, None] = {}
+
+    def is_any_busy() -> bool:
+        return any(each.is_busy and not each.is_in_a_fork for each in list(dispatchers))
+
+    def abort_all() -> None:
+        for dispatcher in list(dispatchers):
+            dispatcher.wind_down(ExecutorState.ABORTING, wait=False)
 
     def wait_for_jobs() -> None:
-        while any(dispatcher.is_busy for dispatcher in list(dispatchers)):
-            system.clock.sleep(0.005)
+        """After a Ctrl-C, now or before, nobody wants to wait for the rest."""
+        if system.process.is_ending_by_ctrl_c():
+            return abort_all()
+        try:
+            while is_any_busy():
+                system.clock.sleep(0.005)
+        except KeyboardInterrupt:
+            abort_all()
+            raise
 
     system.process.before_pools_close(wait_for_jobs)
     return dispatchers

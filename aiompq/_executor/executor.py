@@ -47,12 +47,10 @@ class Executor(concurrent.futures.Executor):
         if max_workers is not None and not on_ranks():
             options = {"processes": True, "local_workers": max_workers, **options}
         pickled = pickle_initializer(initializer, initargs, on_ranks())
-        self._dispatcher = Dispatcher(pickled.payload if pickled else None)
+        self._dispatcher = Dispatcher(pickled.payload if pickled else None, innermost_session())
         wishes = ExecutorsWishes(pickled.heirlooms if pickled else [])
         BossThread.take_in(self._dispatcher, options, wishes)
-        if (session := innermost_session()) is not None:
-            session.leftovers.push(self)
-        system.process.at_exit(self.shutdown)
+        system.process.when_collected(self, self._dispatcher.note_dropped)
 
     @property
     def num_workers(self) -> int:
@@ -108,8 +106,7 @@ class Executor(concurrent.futures.Executor):
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
         state = ExecutorState.CANCELLING if cancel_futures else ExecutorState.FINISHING
-        if self._dispatcher.wind_down(state, wait):
-            system.process.not_at_exit(self.shutdown)
+        self._dispatcher.wind_down(state, wait)
 
     def __exit__(
         self,
@@ -118,24 +115,15 @@ class Executor(concurrent.futures.Executor):
         traceback: TracebackType | None,
     ) -> None:
         """After an exception the jobs are interrupted, because waiting could take all night."""
-        try:
-            if kind is None:
-                self.shutdown()
-        finally:
-            abort(self)
-        if kind is None and (boss_error := self._dispatcher.take_boss_error()) is not None:
-            raise boss_error
+        self._dispatcher.end_block(has_raised=kind is not None)
 
 
 def abort(executor: Executor) -> None:
     """Interrupt its jobs, and wait until it has closed."""
-    executor._dispatcher.wind_down(ExecutorState.ABORTING, wait=False)
-    executor.shutdown(cancel_futures=True)
+    executor._dispatcher.wind_down(ExecutorState.ABORTING, wait=True)
 
 
 def reuse(executor: Executor, workers: int) -> bool:
     """Returns whether it can serve as a new one would, and if so has it forget old globals."""
-    if not (executor._dispatcher.is_open and executor.num_workers == workers):
-        return False
-    executor._dispatcher.expire_definitions()
-    return True
+    dispatcher = executor._dispatcher
+    return dispatcher.is_open and executor.num_workers == workers and dispatcher.renew_definitions()

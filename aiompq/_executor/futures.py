@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from typing import Any, Protocol
 
 from .._boss.jobs.calls import Call
+from .._errors import CtrlC, RemoteError
 
 log = logging.getLogger("concurrent.futures")
 
@@ -31,6 +32,7 @@ class FutureCall(Call):
     def ended(self, error: BaseException | None) -> None:
         self.group = None
         if error is not None:
+            error = as_a_pool_would_raise(error)
             self._owner.future_is_failing(error)
         settle(self._future, self.value, error)
         self._owner.future_is_done()
@@ -42,6 +44,22 @@ class FutureCall(Call):
             self._future.cancel()
         self._future.set_running_or_notify_cancel()
         self._owner.future_is_done()
+
+
+class RemoteInterrupt(RemoteError, KeyboardInterrupt):
+    """A job has raised `KeyboardInterrupt` by itself."""
+
+
+def as_a_pool_would_raise(error: BaseException) -> BaseException:
+    interrupt: KeyboardInterrupt
+    if isinstance(error, RemoteError) and error.type_name == CtrlC.__name__:
+        interrupt = KeyboardInterrupt()
+    elif isinstance(error, RemoteError) and error.type_name == KeyboardInterrupt.__name__:
+        interrupt = RemoteInterrupt(error.type_name, error.message, error.traceback)
+    else:
+        return error
+    interrupt.__cause__ = error.__cause__
+    return interrupt
 
 
 def settle(future: Future[Any], value: object, error: BaseException | None) -> None:

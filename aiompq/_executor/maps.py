@@ -14,6 +14,7 @@ from .._boss.core.collector import Collector
 from .._protocol.payload import Value
 from .._scheduler.work import FIRST_SUBMITTED_INDEX, Chunk
 from .._system import system
+from .futures import as_a_pool_would_raise
 
 
 class MapResults(Collector):
@@ -21,7 +22,10 @@ class MapResults(Collector):
 
     unattended = True
 
-    def __init__(self, count: int, on_end: Callable[[MapResults], None]) -> None:
+    def __init__(
+        self, count: int, on_news: Callable[[], None], on_end: Callable[[MapResults], None]
+    ) -> None:
+        self._on_news = on_news
         self._on_end = on_end
         self._count = count
         self._changed = system.threads.condition()
@@ -35,11 +39,12 @@ class MapResults(Collector):
             with self._changed:
                 self._values.update(enumerate(results, index))
                 self._changed.notify_all()
+            self._on_news()
 
     def absorb(self, chunk: Chunk, error: Exception, rank: int) -> bool:
         if is_input := chunk.index < FIRST_SUBMITTED_INDEX:
             with self._changed:
-                self._errors[chunk.index] = error
+                self._errors[chunk.index] = as_a_pool_would_raise(error)
                 self._changed.notify_all()
         return is_input
 

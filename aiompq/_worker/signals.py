@@ -6,6 +6,9 @@ wide job too. `_boss/stopping/run_stopper.py` tells what the boss then does.
 
 Where MPI's thread level keeps the helper thread from hearing the boss, the job is interrupted
 without waiting for an answer.
+
+The children of an `Executor` with no launcher are the exception. There the program decides what
+Ctrl-C means, as it does with a process pool, so a worker only fails its running job.
 """
 
 from __future__ import annotations
@@ -56,6 +59,7 @@ class StopSignals(WorkerFeature):
         self._handled_on_boss: frozenset[int] = frozenset()
         self._own_handlers: dict[int, Any] = {}
         self._arrivals: Arrivals | None = None
+        self._ctrl_c_fails_jobs = False
 
     @property
     def awaits_the_boss(self) -> bool:
@@ -73,6 +77,7 @@ class StopSignals(WorkerFeature):
 
     def opened(self, settings: m.Open) -> None:
         """The program has caught the error of the last signal, if there was one."""
+        self._ctrl_c_fails_jobs = settings.ctrl_c_fails_jobs
         if self._state is ReportState.ANSWERED:
             self._move(ReportState.QUIET)
 
@@ -100,11 +105,11 @@ class StopSignals(WorkerFeature):
     def watch(self, now: float, can_hear_the_boss: bool) -> None:
         """Python's handler has to wait for a job that is in C code, but this hears at once."""
         for number in self._take_arrivals():
-            if system.signals.handler(number) == self._on_signal:
-                self._report(number)
-            else:
+            if system.signals.handler(number) != self._on_signal:
                 # A job has set a handler of its own, and may return early.
                 self._runner.report.add_note(m.Signalled(number, None, handled=True))
+            elif not self._is_for_the_job_alone(number):
+                self._report(number)
         if not self.awaits_the_boss:
             return
         if now > self._reported_at + self._runner.grace + EXTRA_GRACE:
@@ -119,14 +124,22 @@ class StopSignals(WorkerFeature):
 
     def _on_signal(self, number: int, frame: FrameType | None) -> None:
         self._take_arrivals()  # Otherwise `watch` would report it again.
+        if self._is_for_the_job_alone(number):
+            return self._runner.raise_ctrl_c()
         self._report(number)
         if number in self._own_handlers:
             self._own_handlers[number](number, frame)
 
+    def _is_handled(self, number: int) -> bool:
+        return number in self._own_handlers or number in self._handled_on_boss
+
+    def _is_for_the_job_alone(self, number: int) -> bool:
+        return number == signal.SIGINT and self._ctrl_c_fails_jobs and not self._is_handled(number)
+
     def _report(self, number: int) -> None:
         """It needs no lock. As a note, the report overtakes the result of the running job."""
         now = system.clock.now()
-        handled = number in self._own_handlers or number in self._handled_on_boss
+        handled = self._is_handled(number)
         if not handled and self._state is ReportState.QUIET:
             self._number = number
             self._reported_at = now

@@ -9,8 +9,6 @@ class Exclusion(StrEnum):
     REPLAY_ORDER = auto()
     # A result that cannot be unpickled fails its job, but a journal records the job as done.
     POISONED_JOURNAL = auto()
-    # Ctrl-C ends a child that is still importing, which is then reported as unable to start.
-    CTRL_C_WHILE_A_CHILD_STARTS = auto()
     # A journal does not record that the handler of an ask was cancelled with its job. A resume
     # repeats the ask, and waits for that handler to the end.
     ABANDONED_ASK_REPLAYED = auto()

@@ -16,7 +16,7 @@ from dataclasses import replace
 from types import FunctionType
 from typing import Any, NamedTuple, TypeVar
 
-from ..._errors import Diverged, JobCancelled, time_out_error
+from ..._errors import CtrlC, Diverged, JobCancelled, time_out_error
 from ..._options import Options
 from ..._protocol import messages as m
 from ..._protocol.calls import call, load_function
@@ -98,6 +98,11 @@ class Runner:
     def request_tending(self) -> None:
         """The job's thread calls `tend` at its next chance."""
         self.needs_tending = True
+
+    def raise_ctrl_c(self) -> None:
+        """It is for a signal handler. Between two jobs of a batch, the second one gets it."""
+        if self.work is not None and not self.is_stopped:
+            self.interrupter.interrupt(CtrlC, seconds_for_imports=self.grace / 2)
 
     def doing(self) -> m.Doing | None:
         work = self.work
@@ -398,7 +403,7 @@ class Runner:
         elif state.is_stopped:
             self._report_failure(state, None, times)
         elif failure is not None:
-            self._report_failure(state, failure, times)
+            self._report_failure(state, failure, times, failure.type_name != CtrlC.__name__)
         elif divergence := self._divergence(work, state):
             self._report_failure(state, divergence, times, may_retry=False)
         else:
@@ -460,7 +465,8 @@ class Runner:
     def _advance(self) -> None:
         work = self.work = self._waiting.popleft() if self._waiting else None
         if work is None:
-            return
+            # A Ctrl-C may have come just after the last job's end.
+            return self.interrupter.call_off()
         self.ticket = work.first
         self._end_ticket = work.first + len(work.items)
         past = None if work.history == m.NO_HISTORY else work.history

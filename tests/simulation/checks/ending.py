@@ -46,7 +46,8 @@ class Ending:
         must_stop = not ledger.handles_sigterm or launcher.status()
         if must_stop and ended_at - stopped_at - ledger.delayed(stopped_at) > _MOST_SECONDS_TO_STOP:
             yield "hang", f"the run has taken {ended_at - stopped_at:.1f} s to stop"
-        is_stopped = stopped_at < math.inf
+        # No program here catches the `KeyboardInterrupt` of a future.
+        is_stopped = stopped_at < math.inf or ledger.jobs_hit_by_ctrl_c
         raises = any(program.exit is Exit.RAISE for program in ledger.launch.programs)
         for error, trace in self._blame.program_errors.values():
             if not self._is_expected(error, is_stopped):
@@ -64,6 +65,7 @@ class Ending:
             yield "answer", "the status is 0 after a signal"
         if not (is_stopped or ledger.losses() or status):
             yield from self._leaks()
+            yield from self._children_cut_short()
 
     def _end_those_out_of_reach(self):
         """Under ULFM only the boss can have a rank ended that holds the GIL for ever."""
@@ -100,6 +102,12 @@ class Ending:
         for rank in [boss] if ledger.launch.fault_tolerant else [boss, *workers]:
             if rank.status < 0:
                 yield rank.ended_at
+
+    def _children_cut_short(self):
+        """Only a child that exits in good order waits for the threads of its jobs."""
+        for process in self._ledger.kernel.processes.values():
+            if process.name.startswith("child") and process.status > 0:
+                yield "answer", f"{process.name} has exited with the status {process.status}"
 
     def _leaks(self):
         ledger, world = self._ledger, self._launcher.world

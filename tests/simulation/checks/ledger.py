@@ -73,6 +73,8 @@ class Ledger:
         self.signals = []
         self.earlier_signals = []  # They are those of the launches before this one.
         self.handles_sigterm = False
+        self.jobs_hit_by_ctrl_c = 0  # It is an upper bound, because a child may have been idle.
+        self._program_decides_on_ctrl_c = False
         self.write_offs = 0
         self.written_off = set()  # It has the ranks that the library has given up on, with cause.
         self.killed_children = set()  # The library has killed these.
@@ -105,7 +107,19 @@ class Ledger:
 
     def note_signal(self, process, number):
         is_handled = number == signal.SIGTERM and self.handles_sigterm
+        if number == signal.SIGINT and process.parent and self._program_decides_on_ctrl_c:
+            self.jobs_hit_by_ctrl_c += 1
+            is_handled = True
         self.signals.append(Signal(self.now, process, number, is_handled))
+
+    @contextmanager
+    def leaving_ctrl_c_to_the_program(self, supervisor):
+        """An executor with no launcher does that, and its children only fail their jobs."""
+        self._program_decides_on_ctrl_c = not self.launch.on_ranks and supervisor.outer_run is None
+        try:
+            yield
+        finally:
+            self._program_decides_on_ctrl_c = False
 
     def require(self, holds, check, text):
         if not holds:

@@ -6,7 +6,7 @@ from contextlib import ExitStack
 import aiompq
 from aiompq._system import system
 
-from .jobs import initialize, make_job, make_order, visit
+from .jobs import make_job, make_order, visit
 from .plans import Exit, Form
 from .values import Planned, make_payload
 
@@ -23,6 +23,7 @@ class OnExecutors:
         program = self._supervisor.program
         try:
             with ExitStack() as stack:
+                stack.enter_context(self._ledger.leaving_ctrl_c_to_the_program(self._supervisor))
                 pools = self._open(stack)
                 readers = []
                 for number, strand in enumerate(program.strands):
@@ -40,11 +41,8 @@ class OnExecutors:
 
     def _open(self, stack):
         """On ranks, executors share a boss. Elsewhere each would have workers of its own."""
-        supervisor, options = self._supervisor, dict(self._options)
-        if supervisor.program.has_initializer:
-            supervisor.initializer = f"the executor of {supervisor.program.strands[0][0].name}"
-            options |= {"initializer": initialize, "initargs": [supervisor.initializer]}
-        pools = [stack.enter_context(aiompq.Executor(**options))]
+        supervisor = self._supervisor
+        pools = [stack.enter_context(aiompq.Executor(**self._options, **supervisor.options()))]
         if supervisor.is_on_ranks and len(supervisor.program.strands) > 1:
             pools.append(stack.enter_context(aiompq.Executor()))
         supervisor.count_workers = lambda: pools[0].num_workers

@@ -227,6 +227,7 @@ class Program:
     strands: list  # They run at once, and each is a list of activities that run in turn.
     on_executors: bool = False  # Each strand then has an `Executor`, and there are no tasks.
     has_initializer: bool = False
+    options: dict = field(default_factory=dict)  # Its boss has these, beside those of the launch.
     listens: bool = False  # It reads `boss.events()`.
     clean_up: float = 0  # If `main` is cancelled, it awaits something for this long.
     exit: Exit | None = None

@@ -43,7 +43,7 @@ def _run_below(ledger, outer_run, program):
 def _run(supervisor, comm, options):
     """Returns whether the program has completed, or None on a worker."""
     if not supervisor.program.on_executors:
-        return aiompq.run(partial(_main, supervisor), comm=comm, **options)
+        return aiompq.run(partial(_main, supervisor), comm=comm, **options, **supervisor.options())
     with aiompq.start(comm) as is_boss:
         return _on_executors(supervisor, options) if is_boss else None
 
@@ -52,7 +52,7 @@ def _open(supervisor, options):
     """As `_run`, inside `start()`. The script goes on after an error of its own."""
 
     async def main():
-        async with aiompq.open_boss(**options) as boss:
+        async with aiompq.open_boss(**options, **supervisor.options()) as boss:
             return await _main(supervisor, boss)
 
     try:

@@ -2,13 +2,12 @@
 
 from contextlib import contextmanager
 
-import aiompq
 from aiompq._errors import Stopped
 
 from ..checks.errors import Errors
 from ..checks.model import Fact
 from ..checks.tally import Tally, facts_of_result
-from ..exclusions import Exclusion
+from .jobs import initialize
 from .values import Planned, is_intact
 
 
@@ -30,6 +29,13 @@ class Supervisor:
         if outer_run is not None:
             self.is_on_ranks = outer_run.team is not outer_run
             self._prefix = f"{outer_run.job.name}#{len(ledger.runs)}/"
+
+    def options(self):
+        """Those of its own boss or first executor, which is about to open."""
+        if not self.program.has_initializer:
+            return self.program.options
+        self.initializer = f"the boss of {self._prefix}{self.program.strands[0][0].name}"
+        return {**self.program.options, "initializer": initialize, "initargs": [self.initializer]}
 
     def open_tally(self, activity, sharer, suffix=""):
         """Its jobs get the shared value of `sharer`, which is itself or the gather around it."""
@@ -94,6 +100,4 @@ class Supervisor:
         # A map with a window submits as it is read, and its executor may have stopped by then.
         if isinstance(error, RuntimeError) and "after shutdown" in str(error):
             return error.__cause__ is not None and self._is_of_a_stop(error.__cause__)
-        if isinstance(error, aiompq.LaunchError) and self.ledger.signals:
-            return Exclusion.CTRL_C_WHILE_A_CHILD_STARTS in self.ledger.exclusions
         return isinstance(error, Stopped) or str(error).startswith("the run has to end")
