@@ -1,8 +1,8 @@
 """Kills workers, or the whole job, at seeded random moments, and checks the published counts.
 
 `workers` needs Open MPI 5. `children` kills worker processes under a launcher, and `alone` without
-one. A run counts only if its kills have landed while the tree was being
-searched; one that was missed is checked all the same, and tried again.
+one; every other such run also recycles its children. A run counts only if its kills have landed
+while the tree was being searched. One that was missed is checked too, and tried again.
 """
 
 from __future__ import annotations
@@ -17,7 +17,6 @@ import tempfile
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
 from itertools import count
 from pathlib import Path
 
@@ -47,7 +46,6 @@ def slow_down_queens() -> None:
 
 
 async def search(boss: aiompq.Boss, tree: str, journal: str | None) -> None:
-    await boss.broadcast(Job(slow_down_queens))
     print(json.dumps(await boss.broadcast(Job(os.getpid))), "\nsearching", flush=True)
     work = (
         queens.main(boss, 12, None, journal)
@@ -79,9 +77,11 @@ def kill_workers(tree: str, rng: random.Random) -> bool:
         return finish(running, tree) == 6 - len(victims)
 
 
-def kill_processes(ranks: int, tree: str, rng: random.Random) -> bool:
+def kill_processes(ranks: int, recycles: bool, tree: str, rng: random.Random) -> bool:
     """Twice, some of three: a job that was running at three deaths would rightly fail."""
     env, kills = {"AIOMPQ_PROCESSES": "1", "AIOMPQ_LOCAL_WORKERS": "3"}, 0
+    if recycles:
+        env["AIOMPQ_MAX_TASKS_PER_CHILD"] = str(rng.choice([2, 5, 20]))
     with Launch(ranks, "-m", "tests.chaos", "here", tree, env=env, limit=90) as running:
         running.wait_for("searching")
         for _ in range(2):
@@ -89,7 +89,7 @@ def kill_processes(ranks: int, tree: str, rng: random.Random) -> bool:
             children = []
             for process in running.processes():
                 with suppress(psutil.Error):
-                    children += [process] * ("_processes.child" in " ".join(process.cmdline()))
+                    children += [process] * ("spawn_main" in " ".join(process.cmdline()))
             for child in rng.sample(children, min(len(children), rng.randint(1, 3))):
                 with suppress(psutil.Error):
                     child.kill()
@@ -117,14 +117,18 @@ def kill_everything(tree: str, rng: random.Random) -> bool:
     return landed >= 2
 
 
+def run_once(mode: str, tree: str, seed: int, recycles: bool) -> bool:
+    rng = random.Random(seed)
+    if mode == "workers":
+        return kill_workers(tree, rng)
+    if mode == "everything":
+        return kill_everything(tree, rng)
+    return kill_processes(4 if mode == "children" else 0, recycles, tree, rng)
+
+
 def main() -> None:
-    modes: dict[str, Callable[[str, random.Random], bool]] = {
-        "workers": kill_workers,
-        "everything": kill_everything,
-    }
-    modes |= {"children": partial(kill_processes, 4), "alone": partial(kill_processes, 0)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("mode", choices=modes)
+    parser.add_argument("mode", choices=["workers", "everything", "children", "alone"])
     parser.add_argument("tree", choices=PUBLISHED)
     parser.add_argument("--runs", type=int, default=100)
     parser.add_argument("--seed", type=int, default=0)
@@ -134,7 +138,7 @@ def main() -> None:
         if exact + wrong == args.runs:
             break
         try:
-            landed = modes[args.mode](args.tree, random.Random(seed))
+            landed = run_once(args.mode, args.tree, seed, recycles=(exact + wrong) % 2 == 0)
             exact, missed = exact + landed, missed + (not landed)
         except (AssertionError, RuntimeError, TimeoutError) as error:
             wrong += 1
@@ -147,6 +151,6 @@ def main() -> None:
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["here"]:
-        aiompq.run(search, *[*sys.argv[2:], None][:2])
+        aiompq.run(search, *[*sys.argv[2:], None][:2], initializer=slow_down_queens)
     else:
         main()

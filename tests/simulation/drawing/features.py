@@ -37,6 +37,7 @@ class Feature(StrEnum):
     SUB_SUPERVISORS = auto()
     JOURNALS = auto()
     SECOND_BOSS = auto()
+    RECYCLING = auto()
     LOGS = auto()
     DELAYS = auto()
     DEATHS = auto()
@@ -56,6 +57,7 @@ _THEMES = {
     "levels": [F.SUB_SUPERVISORS, F.SHARES, F.CANCELS, F.LONG_JOBS, F.STUCK_JOBS],
     "direct sends": [F.KEPT_ARGUMENTS, F.CANCELS, F.STUCK_JOBS, F.C_CODE, F.LONG_JOBS],
     "reopening": [F.SECOND_BOSS, F.EARLY_EXIT, F.KEPT_ARGUMENTS, F.SHARES, F.LARGE_VALUES],
+    "recycling": [F.RECYCLING, F.MANY_TINY_JOBS, F.DEATHS, F.CRASHES, F.SHARES, F.SECOND_BOSS],
     "effects": [F.RETRIES, F.TELLS, F.LOCAL_QUEUES, F.ATOMIC, F.DEATHS, F.ERRORS],
     "handlers": [F.TELLS, F.ASKS, F.HANDLERS_THAT_CALL, F.ASYNC_HANDLERS, F.LARGE_VALUES],
     "pruning": [F.FLOORS, F.TELLS, F.LONG_JOBS, F.REACTIONS],
@@ -63,7 +65,7 @@ _THEMES = {
     "resuming batches": [F.JOURNALS, F.MANY_TINY_JOBS, F.TELLS, F.ATOMIC, F.CANCELS],
 }
 # These end many runs before the other features have had their turn, or make several runs of one.
-_RARER = {F.EARLY_EXIT, F.SIGNALS, F.JOURNALS, F.SECOND_BOSS}
+_RARER = {F.EARLY_EXIT, F.SIGNALS, F.JOURNALS, F.SECOND_BOSS, F.RECYCLING}
 
 
 def draw_features(rng):

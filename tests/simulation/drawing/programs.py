@@ -26,7 +26,7 @@ _FLOOD = 1200
 def draw_program(dice, setting):
     rng = dice.rng
     program = Program([], on_executors=dice.launch.any_thread and dice.chance(0.12))
-    program.has_initializer = program.on_executors and dice.chance(0.4)
+    program.has_initializer = dice.chance(0.4 if program.on_executors else 0.1)
     program.listens = not program.on_executors and dice.chance(0.2)
     setting = replace(setting, has_tasks=not program.on_executors)
     strands = 1 if setting.is_nested else rng.choice([1, 1, 2, 2, 3])

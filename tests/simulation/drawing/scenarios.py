@@ -21,6 +21,9 @@ def draw_launches(rng, exclusions, workers=None):
     first.programs = [draw_program(dice, Setting(first.workers))]
     if dice.maybe(Feature.SECOND_BOSS, 0.5):
         first.programs.append(draw_program(dice, Setting(first.workers)))
+    if first.processes:
+        for program in first.programs:
+            program.options = _draw_options_of_children(dice)
     if workers is not None:
         first.programs[0].strands.append([draw_sweep(dice, 3 * workers)])
     first.handles_sigterm = dice.has(Feature.SIGNALS, Feature.JOURNALS) and dice.chance(0.15)
@@ -51,7 +54,7 @@ def _draw_launch(rng, features, workers):
         "grace": rng.choice([0.5, 0.5, 0.8]),
         "batching": rng.random() < 0.9,
         "forward_logs": rng.random() < 0.9,
-        "processes": rng.random() < (0.2 if on_ranks else 0.5),
+        "processes": rng.random() < (0.2 if on_ranks else 0.5) or Feature.RECYCLING in features,
     }
     launch = Launch(workers or rng.choice([1, 1, 2, 2, 3, 3, 4, 5]), on_ranks, options)
     launch.has_trace = rng.random() < 0.1
@@ -68,6 +71,17 @@ def _draw_launch(rng, features, workers):
             launch.fault_tolerant = False
             launch.workers = max(launch.workers, 2)
     return launch
+
+
+def _draw_options_of_children(dice):
+    """A second boss on the same ranks may want another kind of child than the first has left."""
+    options = {}
+    if dice.maybe(Feature.RECYCLING, 0.55):
+        many = [7, 20] if dice.has(Feature.MANY_TINY_JOBS) else []
+        options["max_tasks_per_child"] = dice.rng.choice([1, 2, 3, *many])
+    if dice.chance(0.3):
+        options["start_method"] = "spawn"
+    return options
 
 
 def _journalled(launch):

@@ -148,8 +148,18 @@ class _Attempt:
         previous = ledger.latest_run.get(self._worker)
         if previous is not None and ledger.now - previous.ended < _SECONDS_WITHIN_A_BATCH:
             ledger.on_cue(Cue.IN_A_BATCH)
+        if process.parent is not None:
+            self._check_the_childs_allowance(process)
         self._tally.job_begins(run)
         return run
+
+    def _check_the_childs_allowance(self, child):
+        most = self._tally.supervisor.program.options.get("max_tasks_per_child")
+        if most is not None:
+            # The jobs of a sub-supervisor in that child are a part of one job.
+            runs = [run for run in self._ledger.runs if run.process is child]
+            count = sum(run.tally.supervisor.outer_run is None for run in runs)
+            self._require(count <= most, f"is job {count} of a child that may run {most}")
 
     def _reorders(self):
         """Only if it will get through all its steps, for it has to repeat what it has done."""
