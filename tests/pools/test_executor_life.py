@@ -1,0 +1,164 @@
+"""An `Executor` lives and dies as a `ProcessPoolExecutor` does."""
+
+import gc
+import os
+import pickle
+import threading
+import time
+import weakref
+from concurrent.futures import CancelledError
+from concurrent.futures.process import BrokenProcessPool
+
+import psutil
+import pydantic
+import pytest
+
+import aiompq
+from aiompq import Executor
+from tests.scenarios import block_until
+
+
+def test_a_dropped_executor_finishes_its_jobs_and_ends():
+    pool = Executor(1)
+    child = pool.submit(os.getpid).result()
+    values = pool.map(abs, [-1, -2])
+    del pool
+    assert list(values) == [1, 2]
+    while psutil.pid_exists(child) or "aiompq-boss" in str(threading.enumerate()):
+        time.sleep(0.01)
+
+
+class Model:
+    pass
+
+
+def test_a_closed_executor_is_freed_inside_start():
+    with aiompq.start():
+        with Executor(initializer=id, initargs=[Model()]) as pool:
+            pool.submit(abs, 1).result()
+        references = [weakref.ref(pool), weakref.ref(pool._dispatcher)]
+        del pool
+        while any(reference() for reference in references):
+            gc.collect()
+
+
+def test_a_fork_can_end_and_cannot_use_its_parents_executor(run):
+    source = """
+        import multiprocessing, os, sys, time
+
+        with Executor(1) as pool:
+            future = pool.submit(time.sleep, 1)
+            child = multiprocessing.get_context("fork").Process(target=print, args=["forked"])
+            child.start()
+            child.join()
+            if not (pid := os.fork()):
+                try:
+                    pool.submit(abs, 1)
+                except RuntimeError as error:
+                    print("has forked" in str(error))
+                sys.exit()
+            print(child.exitcode, os.waitpid(pid, 0)[1], future.result())
+    """
+    assert run(source, options=["-u", "-Wignore"]) == "forked\nTrue\n0 0 None"
+
+
+CTRL_C = """
+    import os, signal, time
+
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    def press_ctrl_c():
+        os.killpg(0, signal.SIGINT)
+        time.sleep(300)
+"""
+
+
+def test_the_program_may_catch_ctrl_c_and_go_on(run):
+    source = """
+        with Executor(2) as pool:
+            for job in (None, Job(press_ctrl_c).options(retries=2), None):
+                try:
+                    future = job and pool.submit(job)
+                    time.sleep(300) if job else press_ctrl_c()
+                except KeyboardInterrupt:
+                    print(future and repr(future.exception()), *pool.map(abs, [-1, -2]))
+                time.sleep(0.2)
+    """
+    assert run([CTRL_C, source]) == "None 1 2\nKeyboardInterrupt() 1 2\nNone 1 2"
+
+
+def test_an_uncaught_ctrl_c_does_not_wait_for_the_queued_jobs(run):
+    source = """
+        pool = Executor(1)
+        futures = [pool.submit(press_ctrl_c), *(pool.submit(time.sleep, 300) for _ in range(5))]
+        time.sleep(300)
+    """
+    assert run([CTRL_C, source], fails=True).err.count("Traceback") == 1
+
+
+def test_ctrl_c_while_children_start_stops_a_boss_in_the_usual_way(run):
+    source = """
+        async def main(boss):
+            os.killpg(0, signal.SIGINT)
+            await boss.call(Job(time.sleep, 300))
+
+        try:
+            aiompq.run(main, processes=True, local_workers=2)
+        except KeyboardInterrupt:
+            print("stopped")
+    """
+    outcome = run([CTRL_C, source], quiet=False)
+    assert (outcome.out, "Traceback" in outcome.err) == ("stopped\n", False)
+
+
+@pytest.mark.mpi
+def test_a_failing_initializer_breaks_only_its_own_executor(run):
+    source = """
+        import logging
+        from concurrent.futures import BrokenExecutor
+
+        logging.disable()
+        with aiompq.start() as is_boss:
+            if is_boss:
+                with Executor() as healthy, Executor(initializer=int, initargs="x") as broken:
+                    print(isinstance(broken.submit(abs, 1).exception(), BrokenExecutor))
+                    print(healthy.submit(abs, -1).result(), *healthy.map(abs, [-2]))
+    """
+    assert run(source, ranks=2) == "True\n1 2"
+
+
+class Sample(pydantic.BaseModel):
+    mass: int
+
+
+def interrupt():
+    raise KeyboardInterrupt
+
+
+def test_the_exceptions_are_those_that_users_of_a_pool_catch():
+    with Executor(1) as pool:
+        assert isinstance(pool.submit(os._exit, 1).exception(), BrokenProcessPool)
+        assert isinstance(pool.submit(id, threading.Lock()).exception(), pickle.PicklingError)
+        assert isinstance(pool.submit(Sample, mass="?").exception(), pydantic.ValidationError)
+        error = pool.submit(interrupt).exception()
+        assert isinstance(error, KeyboardInterrupt)
+        assert isinstance(error, aiompq.RemoteError)
+
+
+def arrive_and_block(n, folder):
+    (folder / f"arrived {n}").touch()
+    block_until(folder / "go")
+    return n
+
+
+def test_cancelling_lets_the_running_items_of_a_map_finish(tmp_path):
+    with Executor(local_workers=1, batching=False) as pool:
+        values = pool.map(arrive_and_block, range(50), [tmp_path] * 50)
+        block_until(tmp_path / "arrived 0")
+        pool.shutdown(wait=False, cancel_futures=True)
+        with pytest.raises(RuntimeError):
+            pool.submit(abs, 1)
+        threading.Timer(0.3, (tmp_path / "go").touch).start()
+        assert next(values) == 0
+        with pytest.raises(CancelledError):
+            list(values)
