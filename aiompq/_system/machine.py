@@ -23,6 +23,12 @@ class Machine:
             marks += [boot.read().strip(), *namespaces]
         return " ".join(marks)
 
+    def kernel_identity(self) -> str:
+        """Containers on one machine have the same, and see each other's writes to a mapped file."""
+        with suppress(OSError):
+            return _read("/proc/sys/kernel/random/boot_id").strip()
+        return socket.gethostname()
+
     def usable_cores(self) -> list[int]:
         if hasattr(os, "sched_getaffinity"):
             return sorted(os.sched_getaffinity(0))
