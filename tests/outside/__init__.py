@@ -1,0 +1,1 @@
+"""Other projects' own tests of what aiompq replaces, run from where they are installed."""
