@@ -7,7 +7,7 @@ import tempfile
 from argparse import Namespace
 from itertools import pairwise
 
-from perf.commits import compare_values
+from perf.commits import compare_first_results, compare_values
 from perf.table import Figures, measure, one, row, run_sections
 
 PEERS = {
@@ -156,6 +156,8 @@ def balance(args: Namespace) -> None:
 
 
 def processes(args: Namespace) -> None:
+    if args.against:
+        return compare_first_results(args.against, args.repeats)
     row("2 processes", "small dicts, jobs/s", "dataclasses, jobs/s", "first result")
     pools = {name: f"0 perf.laptop {name}" for name in ("aiompq", "fork", "spawn", "joblib")}
     for name, figures in measure(args.repeats, pools).items():
@@ -163,6 +165,20 @@ def processes(args: Namespace) -> None:
         row(name, *rates, f"{1e3 * figures['first']:.0f} ms")
     costs = one(1, "2 perf.cases process_cost")
     row("cost of processes=True on 2 ranks, 1 ms jobs", *(f"{c:.1%}" for c in costs["cost"][0]))
+
+
+def joblib(args: Namespace) -> None:
+    backends = {name: f"0 perf.joblib_calls {name}" for name in ("aiompq", "loky")}
+    ours, lokys = measure(args.repeats, backends).values()
+    calls = {
+        "first_array": "100 tasks on an array of 80 MB, first call",
+        "array": "the same, later call",
+        "tiny": "50,000 tiny tasks",
+    }
+    row("joblib, 2 processes", "aiompq, ms", "loky, ms", "ratio")
+    for key, name in calls.items():
+        times = (f"{1e3 * figures[key]:.0f}" for figures in (ours, lokys))
+        row(name, *times, f"{ours[key] / lokys[key]:.2f}")
 
 
 def journal(args: Namespace) -> None:
@@ -185,6 +201,5 @@ def overhead(args: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    run_sections(
-        __doc__, [values, calls, peers, arrays, idle, memory, balance, processes, journal, overhead]
-    )
+    on_ranks = [values, calls, peers, arrays, idle, memory, balance, journal, overhead]
+    run_sections(__doc__, [*on_ranks, processes, joblib])

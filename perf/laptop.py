@@ -5,6 +5,7 @@ Each pool is imported only in its own run, because `spawn` imports this file aga
 
 from __future__ import annotations
 
+import json
 import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
@@ -43,10 +44,12 @@ def open_pool(name: str) -> Iterator[tuple[float, Map]]:
         yield began, lambda values: list(pool.map(noop, values))
 
 
-def main(name: str) -> None:
+def main(name: str, is_first_only: bool) -> None:
     with open_pool(name) as (began, mapper):
         mapper([0])
         report(first=perf_counter() - began)
+        if is_first_only:
+            return print(json.dumps({"library": sys.modules["aiompq"].__file__}))
         count = 5000 if name in ("fork", "spawn") else 50_000
         kinds: dict[str, list[Any]] = {
             "dicts": [{"n": n, "rate": n / 7, "name": f"case {n}"} for n in range(count)],
@@ -61,4 +64,4 @@ def main(name: str) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1])
+    main(sys.argv[1], "--first-only" in sys.argv)

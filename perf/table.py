@@ -69,7 +69,7 @@ def run_sections(
     parser.add_argument("sections", nargs="*", help=f"default: all of {', '.join(by_name)}")
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--plot", help="the file for this benchmark's picture")
-    parser.add_argument("--against", metavar="COMMIT", help="compare `values` with this commit")
+    parser.add_argument("--against", metavar="COMMIT", help="for `values` and `processes`")
     args = parser.parse_args()
     if unknown := set(args.sections) - set(by_name):
         parser.error(f"unknown sections: {', '.join(unknown)}")
