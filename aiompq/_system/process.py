@@ -15,8 +15,6 @@ from contextlib import contextmanager, suppress
 from types import ModuleType
 from typing import Any, NoReturn
 
-import psutil
-
 
 class Process:
     def __init__(self) -> None:
@@ -41,6 +39,7 @@ class Process:
 
     def exists(self, pid: int, thorough: bool) -> bool:
         """Only a `thorough` look tells a zombie from the living, and takes fifty times as long."""
+        import psutil  # A worker process never needs it.
 
         try:
             os.kill(pid, 0)
