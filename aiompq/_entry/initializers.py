@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from .._errors import SerializationError
 from .._job import Job
 from .._processes.heirlooms import Heirlooms
+from .._protocol import memmaps
 from .._protocol.payload import Payload, captured, dump_with
 
 
@@ -22,7 +23,13 @@ def pickle_initializer(
     if fn is None:
         return None
     heirlooms = Heirlooms()
-    payload = dump_with(heirlooms.set_aside, Job(fn, *arguments), "the", "initializer")
+
+    def reduce(value: Any) -> Any:
+        if memmaps.is_an_array(value) and not on_ranks:
+            return memmaps.reduce_as_a_fork_would(value)
+        return heirlooms.set_aside(value)
+
+    payload = dump_with(reduce, Job(fn, *arguments), "the", "initializer")
     if on_ranks and heirlooms.objects:
         raise SerializationError(
             f"cannot send the initializer: a {type(heirlooms.objects[0]).__name__} of "

@@ -1,1 +1,1 @@
-"""The joblib backend, on an `Executor`. A worker imports only `batch.py` and `memmaps.py`."""
+"""The joblib backend, on an `Executor`. A worker imports only `batch.py`."""

@@ -7,9 +7,9 @@ from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import NamedTuple
 
+from .._protocol import memmaps
 from .._protocol.payload import Payload, dump_with, load
 from .._system import system
-from . import memmaps
 
 
 class Conditions(NamedTuple):
@@ -19,15 +19,8 @@ class Conditions(NamedTuple):
 
 
 def run_batch(batch: Payload, conditions: Conditions) -> Payload:
-    read_only_copies = memmaps.read_only_copies.get()
-    read_only_copies.clear()
     with _limiting_threads(conditions):
-        try:
-            results = load(batch, "the tasks of", "joblib")()
-        except ValueError as error:
-            if read_only_copies and "read-only" in str(error):
-                error.add_note(memmaps.READ_ONLY_NOTE)
-            raise
+        results = load(batch, "the tasks of", "joblib")()
     reducer = partial(memmaps.reduce_result, may_leave_the_host=conditions.has_several_hosts)
     return dump_with(reducer, results, "the results of", "joblib")
 

@@ -7,9 +7,9 @@ from contextlib import suppress
 from types import FunctionType
 from typing import Any, NamedTuple
 
+from .._protocol import memmaps
 from .._protocol.definitions import globals_that_workers_lack
 from .._protocol.payload import Payload, dump_with
-from . import memmaps
 from .staging import Carrier, Stage
 
 

@@ -12,8 +12,8 @@ import weakref
 from collections import OrderedDict
 from typing import IO, Any, NamedTuple
 
+from .._protocol.memmaps import File, Place
 from .._system import system
-from .memmaps import File, Place
 
 _ALIGNMENT = 64
 # Each takes a descriptor. Older ones stay open only for as long as a batch needs them.

@@ -21,6 +21,7 @@ from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
 
 from .._errors import SerializationError
+from .._protocol.memmaps import is_a_raw_array
 from .._system import PerProcess, system
 from .._system.line import Line
 
@@ -66,9 +67,7 @@ def _has_to_be_inherited(value: object) -> bool:
         return False
     if isinstance(value, Connection) or any(c.__module__ in _MODULES for c in type(value).__mro__):
         return True
-    # `RawValue` and `RawArray` are plain objects of ctypes, in memory that is marked in this way.
-    is_of_ctypes = any(c.__module__ == "_ctypes" for c in type(value).__mro__)
-    return is_of_ctypes and hasattr(value, "_wrapper")
+    return is_a_raw_array(value)
 
 
 def _find(key: int) -> Any:

@@ -8,8 +8,8 @@ import pytest
 import threadpoolctl
 from joblib import Parallel, delayed, parallel_config
 
-import aiompq.joblib  # noqa: F401
-from aiompq._joblib import backend, memmaps
+from aiompq._joblib import backend
+from aiompq._protocol import memmaps
 from aiompq._protocol.payload import dump_with, load
 
 
@@ -55,7 +55,7 @@ def test_a_memmap_that_a_worker_cannot_reach_can_be_read_and_not_written(tmp_pat
     on_another_host = load(payload, "the", "array")
     assert (on_another_host.sum(), on_another_host.flags.writeable) == (8, False)
     assert Parallel()([delayed(np.sum)(out)]) == [8]
-    with pytest.raises(ValueError, match=r"numpy\.memmap is a read-only copy"):
+    with pytest.raises(ValueError, match="arrives as a read-only copy"):
         Parallel()([delayed(fill)(out, 1)])
 
 

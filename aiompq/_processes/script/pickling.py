@@ -18,6 +18,7 @@ from enum import Enum, EnumType, Flag
 from types import CellType, CodeType, FunctionType, ModuleType
 from typing import Any, NamedTuple
 
+from ..._protocol import memmaps
 from ..._protocol.by_value import CodePickler
 from ..._protocol.functions import global_names, is_named, with_nested
 from . import rebuilding
@@ -102,6 +103,8 @@ class _Pickler(CodePickler):
             return self._reduce_class(value)
         if kind is functools.cached_property:
             return kind, (value.func,), {"attrname": value.attrname}
+        if memmaps.is_an_array(value):
+            return memmaps.reduce_as_a_fork_would(value)
         if place := _place_of_a_sentinel(value):
             return getattr, place
         if _pickles_as_its_name(value):

@@ -21,6 +21,7 @@ from ..._options import Options
 from ..._protocol import messages as m
 from ..._protocol.calls import call, load_function
 from ..._protocol.exceptions import PackedError, innermost_frames, pack_error, release_frames
+from ..._protocol.memmaps import explain_read_only
 from ..._protocol.payload import Bulk, Value
 from ..._system import system
 from .effect_log import EffectLog
@@ -380,6 +381,7 @@ class Runner:
         if raised is not None:
             for feature in self._features:
                 feature.explain(raised)
+            explain_read_only(raised)
             failure = pack_error(raised, self.place)
             release_frames(raised)
         with self.link.lock:

@@ -334,7 +334,7 @@ class Machine:
     def host_name(self):
         return self._kernel.current.process.host
 
-    host_identity = host_name
+    host_identity = kernel_identity = host_name
 
     def usable_cores(self):
         return [0, 1, 2, 3]

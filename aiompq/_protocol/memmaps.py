@@ -10,16 +10,18 @@ import mmap
 import os
 import sys
 from typing import Any, NamedTuple
+from weakref import WeakValueDictionary
 
 from .._errors import SerializationError
-from .._system import PerThread, system
+from .._system import PerProcess, system
 
-READ_ONLY_NOTE = (
-    "A numpy.memmap is a read-only copy in a worker that cannot map the same file under the same "
-    "kernel, because its writes would be lost. Return the values instead."
+_READ_ONLY_NOTE = (
+    "An array in shared memory, or a numpy.memmap whose file this worker cannot map, arrives as a "
+    "read-only copy, because writes to it would be lost. Return the values instead, or pass the "
+    "SharedMemory or the RawArray itself to an initializer, and make the array there."
 )
-# It has the shape of each such copy that this thread has made, since it was last cleared.
-read_only_copies = PerThread(list[tuple[int, ...]])
+# It has those that are still in use, by their `id`.
+_read_only_copies = PerProcess(WeakValueDictionary[int, Any])
 
 
 class File(NamedTuple):
@@ -69,6 +71,19 @@ def reduce_argument(array: Any, may_leave_the_host: bool) -> Any:
     return map_or_copy, (place, _plain_copy(array) if may_leave_the_host else None)
 
 
+def reduce_as_a_fork_would(array: Any) -> Any:
+    """It is for a child's globals and initializer. A forked child's writes to those arrive."""
+    if _memmap_behind(array) is None and array.flags.writeable and _is_in_shared_memory(array):
+        return _copy, (_plain_copy(array), True)
+    return reduce_argument(array, may_leave_the_host=False)
+
+
+def explain_read_only(error: BaseException) -> None:
+    is_a_refused_write = isinstance(error, ValueError) and "read-only" in str(error)
+    if is_a_refused_write and _read_only_copies.get():
+        error.add_note(_READ_ONLY_NOTE)
+
+
 def reduce_result(value: Any, may_leave_the_host: bool) -> Any:
     whole = _memmap_behind(value) if is_an_array(value) else None
     if whole is None:
@@ -93,7 +108,7 @@ def map_or_copy(place: Place, copy: Any) -> Any:
 def _copy(array: Any, is_read_only: bool) -> Any:
     if is_read_only:
         array.flags.writeable = False
-        read_only_copies.get().append(array.shape)
+        _read_only_copies.get()[id(array)] = array
     return array
 
 
@@ -120,6 +135,19 @@ def _memmap_behind(array: Any) -> Any:
     while array is not None and not isinstance(getattr(array, "base", None), mmap.mmap):
         array = getattr(array, "base", None)
     return array if isinstance(array, sys.modules["numpy"].memmap) else None
+
+
+def _is_in_shared_memory(array: Any) -> bool:
+    owner = array
+    while isinstance(owner, sys.modules["numpy"].ndarray | memoryview):
+        owner = owner.obj if isinstance(owner, memoryview) else owner.base
+    return isinstance(owner, mmap.mmap) or is_a_raw_array(owner)
+
+
+def is_a_raw_array(value: object) -> bool:
+    """`RawValue` and `RawArray` are plain objects of ctypes, apart from this mark."""
+    is_of_ctypes = any(cls.__module__ == "_ctypes" for cls in type(value).__mro__)
+    return is_of_ctypes and hasattr(value, "_wrapper")
 
 
 def _place_of(array: Any, whole: Any) -> Place | None:
