@@ -12,9 +12,10 @@ import sys
 import threading
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from multiprocessing import spawn
 from multiprocessing.process import BaseProcess
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from .line import Line
 from .output import Output
@@ -69,6 +70,9 @@ class ChildProcess(BaseProcess):
         line = Line(socket.socket(fileno=self._fds.line))
         patience = self._main(socket.socket(fileno=self._fds.socket), line, self._bequest)
         threading.Thread(target=_cut_the_exit_short, args=[patience], daemon=True).start()
+        # A pool that a job has left open is closed by this. Some versions of `multiprocessing`
+        # would first wait for that pool's processes.
+        threading._shutdown()  # type: ignore[attr-defined]
 
 
 def _set_up_the_main_module(script: Script) -> None:
@@ -98,5 +102,7 @@ def _cut_the_exit_short(patience: float) -> None:
         "Have jobs wait for the threads and processes that they start."
     )
     for process in processes:
-        process.kill()
+        # The processes of loky cannot be killed through their own `kill`.
+        with suppress(ProcessLookupError):
+            os.kill(cast(int, process.pid), signal.SIGKILL)
     os._exit(1)

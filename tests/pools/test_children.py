@@ -139,6 +139,19 @@ def test_a_child_waits_no_longer_than_grace_and_says_so(tmp_path, capfd):
     assert "has waited 0.3 s (`grace`) for 'Thread-" in capfd.readouterr().err
 
 
+def test_a_pool_that_a_job_has_left_open_does_not_hold_up_its_child(run):
+    source = """
+        import joblib
+
+        def nested():
+            return joblib.Parallel(2)(joblib.delayed(abs)(-n) for n in range(3))
+
+        with Executor(1, grace=60) as pool:
+            print(pool.submit(nested).result())
+    """
+    assert run(source) == "[0, 1, 2]"
+
+
 def test_a_child_gets_a_long_command_line_and_the_interpreters_options(run):
     source = """
         import socket, sys
