@@ -265,6 +265,8 @@ class Engine:
             text = f"the arguments of {chunk.function} were kept by a worker that is gone"
         elif last_death:
             text = f"{chunk.function} was running in {chunk.deaths} processes when they died. "
+            if self.pool.has_initializers:
+                text += "The initializer runs as a part of that job, and may be the cause. "
             text += f"The last, on {self.pool.describe(rank)}, {last_death}"
         elif chunk.options.worker is None:
             text = f"{chunk.function} was running on {chunk.deaths} workers when they died"

@@ -148,6 +148,10 @@ class WorkerPool:
             self._handled_signals = numbers
             self.announce(m.SignalsHandled(numbers))
 
+    @property
+    def has_initializers(self) -> bool:
+        return bool(self._initializers)
+
     def add_initializer(self, number: int, job: Payload) -> None:
         self._initializers[number] = job
         self.announce(self._present_initializers())
