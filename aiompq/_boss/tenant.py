@@ -14,6 +14,7 @@ from .._scheduler.work import FIRST_SUBMITTED_INDEX, Backlog
 from .._shared import Shared
 from .._system import system
 from .core.collector import Collector
+from .core.crew import GivenDefinitions
 from .core.group import JobGroup
 from .jobs.calls import Call, Calls
 from .jobs.inputs import MapReader
@@ -28,7 +29,7 @@ class _Map(NamedTuple):
 
 
 class Tenant:
-    """It belongs to the boss's thread, apart from `workers` and the calls about definitions."""
+    """It belongs to the boss's thread, apart from `workers` and `definitions`."""
 
     def __init__(self, services: Services) -> None:
         self._services = services
@@ -41,11 +42,9 @@ class Tenant:
     def workers(self) -> int:
         return len(self._engine.scheduler.workers)
 
-    def expire_definitions(self) -> None:
-        self._engine.pool.crew.expire_definitions()
-
-    def has_given_out_definitions(self) -> bool:
-        return self._engine.pool.crew.has_given_out_definitions()
+    @property
+    def definitions(self) -> GivenDefinitions | None:
+        return self._engine.pool.crew.definitions
 
     def jobs_per_batch(self, fn: Callable[..., Any]) -> int:
         return self._engine.scheduler.sizer.jobs_per_batch(function_name(fn))

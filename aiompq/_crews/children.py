@@ -22,15 +22,11 @@ class Children(Crew):
         self._options = options
         self._hub = Hub(options.local_workers, heirlooms)
         super().__init__(self._hub, above)
+        if options.start_method is None:
+            self.definitions = self._hub.definitions
 
     def before_jobs(self) -> None:
         self._hub.announce_changes_to_the_script()
-
-    def expire_definitions(self) -> None:
-        self._hub.definitions.expire()
-
-    def has_given_out_definitions(self) -> bool:
-        return self._hub.definitions.are_in_use
 
     def forceful_rung(self, job: Chunk | None) -> Rung:
         return Rung.KILL

@@ -19,6 +19,7 @@ from .._protocol.payload import Payload
 from .._shared import Shared
 from .._states import Transitions
 from .._system import PerProcess, system
+from .bindings import Bindings, Change, warn_of_rebinding
 from .boss_thread import BossThread
 from .futures import FutureCall, log, settle
 from .maps import MapResults
@@ -80,6 +81,7 @@ class Dispatcher:
         self._maps: dict[MapResults, None] = {}
         self._errands: deque[Callable[[], None]] = deque()  # They are for the boss's thread.
         self._running = 0  # It counts the futures that the boss has.
+        self._undecided = 0  # It leaves out one whose callbacks are being run.
         self._initializer_error: BaseException | None = None
         self._boss_error: BaseException | None = None
         self._has_left = system.threads.event()
@@ -108,19 +110,21 @@ class Dispatcher:
         future: Future[T] = Future()
         with self._lock:
             self._check_open()
+            change = self._note_submission(job.fn)
             pending = _Pending(-priority_of(job), next(self._order), future, job)
             heappush(self._pending, pending)
-        self._boss_thread.ring()
+        self._ring_after(change)
         return future
 
     def start_map(self, fn: Callable[..., Any], rows: list[tuple[Any, ...]]) -> MapResults:
         self._check_not_forked()
-        results = MapResults(len(rows), self._map_has_news, self._map_ended)
+        results = MapResults(rows, self._map_has_news, self._map_ended)
         with self._lock:
             self._check_open()
+            change = self._note_submission(fn)
             self._maps[results] = None
             self._errands.append(partial(self._tenant.start_map, results, fn, iter(rows)))
-        self._boss_thread.ring()
+        self._ring_after(change)
         return results
 
     def abandon_map(self, results: MapResults) -> None:
@@ -134,9 +138,12 @@ class Dispatcher:
 
     def renew_definitions(self) -> bool:
         """Have the workers fetch the script's globals anew. Returns False if they must not."""
-        if self._initializer is not None and self._tenant.has_given_out_definitions():
+        definitions = self._tenant.definitions
+        if definitions is None:
+            return True
+        if self._initializer is not None and definitions.are_in_use:
             return False  # That would undo what the initializer has done to those globals.
-        self._tenant.expire_definitions()
+        definitions.expire()
         return True
 
     def note_dropped(self) -> None:
@@ -177,6 +184,32 @@ class Dispatcher:
             self._boss_error = None  # It is raised only once.
             raise error
 
+    def _note_submission(self, fn: Callable[..., Any]) -> Change | None:
+        """Its `rebound` is empty if the earlier jobs have their values already."""
+        if self._bindings is None:
+            return None
+        change = self._bindings.note_submission(fn)
+        if change.rebound and not self._has_unstarted_jobs(self._bindings, change.rebound):
+            return change._replace(rebound=[])
+        return change
+
+    def _has_unstarted_jobs(self, bindings: Bindings, names: list[str]) -> bool:
+        if self._pending or not all(results.is_over for results in self._maps):
+            return True
+        are_children_starting = self._undecided > 0 and not bindings.have_been_fetched(names)
+        return are_children_starting or self._undecided > self._tenant.workers
+
+    def _ring_after(self, change: Change | None) -> None:
+        self._boss_thread.ring()
+        if change is not None and change.rebound:
+            warn_of_rebinding(change.rebound)
+
+    def _unpin_if_idle(self) -> Change | None:
+        """Otherwise the script's old values, and the executor itself, would be kept alive."""
+        with self._lock:
+            is_idle = not self.is_busy or self._state is ExecutorState.CLOSED
+            return self._bindings.note_idle() if self._bindings and is_idle else None
+
     def _check_not_forked(self) -> None:
         if self.is_in_a_fork:
             raise RuntimeError(
@@ -203,6 +236,7 @@ class Dispatcher:
     def arrive(self, boss_thread: BossThread, tenant: Tenant) -> None:
         self._boss_thread = boss_thread
         self._tenant = tenant
+        self._bindings = Bindings(tenant.definitions) if tenant.definitions else None
         if self._initializer is not None:
             self._errands.append(partial(tenant.set_initializer, self._initializer))
         if self._session is not None:
@@ -225,6 +259,7 @@ class Dispatcher:
             self._cancel_pending()
             self._cancel_early_futures()
             self._tenant.withdraw_unsent_inputs()
+        self._unpin_if_idle()
         # In this order, because work can be added for as long as it is open.
         return self._state is ExecutorState.OPEN or self.is_busy
 
@@ -233,6 +268,7 @@ class Dispatcher:
             self._state = EXECUTOR_TRANSITIONS.move(self._state, ExecutorState.CLOSED)
             self._boss_error = error
         self._tenant.leave()
+        self._unpin_if_idle()
         self._cancel_pending()
         for results in list(self._maps):
             results.ended(error)
@@ -260,14 +296,16 @@ class Dispatcher:
                     return
                 # It is counted first, so that `is_busy` never misses it.
                 self._running += 1
+                self._undecided += 1
                 heappop(self._pending)
             if pending.future.set_running_or_notify_cancel():
                 self._start(pending, is_early=batch > 1)
             else:
+                self._undecided -= 1
                 self._running -= 1
 
     def _start(self, pending: _Pending, is_early: bool) -> None:
-        call = FutureCall(pending.future, is_early, self)
+        call = FutureCall(pending.future, pending.job, is_early, self)
         try:
             self._tenant.start_call(call, pending.job)
         except (AiompqError, ValueError) as error:
@@ -280,7 +318,8 @@ class Dispatcher:
                 self._tenant.withdraw_call(call)
                 call.cancel()
 
-    def future_is_failing(self, error: BaseException) -> None:
+    def future_is_ending(self, error: BaseException | None) -> None:
+        self._undecided -= 1
         is_of_the_initializer = (
             isinstance(error, InitializerFailed) and self._initializer is not None
         )

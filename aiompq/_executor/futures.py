@@ -10,35 +10,40 @@ from typing import Any, Protocol
 
 from .._boss.jobs.calls import Call
 from .._errors import CtrlC, RemoteError
+from .._job import Job
 
 log = logging.getLogger("concurrent.futures")
 
 
 class Owner(Protocol):
-    def future_is_failing(self, error: BaseException) -> None:
-        """Nobody has seen the error yet."""
+    def future_is_ending(self, error: BaseException | None) -> None:
+        """Nobody has seen its outcome yet."""
 
     def future_is_done(self) -> None:
         """Its callbacks have run."""
 
 
 class FutureCall(Call):
-    def __init__(self, future: Future[Any], is_early: bool, owner: Owner) -> None:
+    def __init__(self, future: Future[Any], job: Job[Any], is_early: bool, owner: Owner) -> None:
         self._future = future
+        # An argument may own something that the job needs, such as a temporary folder.
+        self._job: Job[Any] | None = job
         self._owner = owner
         # It was taken for a tiny job, so its future counts as running long before its turn.
         self.is_early = is_early
 
     def ended(self, error: BaseException | None) -> None:
         self.group = None
+        self._job = None
         if error is not None:
             error = as_a_pool_would_raise(error)
-            self._owner.future_is_failing(error)
+        self._owner.future_is_ending(error)
         settle(self._future, self.value, error)
         self._owner.future_is_done()
 
     def cancel(self) -> None:
         """It is for a job that has not started after all. `Future` has no public way back."""
+        self._owner.future_is_ending(None)
         self._future._state = "PENDING"
         with _logging_exits(self._future):
             self._future.cancel()

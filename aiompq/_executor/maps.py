@@ -23,16 +23,25 @@ class MapResults(Collector):
     unattended = True
 
     def __init__(
-        self, count: int, on_news: Callable[[], None], on_end: Callable[[MapResults], None]
+        self,
+        rows: list[tuple[Any, ...]],
+        on_news: Callable[[], None],
+        on_end: Callable[[MapResults], None],
     ) -> None:
         self._on_news = on_news
         self._on_end = on_end
-        self._count = count
+        self._count = len(rows)
+        # An argument may own something that its job needs, such as a temporary folder.
+        self._rows = rows
         self._changed = system.threads.condition()
         self._values: OrderedDict[int, Any] = OrderedDict()
         self._errors: dict[int, BaseException] = {}  # They are those of single inputs.
         self._over = False
         self._error: BaseException | None = None  # It is that of the whole map.
+
+    @property
+    def is_over(self) -> bool:
+        return self._over
 
     def deliver(self, index: int, results: list[Any], encoded: list[Value]) -> None:
         if index < FIRST_SUBMITTED_INDEX:
@@ -49,6 +58,7 @@ class MapResults(Collector):
         return is_input
 
     def ended(self, error: BaseException | None) -> None:
+        self._rows = []
         with self._changed:
             self._over = True
             self._error = error

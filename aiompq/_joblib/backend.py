@@ -141,7 +141,9 @@ class Backend(AutoBatchingMixin, ParallelBackendBase):  # type: ignore[misc]
             raise RuntimeError("this call of Parallel has ended")
         payload, carriers = self._packer.pack(batch)
         future = self._pool.executor.submit(run_batch, payload, self._conditions)
-        future.add_done_callback(lambda future: carriers.clear())
+        # An argument may own something that its task needs, such as a temporary folder.
+        kept: list[object] = [batch, *carriers]
+        future.add_done_callback(lambda future: kept.clear())
         return future
 
     def _take_pool(self) -> _Pool | None:

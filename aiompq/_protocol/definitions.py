@@ -65,17 +65,22 @@ def globals_that_workers_lack(definition: FunctionType | type) -> set[str]:
     # A lambda or a nested function carries its globals with it.
     if not _is_on_workers or "<" in definition.__qualname__:
         return set()
-    script = vars(sys.modules["__main__"])
+    return set(_rebound(globals_used_by(definition)))
+
+
+def globals_used_by(definition: FunctionType | type) -> set[str]:
+    """The script's globals that its code names, and those that their code names in turn."""
+    script = vars(sys.modules["__main__"]).copy()
     used: set[str] = set()
     reached: list[Any] = [definition]
     # The list grows during the loop.
     for value in reached:
         for fn in _functions_of(value):
-            if fn.__globals__ is script:
+            if fn.__globals__ is vars(sys.modules["__main__"]):
                 names = (global_names(fn.__code__) & script.keys()) - used
                 used |= names
                 reached += [script[name] for name in names]
-    return set(_rebound(used))
+    return used
 
 
 def _functions_of(value: Any) -> list[FunctionType]:

@@ -73,6 +73,86 @@ def test_no_global_changes_under_a_running_job(run, tmp_path):
     assert run(source, tmp_path) == "{0} 9"
 
 
+def test_waiting_jobs_do_not_see_what_the_script_binds_after_the_last_submission(run):
+    source = """
+        def look(_):
+            return beta
+
+        maps = []
+        for beta in range(3):
+            pool = Executor(1)
+            maps.append(pool.map(look, range(3)))
+            pool.shutdown(wait=False)
+        beta = None
+        print(*map(list, maps))
+    """
+    assert run(source) == "[0, 0, 0] [1, 1, 1] [2, 2, 2]"
+
+
+@pytest.mark.parametrize(
+    "submit", ["pool.submit(look)", "pool.map(Model().run, [0])", "pool.submit(lambda: beta)"]
+)
+def test_a_sweep_over_a_global_is_warned_of_unless_it_waits(run, submit):
+    source = f"""
+        import time, warnings
+
+        def look():
+            return beta
+
+        class Model:
+            def run(self, _):
+                return look()
+
+        def value_of(outcome):
+            return outcome.result() if hasattr(outcome, "result") else next(outcome)
+
+        with Executor(1) as pool, warnings.catch_warnings(record=True) as caught:
+            for beta in range(200):
+                assert value_of({submit}) == beta
+            assert not caught
+            pool.submit(Job(time.sleep, 0.5).options(priority=1))
+            for beta in range(2):
+                kept = {submit}
+        print(caught[0].filename == __file__, caught[0].message)
+    """
+    assert run(source).startswith("True the script has bound beta anew while earlier jobs")
+
+
+@pytest.mark.parametrize("way", ["global", "initializer"])
+def test_a_write_to_shared_memory_arrives_or_is_refused(run, tmp_path, way):
+    source = """
+        import multiprocessing, sys
+        from multiprocessing.shared_memory import SharedMemory
+        import numpy as np
+
+        memory = SharedMemory(create=True, size=16)
+        arrays = [
+            np.memmap(sys.argv[1], float, "w+", shape=4)[2:],
+            np.ndarray(2, float, memory.buf),
+            np.frombuffer(multiprocessing.RawArray("d", 2))[::-1],
+        ]
+        given = {}
+
+        def keep(arrays):
+            given["arrays"] = arrays
+
+        def write_to_a_global(index):
+            arrays[index][1] = 7
+
+        def write_to_an_initializer(index):
+            given["arrays"][index][1] = 7
+
+        write = write_to_a_global if sys.argv[2] == "global" else write_to_an_initializer
+        with Executor(1, initializer=keep, initargs=[arrays]) as pool:
+            errors = [pool.submit(write, index).exception() for index in range(3)]
+        notes = [error and "read-only copy" in str(error.__notes__) for error in errors]
+        print(arrays[0].tolist(), notes)
+        del arrays
+        memory.unlink()
+    """
+    assert run(source, tmp_path / "file", way) == "[0.0, 7.0] [None, True, True]"
+
+
 @pytest.mark.parametrize("start_method", ["", "spawn"])
 def test_new_folders_and_reloaded_modules_reach_the_children(run, tmp_path, start_method):
     source = """

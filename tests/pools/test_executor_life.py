@@ -3,6 +3,7 @@
 import gc
 import os
 import pickle
+import tempfile
 import threading
 import time
 import weakref
@@ -26,6 +27,24 @@ def test_a_dropped_executor_finishes_its_jobs_and_ends():
     assert list(values) == [1, 2]
     while psutil.pid_exists(child) or "aiompq-boss" in str(threading.enumerate()):
         time.sleep(0.01)
+
+
+def has_its_folder(folder):
+    return os.path.isdir(folder.name)
+
+
+@pytest.mark.filterwarnings("ignore:Implicitly cleaning up")
+def test_an_argument_lives_until_its_job_has_ended():
+    with Executor(1) as pool:
+        future = pool.submit(has_its_folder, tempfile.TemporaryDirectory())
+        found = pool.map(has_its_folder, (tempfile.TemporaryDirectory() for _ in range(3)))
+        assert [future.result(), *found] == [True] * 4
+
+
+def test_an_initializer_that_dies_is_named():
+    with Executor(1, initializer=os._exit, initargs=[3]) as pool:
+        error = pool.submit(abs, 1).exception()
+    assert isinstance(error, BrokenProcessPool) and "The initializer runs as a part" in str(error)
 
 
 class Model:

@@ -1,6 +1,7 @@
 """The backend keeps joblib's contract. `tests/outside` runs joblib's own tests too."""
 
 import os
+import tempfile
 
 import joblib
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 import threadpoolctl
 from joblib import Parallel, delayed, parallel_config
 
+import aiompq.joblib  # noqa: F401
 from aiompq._joblib import backend
 from aiompq._protocol import memmaps
 from aiompq._protocol.payload import dump_with, load
@@ -78,6 +80,12 @@ def test_a_large_array_is_written_once_a_call_and_each_task_may_change_it(layout
             firsts, files, parts = zip(*parallel([delayed(spoil)(array)] * 9), strict=True)
             assert (set(firsts), len(set(files)), array[0, 0]) == ({first}, 1, first)
             assert (type(parts[0]), parts[0].tolist()) == (np.ndarray, [[1, 2]])
+
+
+@pytest.mark.filterwarnings("ignore:Implicitly cleaning up")
+def test_an_argument_lives_until_its_task_has_ended():
+    exists = delayed(lambda folder: os.path.isdir(folder.name))
+    assert Parallel()(exists(tempfile.TemporaryDirectory()) for _ in range(9)) == [True] * 9
 
 
 def test_many_large_arrays_need_few_descriptors():

@@ -47,7 +47,9 @@ aiompq.run(main, local_worker=2)  # rejected
 
 def test_the_exports_are_pinned():
     assert sorted(aiompq.__all__) == sorted(EXPORTS.split())
-    assert {name for name in vars(aiompq) if not name.startswith("_")} <= set(aiompq.__all__)
+    # The public submodule is an attribute once some other test has imported it.
+    public = {name for name in vars(aiompq) if not name.startswith("_")} - {"joblib"}
+    assert public <= set(aiompq.__all__)
 
 
 def test_every_public_name_is_in_the_reference():

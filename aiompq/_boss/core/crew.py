@@ -24,7 +24,7 @@ A new kind needs these things:
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import Protocol
+from typing import Any, Protocol
 
 from ..._options import Options
 from ..._protocol import messages as m
@@ -63,6 +63,21 @@ class TopLevel:
         return None
 
 
+class GivenDefinitions(Protocol):
+    """The script's globals, where the workers get them from this process. Any thread may call."""
+
+    @property
+    def are_in_use(self) -> bool: ...
+
+    def has_given_out(self, name: str) -> bool: ...
+
+    def expire(self) -> None:
+        """The workers are to fetch them all anew."""
+
+    def pin(self, values: dict[str, Any]) -> None:
+        """Until the next call, these names have these values, whatever the script does."""
+
+
 class Crew:
     # The workers are MPI ranks. So a wide job can span several, and they can send to each other.
     are_ranks = False
@@ -78,6 +93,8 @@ class Crew:
     need_lookouts = False
     # A worker that is written off is killed too, and its death should be reported soon.
     kill_the_written_off = False
+    # There are none where each worker has the script itself.
+    definitions: GivenDefinitions | None = None
 
     def __init__(self, transport: Transport, above: Above) -> None:
         self.transport = transport
@@ -97,12 +114,6 @@ class Crew:
 
     def before_jobs(self) -> None:
         """Jobs are about to be sent."""
-
-    def expire_definitions(self) -> None:
-        """Workers that have been sent the script's globals are to fetch them anew."""
-
-    def has_given_out_definitions(self) -> bool:
-        return False
 
     def forceful_rung(self, job: Chunk | None) -> Rung:
         """What follows on the ladder if interrupting this job has not stopped it."""

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from ..._system import system
 from .borrowed import Answer, Refusal
 from .pickling import PickledGlobals, pickle_globals
@@ -18,6 +20,7 @@ class Definitions:
         self._alone: dict[str, PickledGlobals] = {}
         self._answers: dict[str, Answer] = {}
         self._served: dict[str, object] = {}
+        self._pinned: dict[str, Any] = {}
         # A child knows a class by its `id`, so none may be freed for another to take its place.
         self._classes: set[type] = set()
 
@@ -28,13 +31,19 @@ class Definitions:
     def has(self, name: str) -> bool:
         return name in script_names()
 
+    def has_given_out(self, name: str) -> bool:
+        return name in self._served
+
+    def pin(self, values: dict[str, Any]) -> None:
+        self._pinned = values
+
     def expire(self) -> None:
         """Take every name for redefined, so that changes inside a global are sent too."""
         self._served = dict.fromkeys(self._served, _UNBOUND)
 
     def take_redefined(self) -> list[str]:
         """The names that children have been given, and that the script has since bound anew."""
-        script = script_names()
+        script = self._pinned or script_names()
         names = [n for n, old in list(self._served.items()) if script.get(n, old) is not old]
         if names:
             with self._lock:
@@ -47,32 +56,34 @@ class Definitions:
         """Returns None if the script has no such name."""
         with self._lock:
             if name not in self._answers:
-                value = script_names().get(name, _UNBOUND)
+                script = script_names() | self._pinned
+                value = script.get(name, _UNBOUND)
                 self._served.setdefault(name, value)
                 if value is _UNBOUND:
                     return None
                 try:
-                    self._pickle_with_its_cycle(name)
+                    self._pickle_with_its_cycle(name, script)
                 except Exception as error:
                     return Refusal(f"{type(error).__name__}: {error}")
             return self._answers[name]
 
-    def _pickle_with_its_cycle(self, name: str) -> None:
+    def _pickle_with_its_cycle(self, name: str, script: dict[str, Any]) -> None:
         """Globals that refer to each other cannot wait for each other, so they travel together."""
-        cycle = {other for other in self._reached_from(name) if name in self._reached_from(other)}
-        pickled = pickle_globals(sorted(cycle)) if len(cycle) > 1 else self._alone[name]
+        reached = self._reached_from(name, script)
+        cycle = {other for other in reached if name in self._reached_from(other, script)}
+        pickled = pickle_globals(sorted(cycle), script) if len(cycle) > 1 else self._alone[name]
         self._classes |= pickled.classes
         answer = Answer(pickled.data, sorted(pickled.used), sorted(pickled.mentioned))
         self._answers.update(dict.fromkeys(cycle, answer))
 
-    def _reached_from(self, name: str) -> set[str]:
+    def _reached_from(self, name: str, script: dict[str, Any]) -> set[str]:
         reached = {name}
         unvisited = [name]
         while unvisited:
             other = unvisited.pop()
             if other not in self._alone:
-                self._served.setdefault(other, script_names()[other])
-                self._alone[other] = pickle_globals([other])
+                self._served.setdefault(other, script[other])
+                self._alone[other] = pickle_globals([other], script)
             unvisited += self._alone[other].referred_to - reached
             reached |= self._alone[other].referred_to
         return reached

@@ -55,8 +55,7 @@ class PickledGlobals(NamedTuple):
     classes: set[type]
 
 
-def pickle_globals(names: list[str]) -> PickledGlobals:
-    script = script_names().copy()
+def pickle_globals(names: list[str], script: dict[str, Any]) -> PickledGlobals:
     file = io.BytesIO()
     pickler = _Pickler(file, _names_by_id(script, without=names))
     pickler.dump({name: script[name] for name in names})
