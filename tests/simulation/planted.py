@@ -114,6 +114,20 @@ BUGS = [
         "if True:",
     ),
     Bug(
+        "recycling",
+        "a batch may be larger than what is left of a child's allowance",
+        "_scheduler/planning.py",
+        "len(scheduler.workers), worker.allowance)",
+        "len(scheduler.workers))",
+    ),
+    Bug(
+        "recycling",
+        "jobs that a child has returned still count against it",
+        "_scheduler/scheduler.py",
+        "worker.allowance + count)",
+        "worker.allowance)",
+    ),
+    Bug(
         "direct sends",
         "the boss forgets that arguments have a new keeper",
         "_boss/direct.py",
