@@ -35,7 +35,7 @@ class Tenant:
         self._services = services
         self._engine = services.engine
         self._number = system.process.random_number()
-        self._calls = Calls(self._engine, self._number)
+        self._calls = Calls(self._engine, Backlog(self._number, copies_large_code=True))
         self._maps: dict[Collector, _Map] = {}
 
     @property
@@ -68,9 +68,15 @@ class Tenant:
         self._calls.withdraw(call)
 
     def start_map(
-        self, collector: Collector, fn: Callable[..., Any], rows: Iterator[tuple[Any, ...]]
+        self,
+        collector: Collector,
+        fn: Callable[..., Any],
+        rows: Iterator[tuple[Any, ...]],
+        is_in_chunks: bool,
     ) -> None:
-        group = self._engine.open_group(collector, Backlog(self._number))
+        """As in a process pool, only jobs that come in chunks may share a copy of `fn`."""
+        backlog = Backlog(self._number, copies_large_code=not is_in_chunks)
+        group = self._engine.open_group(collector, backlog)
         reader = MapReader(self._engine, group, fn, rows, capture=False)
         self._maps[collector] = _Map(group, reader)
         group.at_end(lambda: self._forget_map(collector))

@@ -116,14 +116,17 @@ class Dispatcher:
         self._ring_after(change)
         return future
 
-    def start_map(self, fn: Callable[..., Any], rows: list[tuple[Any, ...]]) -> MapResults:
+    def start_map(
+        self, fn: Callable[..., Any], rows: list[tuple[Any, ...]], is_in_chunks: bool
+    ) -> MapResults:
         self._check_not_forked()
         results = MapResults(rows, self._map_has_news, self._map_ended)
         with self._lock:
             self._check_open()
             change = self._note_submission(fn)
             self._maps[results] = None
-            self._errands.append(partial(self._tenant.start_map, results, fn, iter(rows)))
+            start = partial(self._tenant.start_map, results, fn, iter(rows), is_in_chunks)
+            self._errands.append(start)
         self._ring_after(change)
         return results
 

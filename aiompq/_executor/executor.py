@@ -78,7 +78,7 @@ class Executor(concurrent.futures.Executor):
         buffersize: int | None = None,
         unordered: bool = False,
     ) -> Iterator[R]:
-        """`chunksize` is ignored: batches size themselves."""
+        """Batches size themselves. A `chunksize` above 1 only lets one share a copy of `fn`."""
         rows = zip(*iterables, strict=False)
         return self.starmap(fn, rows, timeout, chunksize, unordered, buffersize)
 
@@ -97,7 +97,8 @@ class Executor(concurrent.futures.Executor):
         if buffersize is not None:
             futures = (self.submit(fn, *row) for row in iterable)
             return read_in_a_window(futures, buffersize, unordered, deadline)
-        results = self._dispatcher.start_map(fn, list(map(tuple, iterable)))
+        rows = list(map(tuple, iterable))
+        results = self._dispatcher.start_map(fn, rows, is_in_chunks=chunksize not in (1, None))
         return results.read(unordered, deadline, partial(self._dispatcher.abandon_map, results))
 
     def share(self, value: R) -> Shared[R]:

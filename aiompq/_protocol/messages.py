@@ -179,6 +179,7 @@ class Work(Message, number=20):
     lane: int = 0  # `Floor` names their queue by this number.
     floor: float = -math.inf
     tenant: int = 0  # It is the number of their executor, if they have one.
+    copies_large_code: bool = False  # Otherwise the jobs share one copy of code that is a `Bulk`.
 
 
 class Started(Message, number=21):

@@ -110,6 +110,7 @@ class Backlog:
 
     __slots__ = (
         "_newest",
+        "copies_large_code",
         "heap",
         "in_turn",
         "pauses",
@@ -119,8 +120,10 @@ class Backlog:
         "waiting",
     )
 
-    def __init__(self, tenant: int = 0) -> None:
+    def __init__(self, tenant: int = 0, copies_large_code: bool = False) -> None:
         self.tenant = tenant  # It is the number of the executor whose jobs these are, if any.
+        # Each job gets its own copy of a partial or a bound method, however much that holds.
+        self.copies_large_code = copies_large_code
         self.heap: list[list[Any]] = []
         self._newest: list[Any] | None = None  # It is the entry pushed last, while that waits.
         self.waiting = 0

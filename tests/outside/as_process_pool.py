@@ -28,7 +28,7 @@ EXCLUSIONS = {
         "*FailingInitializer*",
     ],
     # docs/moving.md states each of the following differences.
-    "chunksize is ignored": ["*::test_map_chunksize"],
+    "batches size themselves, whatever chunksize is": ["*::test_map_chunksize"],
     "a value that cannot be unpickled fails only its own job": [
         "*::test_e*_at_task_unpickle",
         "*::test_e*_during_result_unpickle_in_result_handler",

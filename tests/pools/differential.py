@@ -17,8 +17,10 @@ import threading
 import time
 from collections import Counter
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, as_completed, wait
+from functools import partial
 from pathlib import Path
 
+import numpy as np
 import psutil
 
 import aiompq
@@ -76,6 +78,11 @@ def compute(n, folder=None):
     return n + offset
 
 
+def add_in_place(totals, n):
+    totals[0] += n
+    return int(totals[0])
+
+
 def pid(n):
     return os.getpid()
 
@@ -91,7 +98,7 @@ def outcome_of(action):
 
 def take_step(pool, rng, folder):
     numbers = [rng.randrange(200) for _ in range(rng.choice([0, 1, 3, 12]))]
-    match rng.choice(["submit", "wait", "as_completed", "map", "callback", "files"]):
+    match rng.choice(["submit", "wait", "as_completed", "map", "partial", "callback", "files"]):
         case "submit":
             return [outcome_of(pool.submit(compute, n=n).result) for n in numbers]
         case "wait":
@@ -105,6 +112,9 @@ def take_step(pool, rng, folder):
             sound = [n for n in numbers if n % 11 > 2]
             values = pool.map(compute, [*sound, rng.randrange(200)], chunksize=1)
             return [outcome_of(values.__next__) for _ in range(len(sound) + 2)]
+        case "partial":
+            totals = rng.choice([list, np.array])([0] * rng.choice([1, 20_000]))
+            return list(pool.map(partial(add_in_place, totals), numbers * 10))
         case "callback":
             called = threading.Semaphore(0)
             for n in numbers:

@@ -9,7 +9,9 @@ import time
 import weakref
 from concurrent.futures import CancelledError
 from concurrent.futures.process import BrokenProcessPool
+from functools import partial
 
+import numpy as np
 import psutil
 import pydantic
 import pytest
@@ -39,6 +41,28 @@ def test_an_argument_lives_until_its_job_has_ended():
         future = pool.submit(has_its_folder, tempfile.TemporaryDirectory())
         found = pool.map(has_its_folder, (tempfile.TemporaryDirectory() for _ in range(3)))
         assert [future.result(), *found] == [True] * 4
+
+
+def add_in_place(totals, n):
+    totals[0] += n
+    return totals[0]
+
+
+@pytest.mark.parametrize("kind", [list, np.array])
+@pytest.mark.parametrize("processes", [False, True])
+def test_each_job_has_its_own_copy_of_a_large_partial(kind, processes):
+    fn = partial(add_in_place, kind([0] * 20_000))
+    numbers = list(range(300))
+    with Executor(1, processes=processes) as pool:
+        assert list(pool.map(fn, numbers)) == numbers
+        futures = [pool.submit(fn, n) for n in numbers]
+        assert [future.result() for future in futures] == numbers
+
+
+def test_a_map_in_chunks_does_not_copy_a_large_partial_for_each_job():
+    with Executor(1) as pool:
+        counts = pool.map(partial(add_in_place, np.zeros(20_000)), [1] * 3000, chunksize=100)
+        assert max(counts) > 1
 
 
 def test_an_initializer_that_dies_is_named():

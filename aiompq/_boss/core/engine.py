@@ -244,6 +244,7 @@ class Engine:
                 lane=first.lane.number,
                 floor=first.lane.floor,
                 tenant=first.lane.backlog.tenant,
+                copies_large_code=first.lane.backlog.copies_large_code,
             )
             patience = 0.0
 

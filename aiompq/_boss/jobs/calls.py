@@ -56,9 +56,9 @@ class Calls(Collector):
 
     unattended = True
 
-    def __init__(self, engine: Engine, tenant: int = 0) -> None:
+    def __init__(self, engine: Engine, backlog: Backlog | None = None) -> None:
         self._engine = engine
-        self.backlog = Backlog(tenant)
+        self.backlog = backlog or Backlog()
         self._by_index: dict[int, Call] = {}
         self._group: JobGroup | None = None
         self._next_index = 0

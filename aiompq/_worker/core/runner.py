@@ -22,7 +22,7 @@ from ..._protocol import messages as m
 from ..._protocol.calls import call, load_function
 from ..._protocol.exceptions import PackedError, innermost_frames, pack_error, release_frames
 from ..._protocol.memmaps import explain_read_only
-from ..._protocol.payload import Bulk, Value
+from ..._protocol.payload import Bulk, Value, captured
 from ..._system import system
 from .effect_log import EffectLog
 from .feature import WorkerFeature
@@ -326,7 +326,7 @@ class Runner:
                 if needs_loading:
                     fn = self._load(work)
                     # A partial or a bound method holds arguments, which the job may change.
-                    needs_loading = isinstance(work.code, bytes) and type(fn) is not FunctionType
+                    needs_loading = type(fn) is not FunctionType and _is_loaded_for_each_job(work)
                 value = call(fn, work.function, item)
                 interrupter.armed = False
             except BaseException as error:
@@ -365,7 +365,11 @@ class Runner:
     def _load(self, work: m.Work) -> Callable[..., Any]:
         for prepare in self._preparations:
             prepare(work)
-        fn = load_function(work.function, work.code)
+        code = work.code
+        if work.copies_large_code and self.ticket + 1 < self._end_ticket:
+            # The arrays of a loaded function point into its payload, which the next job needs too.
+            code = captured(code)
+        fn = load_function(work.function, code)
         # An interruption waits for an import, and this may have been one.
         if self.state is not None and self.state.is_interrupted:
             self.raise_if_stopped()
@@ -481,6 +485,10 @@ class Runner:
 
 def _has_a_time_out(work: m.Work | None) -> bool:
     return work is not None and work.timeout is not None
+
+
+def _is_loaded_for_each_job(work: m.Work) -> bool:
+    return work.copies_large_code if type(work.code) is Bulk else work.code is not None
 
 
 def _one_by_one(work: m.Work) -> Iterator[m.Work]:
