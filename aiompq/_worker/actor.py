@@ -124,6 +124,9 @@ class Actor:
         finally:
             role.worker = outer_worker
             cells.fetch = outer_fetch
+            # The actor is in reference cycles, whose members the collector finalizes in any order.
+            # A file in `worker.state` could then be closed before its buffer has been written.
+            del self._worker
 
     def _greet(self) -> None:
         hello = m.Hello(

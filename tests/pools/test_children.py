@@ -133,6 +133,26 @@ def test_the_child_of_a_rank_waits_for_it_too(run, tmp_path):
     assert (tmp_path / "written").exists()
 
 
+@pytest.mark.parametrize("ranks", [0, pytest.param(2, marks=pytest.mark.mpi)])
+def test_a_file_that_is_left_open_in_a_workers_state_is_written(run, tmp_path, ranks):
+    source = """
+        import sys
+
+        def log(path):
+            aiompq.current_worker().state[path] = file = open(path, "w")
+            file.write("kept")
+
+        async def main(boss, path):
+            await boss.call(Job(log, path))
+
+        aiompq.run(main, sys.argv[1], processes=False)
+        aiompq.run(main, sys.argv[2], processes=True, local_workers=1)
+    """
+    paths = tmp_path / "in the process", tmp_path / "in a child"
+    run(source, *paths, ranks=ranks)
+    assert [path.read_text() for path in paths] == ["kept", "kept"]
+
+
 def test_a_child_waits_no_longer_than_grace_and_says_so(tmp_path, capfd):
     with Executor(1, grace=0.3) as pool:
         pool.submit(write_later, tmp_path / "written", 300).result()
