@@ -12,13 +12,14 @@ from itertools import count
 from typing import Any, NamedTuple, TypeVar
 
 from .._boss.tenant import Tenant
-from .._entry.session import Session
+from .._entry.session import Session, on_ranks
 from .._errors import AiompqError, InitializerFailed
 from .._job import Job, priority_of
 from .._protocol.payload import Payload
 from .._shared import Shared
 from .._states import Transitions
 from .._system import PerProcess, system
+from . import callbacks
 from .bindings import Bindings, Change, warn_of_rebinding
 from .boss_thread import BossThread
 from .futures import FutureCall, log, settle
@@ -85,6 +86,7 @@ class Dispatcher:
         self._initializer_error: BaseException | None = None
         self._boss_error: BaseException | None = None
         self._has_left = system.threads.event()
+        self._shares_its_boss = on_ranks()
 
     # On any thread
 
@@ -107,7 +109,7 @@ class Dispatcher:
 
     def submit(self, job: Job[T]) -> Future[T]:
         self._check_not_forked()
-        future: Future[T] = Future()
+        future: Future[T] = callbacks.Future(self._callbacks) if self._shares_its_boss else Future()
         with self._lock:
             self._check_open()
             change = self._note_submission(job.fn)
@@ -165,7 +167,8 @@ class Dispatcher:
             unwanted = list(self._maps) if state is ExecutorState.ABORTING else []
         for results in unwanted:
             self.abandon_map(results)
-        will_wait = wait and not self._boss_thread.is_calling()
+        is_in_a_callback = self._boss_thread.is_calling() or self._callbacks.is_calling()
+        will_wait = wait and not is_in_a_callback
         cancels = state is not ExecutorState.FINISHING
         # Otherwise the boss's thread does this, after it has started the jobs that are due.
         if cancels and (self._state is ExecutorState.ABORTING or not will_wait):
@@ -239,6 +242,7 @@ class Dispatcher:
     def arrive(self, boss_thread: BossThread, tenant: Tenant) -> None:
         self._boss_thread = boss_thread
         self._tenant = tenant
+        self._callbacks = callbacks.CallbackThread(boss_thread.is_calling)
         self._bindings = Bindings(tenant.definitions) if tenant.definitions else None
         if self._initializer is not None:
             self._errands.append(partial(tenant.set_initializer, self._initializer))
@@ -280,7 +284,11 @@ class Dispatcher:
             self._session.leftovers.pop(self.end_block, None)
         _open.get().pop(self, None)
         system.process.not_at_exit(self._close_at_exit)
-        self._has_left.set()
+        if self._callbacks.has_started:
+            self._callbacks.put(self._has_left.set)
+            self._callbacks.end_after_its_work()
+        else:
+            self._has_left.set()
 
     def _hand_over(self) -> None:
         """Only what the workers will need soon, because a running future cannot be cancelled."""
@@ -331,8 +339,20 @@ class Dispatcher:
             self._initializer_error = error
 
     def future_is_done(self) -> None:
+        """It counts as running until its callbacks have run, because they may submit or cancel."""
+        if self._callbacks.has_started:
+            self._callbacks.put(self._report_callbacks_done)
+        else:
+            self._count_as_done()
+            self._boss_thread.wake()
+
+    def _report_callbacks_done(self) -> None:
+        """It is called on the thread of the callbacks."""
+        self._errands.append(self._count_as_done)
+        self._boss_thread.ring()
+
+    def _count_as_done(self) -> None:
         self._running -= 1
-        self._boss_thread.wake()
 
     def _map_has_news(self) -> None:
         """A worker may have returned some of the map's jobs."""

@@ -20,7 +20,7 @@ class Owner(Protocol):
         """Nobody has seen its outcome yet."""
 
     def future_is_done(self) -> None:
-        """Its callbacks have run."""
+        """Its callbacks have run, or have been passed to their thread."""
 
 
 class FutureCall(Call):

@@ -178,6 +178,29 @@ def interrupt():
     raise KeyboardInterrupt
 
 
+@pytest.mark.mpi
+def test_on_ranks_a_callback_may_wait_for_another_executor(run):
+    source = """
+        import time
+
+        def refine(future):
+            time.sleep(0.2)
+            print(second.submit(pow, 2, future.result()).result())
+            first.shutdown()
+
+        with aiompq.start() as is_boss:
+            if is_boss:
+                with Executor() as second:
+                    with Executor() as first:
+                        first.submit(time.sleep, 0.3).add_done_callback(lambda future: 1 / 0)
+                        first.submit(abs, -5).add_done_callback(refine)
+                    print("closed")
+    """
+    outcome = run(source, ranks=2, quiet=False)
+    assert outcome.out == "32\nclosed\n"
+    assert outcome.err.count("ZeroDivisionError") == 1
+
+
 def test_the_exceptions_are_those_that_users_of_a_pool_catch():
     with Executor(1) as pool:
         assert isinstance(pool.submit(os._exit, 1).exception(), BrokenProcessPool)
