@@ -57,6 +57,7 @@ class Backend(AutoBatchingMixin, ParallelBackendBase):  # type: ignore[misc]
         super().__init__(nesting_level=nesting_level, inner_max_num_threads=inner_max_num_threads)
         self._own_settings = settings  # They come from `parallel_config`.
         self._settings: dict[str, Any] = {}  # These also have those of `Parallel`.
+        self.parallel: Any = None  # joblib's batching reads it under this name.
         self._pool: _Pool | None = None
         self._packer: Packer | None = None
 
@@ -72,6 +73,10 @@ class Backend(AutoBatchingMixin, ParallelBackendBase):  # type: ignore[misc]
         return wanted if wanted > 0 else max(system.machine.count_usable_cores() + 1 + wanted, 1)
 
     def configure(self, n_jobs: int = 1, parallel: Any = None, **settings: Any) -> int:
+        if self._pool is not None and parallel is not self.parallel:
+            # All calls under one `parallel_config` are given one backend, even if they overlap.
+            twin = type(self)(self.nesting_level, self.inner_max_num_threads, **self._own_settings)
+            raise FallbackToBackend(twin)
         self.parallel = parallel
         self._settings = self._own_settings | settings
         workers = self.effective_n_jobs(n_jobs)

@@ -204,3 +204,28 @@ def test_on_ranks(run, tmp_path):
     outcome = run([JOBLIB, source], tmp_path / "out", ranks=3, quiet=False)
     assert outcome.out == "13 14 15\n" * 2
     assert outcome.err.count("rank 0 has changed the script's gain since") == 1
+
+
+def test_one_call_may_read_its_input_from_another():
+    def magnitudes():
+        return Parallel(return_as="generator")(delayed(abs)(-n) for n in range(200))
+
+    assert Parallel()(delayed(str)(n) for n in magnitudes()) == list(map(str, range(200)))
+
+
+@pytest.mark.mpi
+def test_on_ranks_a_call_may_read_its_input_from_an_executor(run):
+    source = """
+        import time
+
+        def load(n):
+            time.sleep(0.02)
+            return n
+
+        with aiompq.start() as is_boss:
+            if is_boss:
+                with Executor() as pool, parallel_config("aiompq"):
+                    loaded = pool.map(load, range(30), buffersize=2)
+                    print(sum(Parallel()(delayed(abs)(-n) for n in loaded)))
+    """
+    assert run([JOBLIB, source], ranks=3) == "435"
