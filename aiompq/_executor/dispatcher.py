@@ -87,6 +87,7 @@ class Dispatcher:
         self._boss_error: BaseException | None = None
         self._has_left = system.threads.event()
         self._shares_its_boss = on_ranks()
+        self._has_outlived_the_script = False
 
     # On any thread
 
@@ -156,6 +157,9 @@ class Dispatcher:
         if self.is_open:
             self._errands.append(partial(self.wind_down, ExecutorState.FINISHING, wait=False))
             self._boss_thread.ring()
+
+    def note_that_the_script_has_ended(self) -> None:
+        self._has_outlived_the_script = True
 
     def wind_down(self, state: ExecutorState, wait: bool) -> None:
         """A state that is further on stays."""
@@ -274,6 +278,9 @@ class Dispatcher:
         with self._lock:
             self._state = EXECUTOR_TRANSITIONS.move(self._state, ExecutorState.CLOSED)
             self._boss_error = error
+        if error is not None and self._has_outlived_the_script:
+            # Nobody is left to look at the futures.
+            log.error("an executor could not finish its jobs at the exit: %s", error)
         self._tenant.leave()
         self._unpin_if_idle()
         self._cancel_pending()
@@ -369,8 +376,8 @@ def _watch_the_exit() -> dict[Dispatcher, None]:
     """Jobs and callbacks may need Python's own pools, so they have to finish before those close."""
     dispatchers: dict[Dispatcher, None] = {}
 
-    def is_any_busy() -> bool:
-        return any(each.is_busy and not each.is_in_a_fork for each in list(dispatchers))
+    def busy_ones() -> list[Dispatcher]:
+        return [each for each in list(dispatchers) if each.is_busy and not each.is_in_a_fork]
 
     def abort_all() -> None:
         for dispatcher in list(dispatchers):
@@ -380,8 +387,10 @@ def _watch_the_exit() -> dict[Dispatcher, None]:
         """After a Ctrl-C, now or before, nobody wants to wait for the rest."""
         if system.process.is_ending_by_ctrl_c():
             return abort_all()
+        for dispatcher in busy_ones():
+            dispatcher.note_that_the_script_has_ended()
         try:
-            while is_any_busy():
+            while busy_ones():
                 system.clock.sleep(0.005)
         except KeyboardInterrupt:
             abort_all()

@@ -28,12 +28,21 @@ class Household:
         bequeath = partial(heirlooms.bequeath, self._heirlooms)
         started = system.children.start(main, imports_script, bequeath)
         # Questions are answered in threads, because the boss may be busy.
-        system.threads.start(partial(self._take_calls, started.callers), "aiompq-line")
+        try:
+            system.threads.start(partial(self._take_calls, started.callers), "aiompq-line")
+        except RuntimeError:
+            started.reap(patience=0)
+            raise
         return started
 
     def _take_calls(self, callers: Iterable[Connection]) -> None:
         for connection in callers:
-            system.threads.start(partial(self._converse, connection), "aiompq-caller")
+            try:
+                system.threads.start(partial(self._converse, connection), "aiompq-caller")
+            except RuntimeError:
+                # Python 3.12.0 to 3.12.2 start no thread once the script has ended, although an
+                # executor still finishes its jobs then.
+                self._converse(connection)
 
     def _converse(self, connection: Connection) -> None:
         locks = LockKeeper()

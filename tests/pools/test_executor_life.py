@@ -31,6 +31,27 @@ def test_a_dropped_executor_finishes_its_jobs_and_ends():
         time.sleep(0.01)
 
 
+def test_jobs_that_outlive_the_script_where_no_thread_can_start_then(run):
+    source = """
+        import threading, time
+
+        def refuse(thread):
+            raise RuntimeError("can't create new thread at interpreter shutdown")
+
+        def announce(n):
+            time.sleep(0.3)
+            print("ran", n)
+
+        pool = Executor(1, max_tasks_per_child=1)
+        pool.submit(announce, 1)
+        pool.submit(announce, 2)
+        threading.Thread.start = refuse
+    """
+    outcome = run(source, quiet=False)
+    assert outcome.out == "ran 1\n"
+    assert "could not finish its jobs at the exit" in outcome.err
+
+
 def has_its_folder(folder):
     return os.path.isdir(folder.name)
 
