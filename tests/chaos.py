@@ -31,6 +31,8 @@ from tests.launching import ULFM, Launch
 PUBLISHED = {"queens": 14_200, "T3": [4_112_897, 1_572, 3_599_034]}
 # About how long the search takes on six workers and two cores.
 SECONDS = {"queens": 1.5, "T3": 3.0}
+# Each child takes a while to start. The queens make about 30 jobs, and T3 about 1,000.
+JOBS_PER_CHILD = {"queens": [1, 2, 5], "T3": [50, 100, 200]}
 
 
 def slow_down_queens() -> None:
@@ -81,7 +83,7 @@ def kill_processes(ranks: int, recycles: bool, tree: str, rng: random.Random) ->
     """Twice, some of three: a job that was running at three deaths would rightly fail."""
     env, kills = {"AIOMPQ_PROCESSES": "1", "AIOMPQ_LOCAL_WORKERS": "3"}, 0
     if recycles:
-        env["AIOMPQ_MAX_TASKS_PER_CHILD"] = str(rng.choice([2, 5, 20]))
+        env["AIOMPQ_MAX_TASKS_PER_CHILD"] = str(rng.choice(JOBS_PER_CHILD[tree]))
     with Launch(ranks, "-m", "tests.chaos", "here", tree, env=env, limit=90) as running:
         running.wait_for("searching")
         for _ in range(2):
