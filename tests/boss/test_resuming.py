@@ -229,6 +229,22 @@ async def test_collected_failures_run_again_only_on_request(boss, tmp_path):
         told.clear()
 
 
+@scenario
+async def test_the_counts_are_right_after_a_rerun_that_was_broken_off(boss, tmp_path):
+    path = tmp_path / "j"
+    async with boss.queue(errors="collect", journal=path) as queue:
+        queue.submit(Job(boom))
+        await collect(queue)
+    async with boss.queue(errors="collect", journal=path, rerun_failed=True) as queue:
+        queue.cancel(queue.submit(Job(echo, 1)))
+        queue.cancel()
+    assert read_counts(path)[:3] == (0, 1, 0)
+    async with boss.queue(errors="collect", journal=path) as queue:
+        queue.submit(Job(boom))
+        await collect(queue)
+    assert read_counts(path)[:3] == (0, 0, 1)
+
+
 def pick(table, n):
     value = table[n]
     if isinstance(table, np.ndarray):

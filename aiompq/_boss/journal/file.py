@@ -65,6 +65,10 @@ class JournalFile:
         with self._lock:
             self._stack.close()
 
+    def counts(self) -> Counts:
+        rows = self._query("SELECT * FROM counts")
+        return Counts(*rows[0])
+
     def count_batches(self) -> int:
         """The batches that are there now can then be read."""
         self._batch_rows = []
@@ -159,10 +163,6 @@ class ReadOnlyFile(JournalFile):
             if unpickling:
                 self._check_owner()
             self._db = self._stack.enter_context(closing(_connect(self._real_path, "ro")))
-
-    def counts(self) -> Counts:
-        rows = self._query("SELECT * FROM counts")
-        return Counts(*rows[0])
 
     def count_dropped(self) -> int:
         known = self._query("SELECT 1 FROM sqlite_master WHERE name = 'dropped'")

@@ -99,6 +99,9 @@ class Recorder(Observer):
     def completed(self) -> None:
         """Old jobs that the program has not given again are no longer waited for."""
         self._pending = 0
+        if self._opening:
+            # A run with `rerun_failed` may have left failures counted as pending.
+            self._sealed = self._writer.old_counts
         self.seal()
 
     def seal(self) -> None:

@@ -23,7 +23,9 @@ class _Entry(NamedTuple):
 
 
 class Writer:
-    past: Past  # It is there once it is `loaded`, unless there is an `error`.
+    # These are there once it is `loaded`, unless there is an `error`.
+    past: Past
+    old_counts: Counts
 
     def __init__(self, path: str, rerun_failed: bool) -> None:
         self._rerun_failed = rerun_failed
@@ -51,6 +53,7 @@ class Writer:
         try:
             with closing(WritableFile(self._path)) as file:
                 self.past = Past(RecordReader(file), self._rerun_failed)
+                self.old_counts = file.counts()
                 self.loaded.set()
                 while not self._closing.wait(_SECONDS_BETWEEN_WRITES):
                     self._write(file)
