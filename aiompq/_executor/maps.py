@@ -61,7 +61,7 @@ class MapResults(Collector):
         self._rows = []
         with self._changed:
             self._over = True
-            self._error = error
+            self._error = None if error is None else as_a_pool_would_raise(error)
             self._changed.notify_all()
         self._on_end(self)
 

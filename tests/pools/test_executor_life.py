@@ -3,6 +3,7 @@
 import gc
 import os
 import pickle
+import signal
 import tempfile
 import threading
 import time
@@ -149,6 +150,15 @@ def test_the_program_may_catch_ctrl_c_and_go_on(run):
                 time.sleep(0.2)
     """
     assert run([CTRL_C, source]) == "None 1 2\nKeyboardInterrupt() 1 2\nNone 1 2"
+
+
+def press_ctrl_c_below():
+    aiompq.current_worker().submit(aiompq.Job(signal.raise_signal, signal.SIGINT))
+
+
+def test_ctrl_c_in_a_job_that_a_maps_job_has_submitted():
+    with Executor(1) as pool, pytest.raises(KeyboardInterrupt):
+        list(pool.starmap(press_ctrl_c_below, [()]))
 
 
 def test_an_uncaught_ctrl_c_does_not_wait_for_the_queued_jobs(run):
