@@ -9,6 +9,7 @@ import concurrent.futures
 from collections.abc import Callable
 from functools import partial
 from queue import Queue
+from threading import Thread
 from typing import Any, TypeVar
 
 from .._system import system
@@ -24,6 +25,7 @@ class CallbackThread:
         self._is_on_the_boss_thread = is_on_the_boss_thread
         self._work: Queue[Callable[[], object] | None] | None = None
         self._ident: int | None = None
+        self._thread: Thread | None = None
 
     @property
     def has_started(self) -> bool:
@@ -41,12 +43,16 @@ class CallbackThread:
     def put(self, work: Callable[[], object]) -> None:
         if self._work is None:
             self._work = system.threads.queue()
-            system.threads.start(partial(self._run, self._work), "aiompq-callbacks")
+            self._thread = system.threads.start(partial(self._run, self._work), "aiompq-callbacks")
         self._work.put(work)
 
     def end_after_its_work(self) -> None:
         if self._work is not None:
             self._work.put(None)
+
+    def wait_for_its_end(self) -> None:
+        if self._thread is not None:
+            self._thread.join()
 
     def _run(self, queue: Queue[Callable[[], object] | None]) -> None:
         self._ident = system.threads.ident()

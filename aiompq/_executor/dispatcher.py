@@ -180,6 +180,7 @@ class Dispatcher:
         self._boss_thread.ring(again=True)
         if will_wait:
             self._has_left.wait()
+            self._callbacks.wait_for_its_end()
 
     def end_block(self, has_raised: bool) -> None:
         """After an exception the jobs are interrupted, because waiting could take all night."""
@@ -291,11 +292,8 @@ class Dispatcher:
             self._session.leftovers.pop(self.end_block, None)
         _open.get().pop(self, None)
         system.process.not_at_exit(self._close_at_exit)
-        if self._callbacks.has_started:
-            self._callbacks.put(self._has_left.set)
-            self._callbacks.end_after_its_work()
-        else:
-            self._has_left.set()
+        self._callbacks.end_after_its_work()
+        self._has_left.set()
 
     def _hand_over(self) -> None:
         """Only what the workers will need soon, because a running future cannot be cancelled."""
