@@ -67,6 +67,7 @@ class Ledger:
         self.tallies = {}
         self.journalled = {}  # It has each journal's finished jobs, by the name of its activity.
         self.runs = []
+        self.with_unplanned_jobs = set()  # These processes have run jobs that are not in `runs`.
         self.latest_run = {}  # It has each worker's.
         self.close_heard_at = {}  # It has when each worker last heard of a close.
         self.collective_waits = []
@@ -99,6 +100,9 @@ class Ledger:
         """As `note`, for what a fault can be timed by."""
         self.note(text)
         self.on_cue(Cue.EVENT)
+
+    def note_unplanned_job(self):
+        self.with_unplanned_jobs.add(self.kernel.current.process)
 
     def interrupted(self):
         """A job that has gone wrong has been interrupted, and is not over yet."""

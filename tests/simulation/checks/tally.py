@@ -45,6 +45,10 @@ class Tally:
         self._last_tell = {}
         ledger.tallies[name] = self
 
+    @property
+    def was_broken_off(self):
+        return self.closed_at < math.inf and not self.is_whole
+
     def plan_of(self, name):
         """`j5.3` is the job that a local queue of `j5` has made of its node 3."""
         parent, _, node = name.partition(".")
@@ -134,7 +138,9 @@ class Tally:
         ledger = self._ledger
         if self.supervisor.outer_run or run.team is not run or ledger.handles_sigterm:
             return
-        for time, process, *_ in ledger.signals:
+        for time, process, _, is_handled in ledger.signals:
+            if is_handled:
+                continue
             is_during_a_job = previous is not None and previous.began < time < previous.ended
             is_its_own = process is run.process and process is not ledger.boss and is_during_a_job
             # A rank that has died of it, or that cannot call MPI meanwhile, has not reported it.

@@ -3,6 +3,7 @@
 import logging
 import signal
 import traceback
+from collections import Counter
 from contextlib import nullcontext
 
 import aiompq
@@ -60,12 +61,14 @@ def linger(order):
 
 
 def report_rank():
+    present.ledger.note_unplanned_job()
     present.ledger.kernel.compute(0.002)
     return aiompq.current_worker().rank
 
 
 def twin(name):
     present.ledger.event(f"a twin of {name} runs")
+    present.ledger.note_unplanned_job()
     present.ledger.tallies[name].twins_run += 1
     present.ledger.kernel.compute(0.03)
     return name
@@ -155,11 +158,27 @@ class _Attempt:
 
     def _check_the_childs_allowance(self, child):
         most = self._tally.supervisor.program.options.get("max_tasks_per_child")
-        if most is not None:
-            # The jobs of a sub-supervisor in that child are a part of one job.
-            runs = [run for run in self._ledger.runs if run.process is child]
-            count = sum(run.tally.supervisor.outer_run is None for run in runs)
-            self._require(count <= most, f"is job {count} of a child that may run {most}")
+        if most is None:
+            return
+        # The jobs of a sub-supervisor in that child are a part of one job.
+        runs = [run for run in self._ledger.runs if run.tally.supervisor.outer_run is None]
+        counts = Counter(run.process for run in runs)
+        self._require(counts[child] <= most, f"is job {counts[child]} of a child of {most}")
+        supervisor = self._tally.supervisor
+        if counts[child] == 1 and self._has_every_job_started(supervisor):
+            own_runs = (run for run in runs if run.tally.supervisor is supervisor)
+            for process in dict.fromkeys(run.process for run in own_runs):
+                was_recycled = process.parent and not process.alive and not process.status
+                text = f"follows a child that was recycled after {counts[process]} jobs of {most}"
+                is_used_up = counts[process] == most or process in self._ledger.with_unplanned_jobs
+                self._require(is_used_up or not was_recycled, text)
+
+    def _has_every_job_started(self, supervisor):
+        """A job that is stopped before it starts uses up a part of its child's allowance too."""
+        tallies = [each for each in self._ledger.tallies.values() if each.supervisor is supervisor]
+        return not self._ledger.signals and not any(
+            each.excused or each.has_failed or each.was_broken_off for each in tallies
+        )
 
     def _reorders(self):
         """Only if it will get through all its steps, for it has to repeat what it has done."""
