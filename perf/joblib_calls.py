@@ -28,14 +28,13 @@ def seconds_for(call: Callable[[], Any], expected: object) -> float:
 def main(backend: str) -> None:
     if backend == "aiompq":
         import aiompq.joblib  # noqa: F401
-    parallel = Parallel(2, backend)
     array = np.ones((100, 100_000))
 
     def on_the_array() -> Any:
-        return parallel(delayed(sum_of_a_part)(array, part) for part in range(100))
+        return Parallel(2, backend)(delayed(sum_of_a_part)(array, part) for part in range(100))
 
     def tiny() -> Any:
-        return parallel(map(delayed(noop), range(50_000)))
+        return Parallel(2, backend)(map(delayed(noop), range(50_000)))
 
     sums = [100_000.0] * 100
     report(first_array=seconds_for(on_the_array, sums))
