@@ -91,8 +91,14 @@ class Message:
         BY_NUMBER[number] = cls
         cls.wire_number = number
         cls.read_by_parents = read_by_parents
-        # Generating the two methods below for each class would slow every worker's start.
-        dataclass(cls, repr=False, eq=False)
+
+    def __init__(self, *fields: object, **named_fields: object) -> None:
+        """A subclass becomes a dataclass only here, at its first use, and then has its own.
+
+        Generating methods for all of them would take a tenth of a worker process's start.
+        """
+        kind = dataclass(type(self), repr=False, eq=False)
+        kind.__init__(self, *fields, **named_fields)
 
     def __repr__(self) -> str:
         fields = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())

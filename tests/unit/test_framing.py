@@ -98,6 +98,8 @@ def test_the_wire_version_changes_with_the_messages():
 
 
 def fields_of(cls):
+    if issubclass(cls, messages.Message):
+        return [cls.__name__, *(f"{name}: {kind}" for name, kind in cls.__annotations__.items())]
     if dataclasses.is_dataclass(cls):
         return [cls.__name__, *(f"{field.name}: {field.type}" for field in dataclasses.fields(cls))]
     return [cls.__name__, *cls._fields]
