@@ -24,6 +24,7 @@ class Children(Crew):
         super().__init__(self._hub, above)
         if options.start_method is None:
             self.definitions = self._hub.definitions
+        self._hub.start_ahead(imports_script=options.start_method is not None)
 
     def before_jobs(self) -> None:
         self._hub.announce_changes_to_the_script()

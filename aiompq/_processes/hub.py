@@ -5,6 +5,7 @@ from __future__ import annotations
 import select
 from collections import deque
 from collections.abc import Sequence
+from itertools import islice
 from pickle import PickleBuffer
 from typing import Any, NoReturn
 
@@ -28,6 +29,11 @@ class Hub(Transport):
         self._workers = {rank: WorkerProcess(rank, household) for rank in range(1, self.size)}
         self._due: deque[int] = deque()  # These ranks may have something to say.
         self._last_round = 0.0
+
+    def start_ahead(self, imports_script: bool) -> None:
+        """One core is left to the boss. Any further children start when it is ready for them."""
+        for worker in islice(self._workers.values(), system.machine.count_usable_cores() - 1):
+            worker.start_ahead(imports_script)
 
     def announce_changes_to_the_script(self) -> None:
         names = self.definitions.take_redefined()

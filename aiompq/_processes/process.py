@@ -47,7 +47,7 @@ _ENDED = {ProcessState.EXITING: "its pipe ends"}
 PROCESS_TRANSITIONS = Transitions(
     "a worker process",
     {
-        ProcessState.NONE: {ProcessState.STARTING: "StartProcess"},
+        ProcessState.NONE: {ProcessState.STARTING: "StartProcess, or a start ahead of that"},
         ProcessState.STARTING: {
             ProcessState.SERVING: "it says Hello",
             **_DISMISSED,
@@ -76,6 +76,7 @@ class WorkerProcess:
         self._news: deque[Frame] = deque()  # These frames are sent in the process's name.
         self._hello: m.Hello | None = None
         self._has_a_boss = False  # It has one from `StartProcess` until `Close` or `Stop`.
+        self._has_had_a_boss = False
         self._owed_answers: deque[m.Closed | m.Bye] = deque()
         self._has_said_bye = False
         self._kill_at = math.inf
@@ -90,6 +91,10 @@ class WorkerProcess:
     def is_exiting(self) -> bool:
         """No pipe will then tell of its end, so `receive` has to be called again and again."""
         return self._state is ProcessState.EXITING
+
+    def start_ahead(self, imports_script: bool) -> None:
+        """The process can then do its imports while its first boss is still being set up."""
+        self._start(imports_script)
 
     def send(self, frame: Frame) -> None:
         """`frame.peer` is its sender."""
@@ -171,9 +176,11 @@ class WorkerProcess:
             self._bury(patience=0)
         self._has_a_boss = True
         self._grace = order.grace
+        is_used = self._has_had_a_boss
+        self._has_had_a_boss = True
         if self._state is ProcessState.NONE:
             self._start(order.imports_script)
-        elif order.must_be_new or order.imports_script != self._imports_script:
+        elif (order.must_be_new and is_used) or order.imports_script != self._imports_script:
             # The boss asks again when it has heard of this one's end.
             self._dismiss()
         elif self._hello is not None:
