@@ -19,7 +19,6 @@ from ._errors import (
     QueueFull,
     RemoteError,
     SerializationError,
-    WorkerLostError,
 )
 from ._job import Failure, Info, Job, Task
 from ._shared import Shared
@@ -41,6 +40,7 @@ if _typing.TYPE_CHECKING:
         JobSubmitted,
         WorkerLost,
     )
+    from ._pool_errors import WorkerLostError
 
 __all__ = [
     "AiompqError",
@@ -85,6 +85,7 @@ _BOSS_MODULES = (
     "_entry.session",
     "_executor.executor",
     "_observers.events",
+    "_pool_errors",
 )
 
 

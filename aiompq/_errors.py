@@ -1,6 +1,5 @@
-"""The library's exceptions."""
+"""The library's exceptions, apart from those in `_pool_errors.py`."""
 
-from concurrent.futures.process import BrokenProcessPool
 from pickle import PicklingError
 
 
@@ -37,16 +36,8 @@ class JobTimeout(AiompqError):
     """A job ran longer than its `timeout`."""
 
 
-class WorkerLostError(AiompqError, BrokenProcessPool):
-    """A job cannot run, because the workers that it needs are gone."""
-
-
 class JournalError(AiompqError):
     """A journal cannot be opened, resumed or written."""
-
-
-class InitializerFailed(BrokenProcessPool):
-    """An initializer has raised, so no job that depends on it can run."""
 
 
 class CtrlC(KeyboardInterrupt):

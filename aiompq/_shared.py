@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 from ._errors import AiompqError
@@ -27,7 +26,6 @@ class Cell:
         raise RuntimeError("only the boss that shared a value can release it")
 
 
-@dataclass
 class WorkerCells:
     """Where a thread that runs jobs finds shared values."""
 

@@ -7,7 +7,8 @@ import sys
 from collections import Counter
 from collections.abc import Sequence
 
-from .._errors import JobTimeout, LaunchError, WorkerLostError
+from .._errors import JobTimeout, LaunchError
+from .._pool_errors import WorkerLostError
 from .._protocol import messages as m
 from .._scheduler.ladder import Rung
 from .._scheduler.planning import Renew

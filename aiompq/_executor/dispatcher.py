@@ -13,8 +13,9 @@ from typing import Any, NamedTuple, TypeVar
 
 from .._boss.tenant import Tenant
 from .._entry.session import Session, on_ranks
-from .._errors import AiompqError, InitializerFailed
+from .._errors import AiompqError
 from .._job import Job, priority_of
+from .._pool_errors import InitializerFailed
 from .._protocol.payload import Payload
 from .._shared import Shared
 from .._states import Transitions

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
+from contextlib import closing, suppress
 from functools import partial
-from multiprocessing.connection import Connection
+from pickle import UnpicklingError
 from typing import Any
 
 from .._system import system
 from .._system.children import Child
+from .._system.line import Connection
 from . import child, heirlooms
 from .heirlooms import LockCall, LockKeeper
 from .script.borrowed import Exists, Wanted
@@ -46,9 +47,9 @@ class Household:
 
     def _converse(self, connection: Connection) -> None:
         locks = LockKeeper()
-        with connection, suppress(EOFError, OSError):
+        with closing(connection), suppress(EOFError, OSError, UnpicklingError):
             while True:
-                match question := connection.recv():
+                match question := connection.receive():
                     case Wanted():
                         connection.send(self.definitions.look_up(question.name))
                     case Exists():

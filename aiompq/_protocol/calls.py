@@ -5,7 +5,6 @@ from __future__ import annotations
 import importlib
 import sys
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, TypeAlias, cast
 
 from .._errors import SerializationError
@@ -38,7 +37,6 @@ _with_long_pickles = PerProcess(set[str])
 _MOST_APART = 32
 
 
-@dataclass
 class Wording:
     worker: str = "this rank"
     remedy: str = "Define it on every rank, before the call to aiompq.run() or aiompq.start()."

@@ -7,12 +7,32 @@ socket pair, over a socket that they all share.
 from __future__ import annotations
 
 import os
+import pickle
 import socket
 import threading
 from collections.abc import Iterator
 from contextlib import suppress
-from multiprocessing.connection import Connection
 from typing import Any
+
+
+class Connection:
+    """It carries pickles. That of `multiprocessing` would cost each child a dozen imports."""
+
+    def __init__(self, end: socket.socket) -> None:
+        end.setblocking(True)
+        self._socket = end
+        self._reader = end.makefile("rb")
+
+    def send(self, value: object) -> None:
+        self._socket.sendall(pickle.dumps(value, 5))
+
+    def receive(self) -> Any:
+        """Raises `EOFError`, `OSError` or `UnpicklingError` if the other end has gone."""
+        return pickle.load(self._reader)
+
+    def close(self) -> None:
+        self._reader.close()
+        self._socket.close()
 
 
 class Line:
@@ -30,7 +50,7 @@ class Line:
         connection = self._connections.pop(asker, None) or self._connect()
         try:
             connection.send(question)
-            answer = connection.recv()
+            answer = connection.receive()
         except BaseException:
             connection.close()
             raise
@@ -39,11 +59,9 @@ class Line:
 
     def _connect(self) -> Connection:
         own_end, far_end = socket.socketpair()
-        with own_end, far_end:
-            own_end.setblocking(True)
-            far_end.setblocking(True)
+        with far_end:
             socket.send_fds(self._end, [b"\0"], [far_end.fileno()])
-            return Connection(own_end.detach())
+        return Connection(own_end)
 
 
 class Callers:
@@ -57,4 +75,4 @@ class Callers:
         with self._end, suppress(OSError):
             while fds := socket.recv_fds(self._end, 1, 1)[1]:
                 os.set_inheritable(fds[0], False)
-                yield Connection(fds[0])
+                yield Connection(socket.socket(fileno=fds[0]))

@@ -6,7 +6,6 @@ import math
 import operator
 import reprlib
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from .._job import (
@@ -38,7 +37,6 @@ R = TypeVar("R")
 T = TypeVar("T")
 
 
-@dataclass
 class Role:
     worker: Worker | None = None  # It is set while the thread serves a boss.
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from .._errors import InitializerFailed
 from .._protocol.messages import Initializers, Work
 from .._protocol.payload import Payload, load
 from .core.feature import Handlers, WorkerFeature
@@ -31,6 +30,8 @@ class PendingInitializers(WorkerFeature):
                 self._run(number, payload)
             cause = self._errors.get(number)
             if cause is not None and number in (wanted.of_the_boss, work.tenant):
+                from .._pool_errors import InitializerFailed
+
                 whose = "boss's" if number == wanted.of_the_boss else "executor's"
                 raise InitializerFailed(f"the {whose} initializer raised {cause!r}") from cause
 

@@ -9,7 +9,6 @@ import warnings
 import weakref
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
 from enum import StrEnum, auto
 from typing import Any
 
@@ -36,7 +35,6 @@ class LogRoute(StrEnum):
     PAST_THE_BOSS = auto()
 
 
-@dataclass
 class _Marking:
     rank: int | None = None  # It is set while the thread is a worker.
 

@@ -210,6 +210,7 @@ def test_a_child_imports_only_what_a_worker_needs():
     with Executor(1) as pool:
         loaded = pool.submit(eval, "list(__import__('sys').modules)").result()
     needless = {"anyio", "asyncio", "cloudpickle", "numpy", "psutil", "sqlite3", "aiompq._boss"}
+    needless |= {"concurrent.futures", "multiprocessing.connection", "tempfile"}
     assert needless.isdisjoint(loaded)
 
 

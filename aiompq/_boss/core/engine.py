@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from itertools import count, groupby
 from typing import Any
 
-from ..._errors import AiompqError, QueueFull, Stopped, WorkerLostError
+from ..._errors import AiompqError, QueueFull, Stopped
 from ..._job import (
     DEFAULT_OPTIONS,
     Info,
@@ -19,6 +19,7 @@ from ..._job import (
 )
 from ..._observers.base import Observer
 from ..._options import Options
+from ..._pool_errors import WorkerLostError
 from ..._protocol import messages as m
 from ..._protocol.calls import dump_arguments, dump_function
 from ..._protocol.exceptions import unpack_error

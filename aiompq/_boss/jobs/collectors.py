@@ -6,8 +6,8 @@ from collections import deque
 from collections.abc import Container
 from typing import Any
 
-from ..._errors import WorkerLostError
 from ..._job import Failure
+from ..._pool_errors import WorkerLostError
 from ..._protocol.calls import load_job
 from ..._protocol.payload import Value, weigh
 from ..._scheduler.work import FIRST_SUBMITTED_INDEX, Chunk

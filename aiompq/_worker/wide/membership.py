@@ -16,7 +16,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from ..._errors import AiompqError, WorkerLostError
+from ..._errors import AiompqError
 from ..._protocol import messages as m
 from ..._protocol.exceptions import PackedError, pack_error
 from ..._system import PerProcess, system
@@ -112,6 +112,8 @@ class Memberships(WorkerFeature):
     def check_regrouping(self) -> None:
         """It is called while a job waits for one."""
         if self._is_regrouping_blocked:
+            from ..._pool_errors import WorkerLostError
+
             raise WorkerLostError(
                 "no wide job can start: after a death MPI has to regroup all the ranks, and one of "
                 "them is stuck in a job that holds the GIL, with no other on its host to kill it"
