@@ -26,7 +26,10 @@ class Hub(Transport):
         household = Household(self.size, heirlooms)
         self.definitions = household.definitions
         self._modules = Modules()
-        self._workers = {rank: WorkerProcess(rank, household) for rank in range(1, self.size)}
+        self.doorbell = system.children.doorbell()
+        self._workers = {
+            rank: WorkerProcess(rank, household, self.doorbell) for rank in range(1, self.size)
+        }
         self._due: deque[int] = deque()  # These ranks may have something to say.
         self._last_round = 0.0
 
@@ -75,6 +78,8 @@ class Hub(Transport):
     def close(self) -> None:
         for worker in self._workers.values():
             worker.close()
+        if self.doorbell is not None:
+            self.doorbell.close()
 
     def _find_due(self, seconds: float) -> None:
         now = system.clock.now()

@@ -11,6 +11,7 @@ from collections.abc import Generator, Iterator
 from itertools import islice
 
 from .._system import system
+from .._system.doorbell import Doorbell
 from .._transport.base import Frame
 from .._transport.buffers import BufferPool
 
@@ -22,10 +23,13 @@ _MOST_BUFFERS_IN_A_SEND = 64
 
 
 class Pipe:
-    def __init__(self, end: socket.socket) -> None:
+    def __init__(self, end: socket.socket, doorbell: Doorbell | None = None) -> None:
         end.setblocking(False)
         end.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SOCKET_BYTES)
         self.socket = end
+        self._doorbell = doorbell
+        if doorbell is not None:
+            doorbell.watch(end)
         self.ended = False  # The other end has closed, and all that it sent has been read.
         self.unsent: deque[memoryview] = deque()
         self.moved = 0.0
@@ -75,6 +79,8 @@ class Pipe:
     def close(self) -> None:
         self.ended = True
         self._frames.close()
+        if self._doorbell is not None:
+            self._doorbell.forget(self.socket)
         self.socket.close()
 
     def _next_send(self) -> Iterator[memoryview]:

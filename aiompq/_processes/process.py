@@ -14,6 +14,7 @@ from .._protocol.exceptions import PACKAGE_FOLDER
 from .._states import Transitions
 from .._system import system
 from .._system.children import Child
+from .._system.doorbell import Doorbell
 from .._transport.base import Frame
 from .household import Household
 from .pipe import Pipe
@@ -65,9 +66,10 @@ class WorkerProcess:
 
     _child: Child
 
-    def __init__(self, rank: int, household: Household) -> None:
+    def __init__(self, rank: int, household: Household, doorbell: Doorbell | None = None) -> None:
         self._rank = rank
         self._household = household
+        self._doorbell = doorbell
         self._imports_script = False
         self._grace = 0.0
         self._was_dismissed = False
@@ -199,7 +201,7 @@ class WorkerProcess:
             cause = f"could not be run: {error}"
             return self._say(m.ProcessDied(cause, False, by_signal=False, was_planned=False))
         self._move(ProcessState.STARTING)
-        self.pipe = Pipe(self._child.socket)
+        self.pipe = Pipe(self._child.socket, self._doorbell)
 
     def _dismiss(self) -> None:
         """If the process has died meanwhile, that is reported as usual."""

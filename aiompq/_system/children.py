@@ -24,6 +24,7 @@ from multiprocessing import context, reduction, resource_tracker, spawn
 from typing import IO, Any, NamedTuple
 
 from .child_process import FRAMES_SIGNAL, ChildProcess, Descriptors, Main, Script
+from .doorbell import Doorbell
 from .line import Callers
 
 # With these, a child that loads MPI would take itself for its parent's rank. The other settings of
@@ -106,6 +107,10 @@ class Children:
         `bequeath` may pickle objects that `multiprocessing` passes only to a starting child.
         """
         return Child(main, imports_script, bequeath)
+
+    def doorbell(self) -> Doorbell | None:
+        """Without one, the boss looks at its children's sockets only from time to time."""
+        return Doorbell() if hasattr(select, "epoll") or hasattr(select, "kqueue") else None
 
     def is_running_a_script_again(self) -> bool:
         """Whether this process is anybody's child, and is still running its parent's script."""

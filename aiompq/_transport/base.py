@@ -8,6 +8,7 @@ from pickle import PickleBuffer
 from typing import Any, NamedTuple, NoReturn
 
 from .._system import system
+from .._system.doorbell import Doorbell
 
 _SPIN_SECONDS = 200e-6
 _LONGEST_PAUSE = 7e-3
@@ -92,6 +93,7 @@ class Transport(ABC):
     any_thread = True  # Threads other than the main one may call.
     multithreaded = True  # A job may use MPI meanwhile.
     fault_tolerant = False  # The survivors go on when a rank dies.
+    doorbell: Doorbell | None = None  # An event loop can wait on it for the next frame.
 
     def __init__(self, rank: int, size: int) -> None:
         self.rank = rank

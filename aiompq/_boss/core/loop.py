@@ -16,6 +16,7 @@ import anyio
 from anyio.lowlevel import checkpoint
 
 from ..._system import system
+from ..._system.doorbell import Doorbell
 
 # The library keeps the event loop for no longer than this at a time.
 WORK_SLICE = 400e-6
@@ -143,10 +144,14 @@ class BossLoop:
         self.task_ready = False
         await checkpoint()
 
-    async def nap(self, seconds: float) -> None:
-        """It is the poller's sleep, which `wake_poller` ends."""
+    async def nap(self, seconds: float, doorbell: Doorbell | None) -> None:
+        """It is the poller's sleep, which `wake_poller` or the doorbell ends."""
         with anyio.CancelScope() as self._nap:
-            await anyio.sleep(seconds)
+            if doorbell is None:
+                await anyio.sleep(seconds)
+            else:
+                self._nap.deadline = anyio.current_time() + seconds
+                await anyio.wait_readable(doorbell.fileno())
         self._nap = None
 
 

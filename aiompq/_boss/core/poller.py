@@ -217,7 +217,7 @@ class Poller:
                 self._peek_after(pause)
                 pause = _DOZE_SECONDS
         try:
-            await self._loop.nap(max(pause, _SHORTEST_NAP))
+            await self._loop.nap(max(pause, _SHORTEST_NAP), self._pool.transport.doorbell)
         finally:
             if self._timer is not None:
                 self._timer.cancel()

@@ -144,5 +144,8 @@ class Children:
         parent.at_death.append(partial(kernel.kill, process, -signal.SIGKILL))
         return _Child(kernel, process, own_socket, self._own_process.kill, self._programs)
 
+    def doorbell(self):
+        return None  # The simulated event loop cannot wait for a descriptor.
+
     def is_running_a_script_again(self):
         return False
