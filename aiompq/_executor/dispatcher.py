@@ -89,6 +89,7 @@ class Dispatcher:
         self._has_left = system.threads.event()
         self._shares_its_boss = on_ranks()
         self._has_outlived_the_script = False
+        self._keeps_futures_cancellable = True
 
     # On any thread
 
@@ -152,6 +153,9 @@ class Dispatcher:
             return False  # That would undo what the initializer has done to those globals.
         definitions.expire()
         return True
+
+    def hand_over_at_once(self) -> None:
+        self._keeps_futures_cancellable = False
 
     def note_dropped(self) -> None:
         """The program has let go of the executor. The collector calls this, so it takes no lock."""
@@ -309,7 +313,8 @@ class Dispatcher:
                     fn = pending.job.fn
                     batch = min(self._tenant.jobs_per_batch(fn), _LARGEST_BATCH)
                 jobs_for_each = _BATCHES_AHEAD * batch if batch > 1 else 1
-                if self._running > self._tenant.workers * jobs_for_each:
+                has_enough = self._running > self._tenant.workers * jobs_for_each
+                if has_enough and self._keeps_futures_cancellable:
                     return
                 # It is counted first, so that `is_busy` never misses it.
                 self._running += 1

@@ -124,6 +124,11 @@ def abort(executor: Executor) -> None:
     executor._dispatcher.wind_down(ExecutorState.ABORTING, wait=True)
 
 
+def hand_over_at_once(executor: Executor) -> None:
+    """It is for a caller that cancels no future, and limits by itself how many are out."""
+    executor._dispatcher.hand_over_at_once()
+
+
 def reuse(executor: Executor, workers: int) -> bool:
     """Returns whether it can serve as a new one would, and if so has it forget old globals."""
     dispatcher = executor._dispatcher

@@ -18,7 +18,7 @@ from joblib.parallel import (
 
 from .._entry.initializers import pickle_initializer
 from .._entry.session import hosts_of_the_ranks, on_ranks, workers_on_ranks
-from .._executor.executor import Executor, abort, reuse
+from .._executor.executor import Executor, abort, hand_over_at_once, reuse
 from .._options import OPTION_NAMES
 from .._protocol.payload import load
 from .._system import PerProcess, system
@@ -185,7 +185,9 @@ def _open_pool(workers: int, options: dict[str, Any], threads: int | None) -> _P
         if spare.description == description and reuse(spare.executor, workers):
             return spare
         spare.executor.shutdown()
-    return _Pool(Executor(workers, **options), workers, description)
+    executor = Executor(workers, **options)
+    hand_over_at_once(executor)
+    return _Pool(executor, workers, description)
 
 
 def _describe(options: dict[str, Any], threads: int | None) -> object:
