@@ -32,7 +32,7 @@ PUBLISHED = {"queens": 14_200, "T3": [4_112_897, 1_572, 3_599_034]}
 # About how long the search takes on six workers and two cores.
 SECONDS = {"queens": 1.5, "T3": 3.0}
 # Each child takes a while to start. The queens make about 30 jobs, and T3 about 1,000.
-JOBS_PER_CHILD = {"queens": [1, 2, 5], "T3": [50, 100, 200]}
+JOBS_PER_CHILD = {"queens": [2, 3, 5], "T3": [50, 100, 200]}
 
 
 def slow_down_queens() -> None:
@@ -97,7 +97,9 @@ def kill_processes(ranks: int, recycles: bool, tree: str, rng: random.Random) ->
                     child.kill()
                     kills += 1
         noticed = finish(running, tree) == 3 and running.errors().count("is replaced")
-        return noticed == kills > 1
+        assert noticed <= kills, running.errors()
+        # A kill may find a child that has run its last job, and is then no death.
+        return noticed > 1 if recycles else noticed == kills > 1
 
 
 def kill_everything(tree: str, rng: random.Random) -> bool:
