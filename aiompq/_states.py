@@ -1,6 +1,6 @@
 """Tables of transitions, which the library's state machines are checked against.
 
-Each machine has one owner, which alone changes its state, and does so through `Transitions.move`.
+Each machine has one owner, which alone changes its state, and checks each step with its table.
 docs/design.md has diagrams of the main ones, and a test holds those to their tables.
 """
 
@@ -29,5 +29,8 @@ class Transitions(Generic[S]):
     def move(self, old: S, new: S) -> S:
         """Returns the new state, for its owner to store."""
         if new not in self.table[old]:
-            raise IllegalTransition(f"{self.subject} cannot go from {old} to {new}")
+            raise self.refusal(old, new)
         return new
+
+    def refusal(self, old: S, new: S) -> IllegalTransition:
+        return IllegalTransition(f"{self.subject} cannot go from {old} to {new}")

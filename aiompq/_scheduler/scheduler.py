@@ -485,11 +485,13 @@ class Scheduler:
         _move(chunk, WAITING)
         chunk.rank = 0
         lane = chunk.lane
-        self._backlog_of(chunk).push(chunk)
         self._count_waiting(chunk, 1)
         if chunk.options.worker is None:
-            self._give_turn(lane.backlog)
+            lane.backlog.push(chunk)
+            if not lane.backlog.in_turn:
+                self._give_turn(lane.backlog)
         else:
+            self._backlog_of(chunk).push(chunk)
             worker = self.workers[chunk.options.worker]
             self.with_pinned[worker.rank] = worker
             if chunk.movable:
@@ -563,4 +565,7 @@ class Scheduler:
 
 
 def _move(chunk: Chunk, place: Place) -> None:
-    chunk.place = PLACE_TRANSITIONS.move(chunk.place, place)
+    """It reads the table itself, because a job with its own priority pays for each call."""
+    if place not in PLACE_TRANSITIONS.table[chunk.place]:
+        raise PLACE_TRANSITIONS.refusal(chunk.place, place)
+    chunk.place = place
