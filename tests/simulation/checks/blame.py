@@ -114,9 +114,10 @@ class Blame:
         spans = [span for run in ledger.runs if run.process is process for span in run.deaf]
         spans += [span for span in ledger.collective_waits if span.process is process]
         # A time-out kills a job's programs, but a stop does not.
+        has_had_a_signal = any(not each.is_handled for each in ledger.signals)
         for run in ledger.runs:
-            is_stopped = run.tally.closed_at <= ledger.now or run.tally.supervisor.is_leaving
-            if run.process is process and is_stopped:
+            is_left = run.tally.closed_at <= ledger.now or run.tally.supervisor.is_leaving
+            if run.process is process and (is_left or has_had_a_signal):
                 spans += run.waits_for_program
         if not ledger.launch.any_thread and process.parent is None:
             # Its helper may not call MPI, so it hears nothing while a job runs.
