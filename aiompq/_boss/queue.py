@@ -97,7 +97,7 @@ class Queue(Generic[R]):
             )
 
     def __repr__(self) -> str:
-        """It shows what keeps the queue open."""
+        """It shows what the queue's reader is still waiting for."""
         return f"<Queue, {'not entered' if self._group is None else self._group.describe()}>"
 
     def __aiter__(self) -> Self:

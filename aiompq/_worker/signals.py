@@ -1,8 +1,9 @@
 """SIGINT and SIGTERM on a worker. It reports them, and rank 0 decides what they mean.
 
 A batch system signals every rank, also when the program on rank 0 has a handler that lets its work
-finish. Until the worker knows, its job goes on, but it starts no other. That holds for a rank of a
-wide job too. `_boss/stopping/run_stopper.py` tells what the boss then does.
+finish. Until the worker knows, its job goes on as far as its next call of the worker, and no other
+job starts. That holds for a rank of a wide job too. `_boss/stopping/run_stopper.py` tells what the
+boss then does.
 
 Where MPI's thread level keeps the helper thread from hearing the boss, the job is interrupted
 without waiting for an answer.

@@ -17,7 +17,8 @@ class Collector:
     full = False  # No further job should start until the program has taken some results.
     unread = 0  # The program has yet to take so many results, or to come back from them.
     keeps_failures = False
-    unattended = False  # No coroutine waits for the group, which closes as soon as it has ended.
+    # No coroutine waits for the group, which closes as soon as it is quiet or has failed.
+    unattended = False
 
     def deliver(self, index: int, results: list[Any], encoded: list[Value]) -> None:
         """These are the results of the jobs from this index on."""

@@ -7,7 +7,7 @@
 | ranks | `Ranks` | `RankSeat` | written off |
 | ranks under ULFM | `TolerantRanks` | `RankSeat` | written off, and killed |
 | a sub-supervisor's ranks | `SubordinateRanks` | `SubordinateSeat` | written off, on both levels |
-| any ranks, with children | `RanksWithChildren` | the rank's seat and `ProcessSeat` | killed |
+| any ranks, with children | `RanksWithChildren` | theirs and `ProcessSeat` | killed, and replaced |
 
 A wide job runs in the ranks themselves, so their children make no difference to it.
 
@@ -17,8 +17,9 @@ A new kind needs these things:
 - Each of its workers runs `Actor(transport, seat).serve()`, with a seat from `_worker/seats.py`.
 - If its workers can be killed, its transport obeys `KillProcess` and reports `ProcessDied`.
   `WorkerProcess` in `_processes/process.py` does that for children.
-- Something chooses it, by an option in `_options.py` if it is for users to ask for. Kinds of rank
-  are chosen in `_crews/ranks.py`, and the others in `_entry/session.py`.
+- Something chooses it, by an option in `_options.py` if it is for users to ask for. The kind of the
+  launcher's ranks is chosen in `_crews/ranks.py`. Every other kind, a sub-supervisor's included, is
+  chosen in `_entry/session.py`, as are the ranks' seats.
 """
 
 from __future__ import annotations
@@ -120,7 +121,11 @@ class Crew:
         raise NotImplementedError
 
     def restart(self, rank: int, settings: Sequence[m.Message]) -> None:
-        """Put a new worker in this rank's place. It follows `KILL` and `REPLACE`."""
+        """Put a new worker in this rank's place.
+
+        It follows `KILL` and `REPLACE`, and a child's crash or recycling. With
+        `start_with_each_boss`, it also starts each worker when a boss opens.
+        """
         raise NotImplementedError
 
     def written_off(self, rank: int, hellos: Mapping[int, m.Hello]) -> None:

@@ -14,7 +14,7 @@ open until it is closed or fails, and both of those withdraw whatever jobs are l
 | `DeadlockWatch` | `fail` | a handler waits for it in vain |
 | `RunStopper`, an executor | `fail` | the run or the executor is ending |
 
-`repr(queue)` shows the jobs and the holds that keep a queue open at this moment.
+`repr(queue)` shows the jobs and the holds that keep a queue from being quiet at this moment.
 
 All changes are synchronous, and an event only says "look again". So a coroutine that is cancelled
 at any await loses nothing.
@@ -145,7 +145,7 @@ class JobGroup:
     def use_handlers(self, handlers: Mapping[type, Callable[[Any], Any]]) -> None:
         self.handlers = handlers
 
-    # Staying open
+    # Holds, and being quiet
 
     def hold(self, reason: Hold, count: int = 1) -> None:
         if count:

@@ -15,9 +15,10 @@ Read `_scheduler/ladder.py` first. For a job that ignores its time-out, the step
 5. The job is retried if it has retries left and is not pinned to a worker that was written off.
    Otherwise it fails with `JobTimeout`. The other jobs that the worker held wait again.
 
-In a wide job only the first rank has the time-out. When that has failed or is written off, the
-other ranks are interrupted, and get a `grace` of their own. Without ULFM, a rank that has been
-written off and is still stuck when the program ends makes it end by `MPI_Abort`.
+In a wide job the first rank has the time-out, and once that has returned, `_boss/wide.py` keeps it
+for the others. When the first has failed or is written off, the other ranks are interrupted, and
+get a `grace` of their own. Without ULFM, a rank that has been written off and is still stuck when
+the program ends makes it end by `MPI_Abort`.
 """
 
 from __future__ import annotations

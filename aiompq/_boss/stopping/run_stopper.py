@@ -1,8 +1,9 @@
 """Ends a run. It is the only one that changes the `Run`.
 
-A signal stops the run, whichever rank it reaches. A worker only reports it, and starts no further
-job until the boss has decided. So a signal to one rank of a wide job is no failure of that job: it
-is not retried, and its other ranks are stopped along with every other worker. The steps are these:
+A signal stops the run, whichever rank it reaches. A worker reports it, and starts no further job
+until the boss has decided; `_worker/signals.py` tells what its running job does meanwhile. So a
+signal to one rank of a wide job is no failure of that job: it is not retried, and its other ranks
+are stopped along with every other worker. The steps are these:
 
 1. The run goes on if the program has a handler of its own for the signal, on that rank or on
    rank 0. A handler is called only on a rank that the signal has reached.
@@ -15,7 +16,7 @@ is not retried, and its other ranks are stopped along with every other worker. T
    `grace` is killed.
 4. When the block has ended, the run is `HALTING`, and waits for each worker's `Closed`. One that
    stays silent for another `grace` is given up. Without ULFM that is the fate of a rank in a
-   collective, and giving up a rank means `MPI_Abort`.
+   collective, and giving up a rank means `MPI_Abort`. A sub-supervisor leaves that to its own boss.
 5. The run is `CLOSED`, and the boss raises `KeyboardInterrupt` or `SystemExit` for a signal to
    rank 0, or an `AiompqError` that names the worker which has had the signal.
 
