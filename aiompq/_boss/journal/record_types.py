@@ -8,6 +8,7 @@ format. Records name a job by its number in the journal. Values in them are froz
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from enum import IntEnum
 from typing import Any, NamedTuple, TypeAlias
 
 from ..._protocol.messages import ShedPoint
@@ -29,6 +30,48 @@ class StoredJob(NamedTuple):
 
 class RunBegan(NamedTuple):
     python: str
+
+
+class Watching(NamedTuple):
+    """This run writes `Marks`. Those of formats 1 and 2 have not."""
+
+    shows_results: bool  # The program takes results and failures one by one.
+
+
+class Mark(IntEnum):
+    """Something that the program has seen or done. Its subject is an event, or else a root."""
+
+    SHOWN = 0
+    # Its handler has ended, or the reader has come back for the next result.
+    ENDED = 1
+    # Its handler has been cancelled, or has never begun.
+    CUT_SHORT = 2
+    # These two are about a root.
+    CANCELLED = 3
+    ANSWERED = 4
+    # These two have no subject.
+    ALL_CANCELLED = 5
+    READ_TO_THE_END = 6
+
+    def about(self, subject: int) -> int:
+        return subject * _MARK_CODES + self
+
+
+_MARK_CODES = 8
+
+
+class Marks(NamedTuple):
+    codes: list[int]
+
+    def read(self) -> Iterable[tuple[Mark, int]]:
+        return ((Mark(code % _MARK_CODES), code // _MARK_CODES) for code in self.codes)
+
+
+class Lasted(NamedTuple):
+    """These are the program's longest spans so far, in seconds. They bound a replay's waits."""
+
+    work: float  # It was over one result or task.
+    gap: float  # It was before the program gave or cancelled a job.
 
 
 class Given(NamedTuple):
@@ -113,6 +156,9 @@ class InputEnded(NamedTuple):
 
 Record: TypeAlias = (
     RunBegan
+    | Watching
+    | Marks
+    | Lasted
     | Given
     | Confirmed
     | Signalled
@@ -130,6 +176,9 @@ Record: TypeAlias = (
 )
 _KINDS: dict[str, Any] = {
     "run": RunBegan,
+    "watching": Watching,
+    "marks": Marks,
+    "lasted": Lasted,
     "given": Given,
     "confirmed": Confirmed,
     "signalled": Signalled,
