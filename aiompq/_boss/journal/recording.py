@@ -1,0 +1,136 @@
+"""Turns what becomes of one group's jobs into records. It is the core's `GroupJournal`."""
+
+from __future__ import annotations
+
+from collections import deque
+from dataclasses import astuple
+from typing import Any
+
+from ..._protocol.exceptions import pack_error
+from ..._protocol.messages import Effects
+from ..._protocol.payload import Payload, Value
+from ..._scheduler.scheduler import Scheduler
+from ..._scheduler.work import Chunk
+from . import record_types as r
+from .matching import Match
+from .recorder import Recorder
+from .records import freeze
+from .witness import NO_EVENT, HandlerWitness, Witness
+
+
+class Recording:
+    def __init__(
+        self, recorder: Recorder, witness: Witness, scheduler: Scheduler, keeps_failures: bool
+    ) -> None:
+        """Without `keeps_failures` a failed job stays unfinished, and a resume runs it again."""
+        self._recorder = recorder
+        self._witness = witness
+        self._workers = scheduler.workers
+        self._keeps_failures = keeps_failures
+        # The journal's number for each unfinished job, by its index in the lane. A job that is
+        # not in here leaves no record, and neither do its children.
+        self._numbers: dict[int, int] = {}
+        # It has the event of each result that waits for the program, if that takes them singly.
+        self.unread: deque[int] | None = None
+
+    def follow_the_reader(self) -> None:
+        self.unread = deque()
+
+    def take_unread(self) -> int:
+        assert self.unread is not None
+        return self.unread.popleft()
+
+    def given(self, chunk: Chunk, matches: list[Match], is_input: bool, pace: r.Pace | None) -> int:
+        """Returns the number of the first of these new jobs."""
+        first = self._recorder.allot(len(chunk.items))
+        marks = [match.mark for match in matches]
+        items = list(map(freeze, chunk.items))
+        traits = matches[0].traits
+        self._recorder.note(r.Given(first, chunk.function, traits, items, marks, is_input, pace))
+        return first
+
+    def queued(self, index: int, number: int, count: int) -> None:
+        self._numbers.update((index + n, number + n) for n in range(count))
+        self._recorder.count_queued(number)
+
+    # As a `GroupJournal`
+
+    def submitted(self, chunk: Chunk, parents: list[int]) -> None:
+        worker = self._workers[self._recorder.frame_from]
+        held = next(c for c in worker.held if c.first <= parents[0] <= c.last)
+        known = [
+            (offset, parent)
+            for offset, job in enumerate(parents)
+            if (parent := self._numbers.get(held.index + job - held.first)) is not None
+        ]
+        if not known:
+            return
+        first = self._recorder.allot(len(known))
+        for number, (offset, _) in enumerate(known, first):
+            self._numbers[chunk.index + offset] = number
+        code = freeze(chunk.code)
+        numbers = [parent for _, parent in known]
+        items = [freeze(chunk.items[offset]) for offset, _ in known]
+        options = tuple(chunk.options)
+        self._recorder.note(r.Submitted(first, chunk.function, code, options, items, numbers))
+
+    def finished(self, index: int, results: list[Any], encoded: list[Value]) -> None:
+        found = [self._numbers.pop(at, None) for at in range(index, index + len(encoded))]
+        numbers = [number for number in found if number is not None]
+        frozen = [freeze(v) for v, number in zip(encoded, found, strict=True) if number is not None]
+        self._recorder.count_done(len(numbers))
+        event = self._recorder.note(r.Finished(numbers, frozen))
+        if self.unread is not None:
+            for result, number in zip(results, found, strict=True):
+                if result is not None:
+                    self.unread.append(NO_EVENT if number is None else event)
+                event += number is not None
+
+    def failed(self, job: Chunk, error: Exception, rank: int) -> None:
+        if (number := self._numbers.pop(job.index, None)) is None:
+            return
+        self._recorder.count_failure()
+        if self._keeps_failures:
+            code = freeze(job.code)
+            stored = r.StoredJob(job.function, code, tuple(job.options), freeze(job.items[0]))
+            packed = astuple(pack_error(error, "in an earlier run"))
+            event = self._recorder.note(r.Raised(number, rank, packed, stored))
+            if self.unread is not None:
+                self._witness.saw_at_once(event)
+        self._recorder.seal()
+
+    def acted(self, job: Chunk, effects: Effects) -> None:
+        if (number := self._numbers.get(job.index)) is not None:
+            self._recorder.note(r.Acted(number, effects.digests, effects.sheds, format1=False))
+
+    def task_sent(
+        self, chunk: Chunk, job: int, task: Payload, is_ask: bool
+    ) -> HandlerWitness | None:
+        if (number := self._numbers.get(chunk.index + job - chunk.first)) is None:
+            return None
+        event = self._recorder.note(r.Sent(number, freeze(task), is_ask, chunk.rank))
+        return HandlerWitness(self._witness, event)
+
+    def withdrawn(self, job: Chunk | None) -> None:
+        if job is None:
+            # They stay pending, so a resume runs them unless it cancels them too.
+            self._numbers.clear()
+        elif job.index in self._numbers:
+            self._recorder.count_cancelled()
+            self._recorder.note(r.Cancelled(self._numbers.pop(job.index)))
+
+    def dropped(self, chunk: Chunk) -> None:
+        self._recorder.note_dropped(self._forget(chunk))
+
+    def abandoned(self) -> None:
+        if self._recorder.frame_from:
+            self._recorder.tear()
+
+    def distrust(self, chunk: Chunk) -> None:
+        """The signal may have killed a job's program, so nothing more from that job is trusted."""
+        if self._forget(chunk):
+            self._recorder.note(r.Signalled())
+
+    def _forget(self, chunk: Chunk) -> list[int]:
+        indices = range(chunk.index, chunk.index + len(chunk.items))
+        return [self._numbers.pop(index) for index in indices if index in self._numbers]
