@@ -1,0 +1,144 @@
+"""One journal file during a run, with the parts that a queue and calls both need."""
+
+from __future__ import annotations
+
+import logging
+from typing import TYPE_CHECKING, Protocol
+
+import anyio
+
+from ..._errors import JournalError
+from ..._system import system
+from ..._system.handlers import Overhearing
+from .matching import Matcher
+from .past import DONE, FAILED, PENDING
+from .player import Audience, Player
+from .record_types import Superseded
+from .recorder import Recorder
+from .replay import Replay
+from .witness import Witness
+from .writer import Writer
+
+if TYPE_CHECKING:
+    from ..services import Services
+
+_log = logging.getLogger("aiompq")
+
+# No new job starts while one write has taken this long: a kill would lose too much.
+_MOST_SECONDS_BEHIND = 0.5
+
+
+class Owner(Audience, Protocol):
+    has_calls: bool
+
+    def tick(self, is_disk_slow: bool) -> None: ...
+    def superseded(self, root: int) -> None: ...
+    def run_is_stopping(self) -> None: ...
+
+
+async def load(services: Services, path: str, rerun_failed: bool) -> Writer:
+    writer = Writer(path, rerun_failed)
+    try:
+        await system.loops.in_thread(writer.loaded.wait)
+        if writer.error is not None:
+            raise writer.error
+        services.engine.check_usable()
+    except BaseException:
+        writer.close()
+        raise
+    return writer
+
+
+class OpenJournal:
+    """It is the core's `JournalInUse`."""
+
+    def __init__(
+        self, services: Services, writer: Writer, owner: Owner, shows_results: bool
+    ) -> None:
+        self.services = services
+        self._engine = services.engine
+        self._writer = writer
+        self._owner = owner
+        self.past = past = writer.past
+        self.matcher = Matcher(past, services.shares.old_digests)
+        self.recorder = Recorder(writer, shows_results)
+        self.replay = Replay(past, has_calls=owner.has_calls)
+        self.player = Player(self._engine.loop, past, self.replay, owner)
+        self.witness = Witness(self.recorder, past.script, self.replay, self.player.note_progress)
+        self._signals = Overhearing(self._note_signal_to_all)
+        self._everyone_is_signalled = False
+        self._has_warned_of_a_dict = False
+        self._engine.journals.append(self)
+        done, pending, failed = map(past.states.count, (DONE, PENDING, FAILED))
+        for observer in self._engine.observers:
+            observer.resumed(done, failed)
+        if past.states:
+            _log.info("aiompq: resuming %s, with %d jobs pending", past.log.file.path, pending)
+        if past.has_format1:
+            services.shares.old_digests()  # This lets old handles find their values.
+
+    @property
+    def error(self) -> JournalError | None:
+        return self._writer.error
+
+    def supersede(self, root: int) -> None:
+        self._owner.superseded(root)
+        self.replay.will_not_come(root)
+        self.recorder.note(Superseded(root))
+        if not self._has_warned_of_a_dict:
+            self._has_warned_of_a_dict = True
+            _log.warning(
+                "aiompq: %s runs again, because a dict in its arguments has another order than in "
+                "%s. If that dict is built from a set, sort the set.",
+                self.past.functions[root],
+                self.past.log.file.path,
+            )
+
+    async def close_in_a_thread(self) -> None:
+        if self in self._engine.journals:
+            self._engine.journals.remove(self)
+        self._stop_recording()
+        try:
+            with anyio.CancelScope(shield=True):
+                await system.loops.in_thread(self._writer.close)
+        finally:
+            # The first call may not have run, as asyncio's own cancellation passes any shield.
+            self._writer.close()
+
+    # As a `JournalInUse`
+
+    def frame_began(self, rank: int) -> None:
+        if self._everyone_is_signalled:
+            self._everyone_is_signalled = False
+            for worker in self._engine.scheduler.workers:
+                self._engine.distrust_jobs_on(worker)
+        self.recorder.begin_frame(rank)
+
+    def frame_ended(self) -> None:
+        self.recorder.end_frame()
+
+    def tick(self) -> None:
+        self.recorder.seal()
+        if self._writer.error is not None:
+            self._owner.fail(self._writer.error)
+        if not self._engine.pool.crew.have_own_processes:
+            self._signals.renew()
+        self._owner.tick(is_disk_slow=self._writer.seconds_behind() > _MOST_SECONDS_BEHIND)
+        self.player.ring()
+
+    def run_is_stopping(self) -> None:
+        self._owner.run_is_stopping()
+        self.player.ring()
+
+    def close(self) -> None:
+        self._stop_recording()
+        self._writer.close()
+
+    def _stop_recording(self) -> None:
+        self.recorder.seal()
+        self._signals.close()
+        self.player.ring()
+
+    def _note_signal_to_all(self) -> None:
+        """A signal handler calls this, so it is acted on only at the next frame."""
+        self._everyone_is_signalled = True

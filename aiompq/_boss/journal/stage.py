@@ -1,0 +1,122 @@
+"""Puts one group's jobs into the engine, and the old events of its jobs before the program."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from ..._errors import SerializationError
+from ..._job import DEFAULT_OPTIONS, JobOptions
+from ..._protocol.exceptions import PackedError, unpack_error
+from ..._protocol.messages import BOSS
+from ..._protocol.payload import load_value, weigh
+from ..._scheduler.work import FIRST_SUBMITTED_INDEX, Chunk
+from ..core.group import JobGroup
+from ..tasks.mailbox import Delivery
+from .matching import Match
+from .open_journal import OpenJournal
+from .past import CANCELLED, FAILED, PENDING
+from .record_types import Pace, Raised, Renamed, Returned, Sent, StoredJob
+from .recording import Recording
+from .witness import HandlerWitness
+
+_NO_INPUT = 2 * FIRST_SUBMITTED_INDEX  # It is the index of a result that is not an input's.
+
+
+class Stage:
+    def __init__(self, journal: OpenJournal, group: JobGroup, recording: Recording) -> None:
+        self.group = group
+        self._journal = journal
+        self._services = journal.services
+        self._past = journal.past
+        self._recording = recording
+        self._indices: dict[int, int] = {}  # They are those of inputs whose outcome is to come.
+        self._failed_roots: dict[int, Chunk] = {}  # They are as the program has given them now.
+        self._asks: dict[int, Delivery] = {}  # Their handlers may have to be cancelled.
+        group.keep_journal(recording)
+
+    # Jobs
+
+    def record_new(
+        self, chunk: Chunk, matches: list[Match], is_input: bool, pace: Pace | None
+    ) -> int:
+        """Returns the number of the first. They still have to be queued."""
+        for match in matches:
+            if match.supersedes is not None:
+                self._journal.supersede(match.supersedes)
+        self._journal.replay.new_job_given()
+        self._services.engine.repeats.merge(chunk)
+        return self._recording.given(chunk, matches, is_input, pace)
+
+    def recognise_old(self, chunk: Chunk, offset: int, index: int | None, match: Match) -> bool:
+        """The job is at `offset` in the chunk. Returns whether it still has to be queued."""
+        past = self._past
+        number = match.old
+        assert number is not None
+        if past.states[number] == CANCELLED:
+            # It is for the program to cancel it again, or not.
+            past.states[number] = PENDING
+            self._journal.recorder.count_revived()
+        if past.states[number] == PENDING:
+            if match.renamed:
+                renamed = Renamed(number, chunk.function, match.traits, match.mark)
+                self._journal.recorder.note(renamed)
+            return True
+        if index is not None:
+            self._indices[number] = index
+        if past.states[number] == FAILED:
+            self._failed_roots[number] = chunk.job(offset)
+        return False
+
+    def queue(self, chunk: Chunk, number: int, index: int | None = None) -> None:
+        at = self.group.lane.next_index if index is None else index
+        if effects := self._past.effects.pop(number, None):
+            chunk.alone = True
+            old_shares = self._services.shares.old_digests() if effects.format1 else None
+            self.group.remember(at, bytes(effects.digests), effects.sheds, old_shares)
+        self._recording.queued(at, number, len(chunk.items))
+        self._services.engine.add(chunk, index)
+
+    # Old events
+
+    def repeat_result(self, number: int, event: Returned) -> None:
+        job = self._past.actors[number]
+        index = self._indices.pop(job, _NO_INPUT)
+        function = self._past.functions[job]
+        try:
+            result = load_value(event.value, "the result of", function)
+        except SerializationError as error:
+            unknown = Chunk(self.group.lane, function, None, DEFAULT_OPTIONS, [None], 0, 0, index)
+            return self.group.hand_over_failure(unknown, error, BOSS)
+        if result is not None and self._recording.unread is not None:
+            self._recording.unread.append(number)
+            self._journal.replay.result_put(number)
+        self.group.hand_over(index, [result], [event.value])
+
+    def repeat_failure(self, number: int, event: Raised) -> None:
+        job = self._failed_roots.pop(event.number, None) or self.chunk_of(event.job)
+        job = replace(job, index=self._indices.pop(event.number, _NO_INPUT))
+        self._journal.witness.saw_at_once(number)
+        self.group.hand_over_failure(job, unpack_error(PackedError(*event.error)), event.rank)
+
+    def repeat_task(self, number: int, event: Sent) -> None:
+        """The tasks that one worker of one run has sent are handled one at a time."""
+        self._journal.replay.task_put(number)
+        witness = HandlerWitness(self._journal.witness, number)
+        context = self.group, self._past.script.run_of(number)
+        tasks = self._services.tasks
+        delivery = tasks.replay(self.group, event.task, event.is_ask, event.rank, context, witness)
+        if event.is_ask and not delivery.handled:
+            self._asks = {key: ask for key, ask in self._asks.items() if not ask.handled}
+            self._asks[number] = delivery
+
+    def cancel_handler(self, number: int) -> None:
+        if (ask := self._asks.pop(number, None)) is not None:
+            self._services.tasks.abandon(ask)
+
+    def chunk_of(self, job: StoredJob) -> Chunk:
+        options = JobOptions(*job.options)
+        options = DEFAULT_OPTIONS if options == DEFAULT_OPTIONS else options
+        items = [job.item]
+        return Chunk(
+            self.group.lane, job.function, job.code, options, items, weigh(items, job.code)
+        )
