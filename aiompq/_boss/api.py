@@ -15,7 +15,7 @@ from .core.group import JobGroup
 from .jobs.calls import AwaitedCall
 from .jobs.collectors import AsTheyFinish, ByRank, InInputOrder
 from .jobs.inputs import InputReader, JobReader, MapReader
-from .journal.journal import Journal, JournalPath
+from .journal.of_queues import JournalPath, QueueJournal
 from .queue import Queue
 from .services import Services
 from .tasks.handlers import Handler, registering
@@ -122,9 +122,9 @@ class Boss:
         if path is None:
             reader.start()
             return await group.finish()
-        journal = Journal(self._services, path)
+        journal = QueueJournal(self._services, path)
         finished = False
-        await journal.open(group, reader)
+        await journal.open(group, reader, shows_results=False)
         try:
             reader.start(journal)
             await group.finish()

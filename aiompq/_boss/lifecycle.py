@@ -71,8 +71,11 @@ async def _close(services: Services, raised: BaseException | None) -> None:
     try:
         await services.poller.wait_for_the_workers()
     finally:
+        journals = services.engine.journals
         observers = services.engine.observers
         try:
+            while journals:
+                journals.pop().close()
             while observers:
                 observers.pop().close()
         finally:

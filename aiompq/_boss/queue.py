@@ -16,7 +16,7 @@ from .core.handling import current_handling
 from .jobs.collectors import Stream
 from .jobs.for_each import ForEach
 from .jobs.inputs import JobReader
-from .journal.journal import Journal, JournalPath
+from .journal.of_queues import JournalPath, QueueJournal
 from .services import Services
 from .tasks.handlers import Handler, registering
 
@@ -54,7 +54,7 @@ class Queue(Generic[R]):
         self._floor = -math.inf
         self._jobs = jobs
         self._group: JobGroup | None = None
-        self._journal = None if journal is None else Journal(services, journal, rerun_failed)
+        self._journal = None if journal is None else QueueJournal(services, journal, rerun_failed)
         self._use = _Use.NOTHING_GIVEN
         # A journal needs to know which tasks of the event loop take results.
         self._readers: set[object] = set()
@@ -72,7 +72,7 @@ class Queue(Generic[R]):
         try:
             self._reader = JobReader(self._engine, group, self._jobs, self._stream.failures)
             if self._journal is not None:
-                await self._journal.open(group, self._reader)
+                await self._journal.open(group, self._reader, shows_results=True)
             self._reader.start(self._journal)
         except BaseException:
             group.close()
@@ -106,6 +106,7 @@ class Queue(Generic[R]):
     async def __anext__(self) -> R:
         if self._journal is not None:
             self._readers.add(self._loop.current_task())
+            self._come_back()
         if self._loop.starved:
             await self._loop.breathe()
         has_one_ready = self._stream.buffer and self._use is _BEING_READ
@@ -118,7 +119,8 @@ class Queue(Generic[R]):
         if operator.index(limit) < 1:
             raise ValueError(f"limit must be 1 or more, not {limit}")
         for_each = ForEach(self._open_group(), self._loop, self._stream, self._readers)
-        await for_each.run(fn, limit, self._wait_for_result, self._take)
+        self._come_back()
+        await for_each.run(fn, limit, self._wait_for_result, self._take, self._come_back)
 
     @property
     def floor(self) -> float:
@@ -204,10 +206,17 @@ class Queue(Generic[R]):
                 stream.note_reader_waits(False)
         return True
 
+    def _come_back(self) -> None:
+        """The current task has finished with its last result."""
+        if self._journal is not None and self._group is not None and not self._group.ended:
+            self._journal.reader_is_back(self._loop.current_task())
+
     def _take(self) -> R:
         group = self._open_group()
         was_full = self._stream.full
         result: R = self._stream.take()
+        if self._journal is not None:
+            self._journal.reader_takes_a_result(self._loop.current_task())
         if was_full and not self._stream.full:
             group.resume(Pause.UNREAD_RESULTS)
         return result

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from .._job import Info
-from .._protocol.messages import Effects
-from .._protocol.payload import Payload, Value
+from .._protocol.payload import Value
 from .._scheduler.work import Chunk, Lane
 
 
@@ -31,18 +30,6 @@ class Observer:
     ) -> None:
         """One job has failed or, with no `error`, has stopped because it was withdrawn."""
 
-    def acted(self, chunk: Chunk, effects: Effects) -> None:
-        """The chunk's first job has had these effects accepted, and has not finished."""
-
-    def signalled(self, rank: int) -> None:
-        """SIGINT or SIGTERM has reached this worker, whether or not that stops the run."""
-
-    def task_sent(self, chunk: Chunk, job: int, task: Payload, is_ask: bool) -> None:
-        pass
-
-    def withdrawn(self, lane: Lane, chunk: Chunk | None) -> None:
-        """One job or, for None, all of a lane's."""
-
     def dropped(self, chunk: Chunk) -> None:
         """These jobs were at or below their queue's floor."""
 
@@ -56,9 +43,6 @@ class Observer:
         pass
 
     def clock(self, rank: int, now: float) -> None:
-        pass
-
-    def frame_began(self, rank: int) -> None:
         pass
 
     def frame_ended(self) -> None:

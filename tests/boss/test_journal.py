@@ -228,7 +228,7 @@ async def test_other_files_are_refused_and_left_alone(tmp_path, capsys):
     text, foreign, newer, damaged = (tmp_path / name for name in "abcd")
     text.write_text("my thesis")
     shutil.copy(SAMPLE, newer)
-    for path, statement in ((foreign, "CREATE TABLE log (x)"), (newer, "PRAGMA user_version = 3")):
+    for path, statement in ((foreign, "CREATE TABLE log (x)"), (newer, "PRAGMA user_version = 4")):
         with closing(sqlite3.connect(path)) as db:
             db.execute(statement)
     damaged.write_bytes(SAMPLE.read_bytes().replace(b"builtins.abs", b"builtins.bin"))

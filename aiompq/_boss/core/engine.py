@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from itertools import count, groupby
 from typing import Any
 
-from ..._errors import AiompqError, QueueFull, Stopped
+from ..._errors import AiompqError, QueueFull, SerializationError, Stopped
 from ..._job import (
     DEFAULT_OPTIONS,
     Info,
@@ -23,7 +23,7 @@ from ..._pool_errors import WorkerLostError
 from ..._protocol import messages as m
 from ..._protocol.calls import dump_arguments, dump_function
 from ..._protocol.exceptions import unpack_error
-from ..._protocol.payload import Value, captured, dump, size_of, weigh
+from ..._protocol.payload import Value, captured, dump, load_values, size_of, weigh
 from ..._scheduler import planning
 from ..._scheduler.place import FINISHED
 from ..._scheduler.planning import AskToShed, Assign, RecallUnstarted
@@ -33,6 +33,7 @@ from ..._system import system
 from .collector import Collector
 from .feature import Handlers, Instructions
 from .group import Hold, JobGroup
+from .journalling import GroupJournal, JournalInUse
 from .loop import BossLoop
 from .pool import WorkerPool
 from .repeats import RepeatedBuffers
@@ -58,6 +59,7 @@ class Engine:
         self.repeats = RepeatedBuffers()
         self.groups: dict[Lane, JobGroup] = {}  # It has those that are not closed.
         self.observers: list[Observer] = []
+        self.journals: list[JournalInUse] = []
         self._workers_may_keep = attentive and options.batching and pool.crew.are_ranks
         self._thread = system.threads.ident()
         # It is a part of the memory, so that `QueueFull` comes before the out-of-memory killer.
@@ -144,6 +146,8 @@ class Engine:
         placed = self.scheduler.add(chunk, index, merge=parents is None)
         for observer in self.observers:
             observer.submitted(chunk, parents)
+        if parents is not None and group.journal is not None:
+            group.journal.submitted(chunk, parents)
         if not self.scheduler.workers:
             group.fail(WorkerLostError(f"no worker is left to run {chunk.function}"))
         elif not placed:
@@ -166,6 +170,8 @@ class Engine:
         for chunk in chunks:
             for observer in self.observers:
                 observer.dropped(chunk)
+            if (journal := self._journal_of(chunk)) is not None:
+                journal.dropped(chunk)
             # The chunk itself may linger in its backlog.
             chunk.items = [None] * len(chunk.items)
         for lane in lanes_of(chunks):
@@ -187,6 +193,17 @@ class Engine:
         collector.moved_to(own)
         group.notify()
         return own, chunk
+
+    def distrust_jobs_on(self, rank: int) -> None:
+        """SIGINT or SIGTERM has reached this worker, whether or not that stops the run."""
+        worker = self.scheduler.workers.get(rank)
+        for chunk in worker.held if worker else ():
+            if (journal := self._journal_of(chunk)) is not None:
+                journal.distrust(chunk)
+
+    def _journal_of(self, chunk: Chunk) -> GroupJournal | None:
+        group = self.groups.get(chunk.lane)
+        return None if group is None else group.journal
 
     # Jobs out
 
@@ -337,10 +354,32 @@ class Engine:
             group.release(Hold.RESULTS)
 
     def _deliver(self, rank: int, chunk: Chunk, values: list[Value], times: list[float]) -> None:
+        group = self.groups.get(chunk.lane) if chunk.place is FINISHED else None
+        try:
+            results = load_values(values, "the result of", chunk.function) if group else []
+        except SerializationError as error:
+            return self._deliver_one_by_one(rank, chunk, values, times, error)
         for observer in self.observers:
             observer.finished(rank, chunk, values, times)
-        if chunk.place is FINISHED and (group := self.groups.get(chunk.lane)):
-            group.jobs_done(chunk, values, rank)
+        if group is not None:
+            group.jobs_done(chunk.index, results, values)
+
+    def _deliver_one_by_one(
+        self,
+        rank: int,
+        chunk: Chunk,
+        values: list[Value],
+        times: list[float],
+        error: SerializationError,
+    ) -> None:
+        """A result that cannot be unpickled fails its own job, and no other."""
+        if len(values) == 1:
+            return self.settle_failure(rank, chunk, error, may_retry=False, times=times)
+        group = self.groups[chunk.lane]
+        group.hold(Hold.RESULTS)
+        for offset, value in enumerate(values):
+            self._deliver(rank, chunk.job(offset), [value], times[2 * offset : 2 * offset + 2])
+        group.release(Hold.RESULTS)
 
     def _on_failed(self, rank: int, message: m.Failed) -> None:
         self.scheduler.note_job_began(rank, system.clock.now())
@@ -350,14 +389,17 @@ class Engine:
             # A worker that cannot hear the boss during a job stops that job for any signal.
             place = self.pool.describe(rank)
             error = AiompqError(f"{chunk.function} was interrupted by a signal on {place}")
+        # A failure ends its frame. So its record is whole, even if it is about to fail its group.
+        for journal in self.journals:
+            journal.frame_ended()
         self.settle_failure(rank, chunk, error, message.may_retry, message.times)
 
     def _on_effects(self, rank: int, message: m.Effects) -> None:
         group, chunk = self.group_of(rank, self.scheduler.workers[rank].running.ticket)
         if group is not None:
             group.remember(chunk.index, message.digests, message.sheds)
-            for observer in self.observers:
-                observer.acted(chunk, message)
+            if group.journal is not None:
+                group.journal.acted(chunk, message)
 
     def _on_clock(self, rank: int, message: m.Clock) -> None:
         for observer in self.observers:

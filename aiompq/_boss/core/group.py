@@ -29,15 +29,15 @@ from typing import Any, Protocol
 
 import anyio
 
-from ..._errors import SerializationError
 from ..._observers.base import Observer
 from ..._protocol.messages import NO_HISTORY, History, ShedPoint
-from ..._protocol.payload import Value, load_value, load_values
+from ..._protocol.payload import Value
 from ..._scheduler.scheduler import Scheduler
 from ..._scheduler.work import Chunk, Lane
 from ..._states import Transitions
 from .collector import Collector
 from .handling import current_handling
+from .journalling import GroupJournal
 from .loop import BossLoop
 
 
@@ -125,6 +125,7 @@ class JobGroup:
         self._holds: dict[Hold, int] = {}  # It has no zeros.
         self.input: Input | None = None  # There is one while it is being read.
         self.handlers: Mapping[type, Callable[[Any], Any]] = {}  # They go before the boss's.
+        self.journal: GroupJournal | None = None
         self.opened_by = current_handling.get()
         if self.opened_by is not None:
             self.opened_by.note_opened(self)
@@ -181,42 +182,37 @@ class JobGroup:
 
     # Results
 
-    def jobs_done(self, chunk: Chunk, values: list[Value], rank: int) -> None:
+    def jobs_done(self, index: int, results: list[Any], encoded: list[Value]) -> None:
+        self._pasts.pop(index, None)
+        if self.journal is not None:
+            self.journal.finished(index, results, encoded)
+        self.hand_over(index, results, encoded)
+
+    def job_failed(self, chunk: Chunk, error: Exception, rank: int) -> None:
         self._pasts.pop(chunk.index, None)
-        try:
-            results = load_values(values, "the result of", chunk.function)
-        except SerializationError:
-            return self._deliver_one_by_one(chunk, values, rank)
-        self.collector.deliver(chunk.index, results, values)
+        if self.journal is not None:
+            self.journal.failed(chunk, error, rank)
+        self.hand_over_failure(chunk, error, rank)
+
+    def hand_over(self, index: int, results: list[Any], encoded: list[Value]) -> None:
+        """These may also come from a journal."""
+        self.collector.deliver(index, results, encoded)
         if self.collector.full:
             self.pause(Pause.UNREAD_RESULTS)
         has_news_for_a_reader = self._changed is not None and self.collector.unread
         if has_news_for_a_reader or not (self.lane.unfinished or self._holds):
             self.notify()
 
-    def job_failed(self, chunk: Chunk, error: Exception, rank: int) -> None:
-        self._pasts.pop(chunk.index, None)
+    def hand_over_failure(self, chunk: Chunk, error: Exception, rank: int) -> None:
         if self.collector.absorb(chunk, error, rank):
             self.notify()
         else:
             self.fail(error)
 
-    def _deliver_one_by_one(self, chunk: Chunk, values: list[Value], rank: int) -> None:
-        self.hold(Hold.RESULTS)
-        for offset, value in enumerate(values):
-            try:
-                result = load_value(value, "the result of", chunk.function)
-            except SerializationError as error:
-                self.job_failed(chunk.job(offset), error, rank)
-            else:
-                self.collector.deliver(chunk.index + offset, [result], [value])
-        self.release(Hold.RESULTS)
-        self.notify()
-
     # What jobs have done in earlier runs
 
-    def guard(self) -> None:
-        """Any of its jobs may have to run again."""
+    def keep_journal(self, journal: GroupJournal) -> None:
+        self.journal = journal
         self.guarded = True
 
     def remember(
@@ -281,8 +277,8 @@ class JobGroup:
     def withdraw(self, job: int) -> Chunk | None:
         """Returns the job, or None if it has ended."""
         if chunk := self._scheduler.withdraw(self.lane, job):
-            for observer in self._observers:
-                observer.withdrawn(self.lane, chunk)
+            if self.journal is not None:
+                self.journal.withdrawn(chunk)
             self.made_room()
             self.notify()
         return chunk
@@ -290,8 +286,8 @@ class JobGroup:
     def withdraw_all(self) -> None:
         self._scheduler.withdraw_all(self.lane)
         self._pasts.clear()
-        for observer in self._observers:
-            observer.withdrawn(self.lane, None)
+        if self.journal is not None:
+            self.journal.withdrawn(None)
         self._loop.wake_poller()
         self.notify()
 
@@ -322,6 +318,8 @@ class JobGroup:
     def _abandon_the_rest(self) -> None:
         for observer in self._observers:
             observer.abandoned(self.lane, input_unread=self.input is not None)
+        if self.journal is not None:
+            self.journal.abandoned()
         self.withdraw_all()
         while self._on_end:
             self._on_end.pop(0)()

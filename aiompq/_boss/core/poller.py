@@ -108,8 +108,8 @@ class Poller:
         worker = engine.scheduler.workers.get(rank)
         if worker is None:
             return self._pool.overhear(rank, messages, self._handlers_for_the_written_off)
-        for observer in engine.observers:
-            observer.frame_began(rank)
+        for journal in engine.journals:
+            journal.frame_began(rank)
         unhandled = iter(messages)
         for message in unhandled:
             handler = self._handlers.get(type(message))
@@ -122,6 +122,8 @@ class Poller:
             if worker.held:
                 observer.running(rank, worker.running)
             observer.frame_ended()
+        for journal in engine.journals:
+            journal.frame_ended()
 
     def _handle_deaths(self) -> None:
         for rank in self._pool.take_deaths():
@@ -143,6 +145,8 @@ class Poller:
         if self._run.is_open:
             for observer in self._engine.observers:
                 observer.tick(now, self._engine.info())
+            for journal in list(self._engine.journals):
+                journal.tick()
 
     def _step_and_tick(self) -> bool:
         self._tick_if_due(system.clock.now())

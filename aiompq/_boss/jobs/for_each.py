@@ -38,6 +38,7 @@ class ForEach:
         limit: int,
         wait_for_result: Callable[[], Awaitable[bool]],
         take: Callable[[], Any],
+        come_back: Callable[[], None],
     ) -> None:
         try:
             async with self._loop.task_group() as start:
@@ -47,7 +48,7 @@ class ForEach:
                         self._tasks += wanted
                         self._group.hold(Hold.FOR_EACH, wanted)
                         for _ in range(wanted):
-                            start(partial(self._work_through_results, fn, take))
+                            start(partial(self._work_through_results, fn, take, come_back))
                         await (self._loop.breathe() if wanted else self._group.changed())
                 except Exception as error:
                     self._errors.append(error)
@@ -61,13 +62,14 @@ class ForEach:
             raise self._errors[0]
 
     async def _work_through_results(
-        self, fn: Callable[[Any], object], take: Callable[[], Any]
+        self, fn: Callable[[Any], object], take: Callable[[], Any], come_back: Callable[[], None]
     ) -> None:
         task = self._loop.current_task()
         self._readers.add(task)
         try:
             while self._results and not self._errors:
                 await in_own_context(fn, take())
+                come_back()
                 if self._loop.starved:
                     await self._loop.breathe()
         except (Exception, SystemExit) as error:

@@ -1,6 +1,13 @@
-"""Remembers what one queue has finished, so that it can be resumed. See docs/recovery.md.
+"""Remembers what a queue or some calls have finished, for a resume. See docs/recovery.md.
 
-`journal` is what a queue talks to. It asks `matching` whether a job that the program gives is an
-old one, has `replay` deliver what that job did, and has `recorder` note whatever is new. `past` is
-an index of the `records`, which `writer` appends to the `file`. `reader` is `read_journal`.
+`of_queues` and `of_calls` are what the boss talks to, and `open_journal` has their common parts.
+They ask `matching` whether a job that the program gives is an old one.
+
+On the way to the disk, a `recording` notes what becomes of a group's jobs, and the `witness` what
+the program sees. The `recorder` gathers those `records`, for the `writer` and its `file`.
+
+On the way back, `past` is an index of the records, and its `script` has the order of showing. The
+`replay` chooses the next step, and the `player` carries it out on a group's `stage`.
+
+`reader` is `read_journal`.
 """

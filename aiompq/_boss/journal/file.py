@@ -18,7 +18,7 @@ from zlib import crc32
 from ..._errors import JournalError
 from ..._system import system
 
-JOURNAL_VERSION = 2
+JOURNAL_VERSION = 3
 
 _APPLICATION_ID = int.from_bytes(b"aMPQ")
 _ROW_BYTES = 4 << 20  # SQLite copies a row whole, and takes 1 GB at most
@@ -31,7 +31,7 @@ _SCHEMA = f"""
     INSERT INTO counts VALUES (0, 0, 0, 0);
     COMMIT;
 """
-# Part of the first write, so that a file of format 1 stays as it is until there is news for it.
+# Part of the first write, so that an older file stays as it is until there is news for it.
 _UPGRADE = (
     "CREATE TABLE IF NOT EXISTS parts (sha256 BLOB, checksum INTEGER, data BLOB)",
     "CREATE INDEX IF NOT EXISTS parts_by_sha256 ON parts (sha256)",

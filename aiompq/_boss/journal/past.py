@@ -1,8 +1,8 @@
 """An index of what earlier runs have left. It holds no results and no arguments.
 
 A job that the program gave is a *root*. Its *events* are all that it and its descendants have
-submitted, sent and returned. They are numbered in the order in which they happened, and each root's
-are chained, so that they can be replayed once the program has given that root again.
+submitted, sent and returned. They are numbered in the order in which they arrived. The `Script` has
+the order in which the program was shown them.
 """
 
 from __future__ import annotations
@@ -11,7 +11,9 @@ import sys
 from array import array
 from bisect import bisect_right
 from collections import defaultdict, deque
+from collections.abc import Iterable
 from dataclasses import dataclass, field
+from itertools import repeat
 from typing import NamedTuple
 
 from ..._protocol.digest import DIGEST_BYTES
@@ -19,8 +21,8 @@ from ..._protocol.messages import ShedPoint
 from . import record_types as r
 from .format1 import UNKNOWN_JOB
 from .records import RecordReader
+from .script import Kind, Script
 
-NO_EVENT = -1
 PENDING, DONE, FAILED, CANCELLED, SUPERSEDED = range(5)
 
 
@@ -45,7 +47,8 @@ class Past:
         self.states = bytearray()
         self.functions: list[str] = []
         self.roots = array("q")
-        self.first_events = array("q")
+        self.is_input = bytearray()
+        self.may_come_again = bytearray()  # A replay waits for the program to give such a job.
         self.required = bytearray()  # It is an error if the program does not give such a job again.
         self.effects: defaultdict[int, PastEffects] = defaultdict(PastEffects)
         # It has the rest of each fingerprint that is longer than a digest.
@@ -55,7 +58,6 @@ class Past:
         self.dropped: set[int] = set()
         # These are by event.
         self.actors = array("q")
-        self.next_events = array("q")
         self.void = bytearray()  # It marks the failures that no longer count.
         # These have the roots by their content, oldest first.
         self.inputs: dict[bytes, int | deque[int]] = {}
@@ -63,8 +65,13 @@ class Past:
         self.trait_names: defaultdict[str, set[frozenset[str]]] = defaultdict(set)
         self.has_format1 = False
         self.input_ended = False
+        self.script = Script()
+        self.longest_work = 0.0
+        self.longest_gap = 0.0
 
-        self._last_events = array("q")
+        self._frame_ends = array("q")
+        self._has_events = bytearray()  # It is by job.
+        self._shows_results = True
         self._batch_starts: list[int] = []
         self._pythons: list[str | None] = []
         self._python: str | None = None
@@ -74,8 +81,8 @@ class Past:
         self._latest_root = 0
         for batch in range(log.batches):
             self._batch_starts.append(len(self.actors))
-            for record in log.records(batch):
-                self._add(record)
+            for frame in log.frames(batch):
+                self._add_frame(frame)
             self._pythons.append(self._python)
         self._finish(rerun_failed)
 
@@ -86,6 +93,17 @@ class Past:
 
     def python_of(self, batch: int) -> str | None:
         return self._pythons[batch]
+
+    def end_of_frame(self, event: int) -> int:
+        """The first event that has arrived later than this one, and not together with it."""
+        return self._frame_ends[bisect_right(self._frame_ends, event)] if event >= 0 else 0
+
+    def _add_frame(self, records: list[r.Record]) -> None:
+        events_before = len(self.actors)
+        for record in records:
+            self._add(record)
+        if len(self.actors) > events_before:
+            self._frame_ends.append(len(self.actors))
 
     def _add(self, record: r.Record) -> None:
         match record:
@@ -101,6 +119,17 @@ class Past:
             case r.RunBegan():
                 self._python = record.python
                 self._provisional = []
+                self._shows_results = True
+                self.script.begin_run()
+            case r.Watching():
+                self._shows_results = record.shows_results
+                self.script.stop_guessing()
+            case r.Marks():
+                for mark, subject in record.read():
+                    self.script.add_mark(mark, subject)
+            case r.Lasted():
+                self.longest_work = max(self.longest_work, record.work)
+                self.longest_gap = max(self.longest_gap, record.gap)
             case r.Confirmed():
                 for number in self._provisional or ():
                     self.required[number] = True
@@ -125,12 +154,22 @@ class Past:
             case r.Excused():
                 for number in record.numbers:
                     self.required[number] = False
+                    self.may_come_again[number] = False
             case r.Superseded():
                 self._end(record.number, SUPERSEDED)
             case r.InputEnded():
                 self.input_ended = True
-        for actor in r.actors_of(record):
-            self._add_event(actor)
+        for actor, kind in zip(r.actors_of(record), self._kinds_of(record), strict=False):
+            self._add_event(actor, kind)
+
+    def _kinds_of(self, record: r.Record) -> Iterable[Kind]:
+        if isinstance(record, r.Sent):
+            return [Kind.ASK if record.is_ask else Kind.TELL]
+        if isinstance(record, r.Finished) and self._shows_results:
+            return [Kind.UNSEEN if value is None else Kind.RESULT for value in record.values]
+        if isinstance(record, r.Raised) and self._shows_results:
+            return [Kind.FAILURE]
+        return repeat(Kind.UNSEEN)
 
     def _add_roots(self, given: r.Given) -> None:
         if given.traits is None:
@@ -141,35 +180,35 @@ class Past:
             self._latest_root = root
             self._add_job(given.function, root)
             self._marks[root] = _Mark(mark, given.is_input)
+            self.is_input[root] = given.is_input
+            self.may_come_again[root] = True
             if self._provisional is None:
                 self.required[-1] = True
             else:
                 self._provisional.append(root)
         if given.pace is not None:
             self.paces[given.first] = given.pace
+            self.longest_gap = max(self.longest_gap, given.pace.gap)
 
     def _add_job(self, function: str, root: int) -> None:
         self.states.append(PENDING)
         self.functions.append(sys.intern(function))
         self.roots.append(root)
         self.required.append(False)
-        self.first_events.append(NO_EVENT)
-        self._last_events.append(NO_EVENT)
+        self.is_input.append(False)
+        self.may_come_again.append(False)
+        self._has_events.append(False)
+        self.script.add_job()
 
     def _root_of(self, actor: int) -> int:
         """The root given last is a safe guess: an unchanged program gives it before the event."""
         return self._latest_root if actor == UNKNOWN_JOB else self.roots[actor]
 
-    def _add_event(self, actor: int) -> None:
+    def _add_event(self, actor: int, kind: Kind) -> None:
         root = self._root_of(actor)
-        event = len(self.actors)
-        if self._last_events[root] == NO_EVENT:
-            self.first_events[root] = event
-        else:
-            self.next_events[self._last_events[root]] = event
-        self._last_events[root] = event
+        self._has_events[root] = True
+        self.script.add_event(kind, actor, root)
         self.actors.append(actor)
-        self.next_events.append(NO_EVENT)
         self.void.append(False)
 
     def _end(self, number: int, state: int) -> None:
@@ -186,12 +225,13 @@ class Past:
                 if self.states[root] == SUPERSEDED:
                     self.states[number] = SUPERSEDED
                     self.required[number] = False
+                    self.may_come_again[number] = False
         # The newest comes first.
         while self._marks:
             number, (mark, is_input) = self._marks.popitem()
             if self.states[number] == SUPERSEDED:
                 continue
-            if not is_input and self.first_events[number] == NO_EVENT:
+            if not is_input and not self._has_events[number]:
                 self.required[number] = False  # It has left no trace, so nothing would be lost.
             if len(mark) > DIGEST_BYTES:
                 self.orders[number] = mark[DIGEST_BYTES:]
@@ -202,4 +242,5 @@ class Past:
                 equal.appendleft(number)
             elif equal != number:
                 table[mark] = deque([number, equal])
-        del self._last_events
+        self.script.finish()
+        del self._has_events

@@ -6,8 +6,8 @@ import io
 import pickle
 import sys
 from collections.abc import Iterable, Iterator
-from functools import lru_cache
 from hashlib import sha256
+from itertools import chain
 from typing import Any
 
 from ..._errors import JournalError
@@ -19,7 +19,6 @@ from .record_types import Event, Record, events_of, from_stored, to_stored
 PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
 
 _BATCH_BYTES = 256 * 1024
-_CACHED_BATCHES = 8
 
 
 class ForeignCode(JournalError):
@@ -65,16 +64,21 @@ class RecordReader:
         self.file = file
         self.batches = file.count_batches()
         self._format1 = Format1()
-        self.events = lru_cache(_CACHED_BATCHES)(self._events)
 
     def records(self, batch: int) -> Iterator[Record]:
+        return chain.from_iterable(self.frames(batch))
+
+    def frames(self, batch: int) -> Iterator[list[Record]]:
+        """The records of each were sealed together."""
         data = self.file.read_batch(batch)
         stream = io.BytesIO(data)
         unpickler = pickle.Unpickler(stream)
         while stream.tell() < len(data):
-            for stored in unpickler.load():
-                translated = self._format1.translate(stored)
-                yield from_stored(stored) if translated is None else translated
+            yield list(map(self._read, unpickler.load()))
+
+    def _read(self, stored: tuple[Any, ...]) -> Record:
+        translated = self._format1.translate(stored)
+        return from_stored(stored) if translated is None else translated
 
     def thaw(self, stored: Any, python: str | None) -> Any:
         """The payload again. `python` is the version that stored it, if that is known."""
@@ -92,7 +96,7 @@ class RecordReader:
             )
         return stored
 
-    def _events(self, batch: int) -> list[Event]:
+    def events(self, batch: int) -> list[Event]:
         return [event for record in self.records(batch) for event in events_of(record)]
 
 

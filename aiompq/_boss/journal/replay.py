@@ -1,245 +1,327 @@
-"""Delivers again what the jobs of earlier runs have done, once the program has given their roots.
+"""Decides which step of the `Script` comes next. `player.py` carries it out.
 
-Events come in their old order, because a program that submits jobs in answer to results may only
-give the same jobs again if it sees the same sequence. So an event waits for the earlier ones whose
-roots have not been given yet, for as long as the program is still reacting to what it has got.
-No new job starts meanwhile: the handlers have to rebuild their state, and the program may cancel.
+A step is *due* once the program has given its root again. Due steps come in their old order, and
+each waits until the program has done what it had done before that step the first time:
+
+| it waits until | `Awaited` |
+|---|---|
+| the jobs that were given before it have been given | `GIFT` |
+| what was cancelled before it has been cancelled | `CANCEL` |
+| the program has seen, and finished with, all that it had by then | `WORK` |
+| a call that had failed has run again | `OUTCOME` |
+
+The same program does all of that by itself, so its order depends on no clock. One that has been
+changed may never do it. So a wait has a limit, after which the player calls `give_up`.
 """
 
 from __future__ import annotations
 
 import heapq
-from collections import deque
-from collections.abc import Callable
-from functools import partial
-from typing import Any
+import math
+from bisect import bisect_right
+from enum import StrEnum, auto
+from itertools import chain
+from typing import NamedTuple
 
-import anyio
+from .past import Past
+from .script import NO_STEP, Act, OldRun
 
-from ..._errors import JournalError
-from ..._job import DEFAULT_OPTIONS, JobOptions
-from ..._protocol.exceptions import PackedError, unpack_error
-from ..._protocol.messages import BOSS
-from ..._protocol.payload import Payload, Value, weigh
-from ..._scheduler.work import FIRST_SUBMITTED_INDEX, Chunk
-from ..._system import system
-from ..core.group import Hold, JobGroup, Pause
-from ..services import Services
-from ..tasks.mailbox import Delivery
-from .format1 import UNKNOWN_JOB
-from .past import FAILED, NO_EVENT, PENDING, Past
-from .record_types import ChildBorn, Event, Raised, Returned, Sent, StoredJob
+# Each is added to twice the longest that the program has taken for such a thing.
+_SECONDS_FOR_A_GIFT = 1.0
+_SECONDS_FOR_WORK = 60.0
+# The order of formats 1 and 2 is a guess, which even the same program may be unable to follow.
+_SECONDS_FOR_GUESSED_WORK = 1.0
+_NO_PATIENCE = 1e-3
+_MOST_GUESSED_TASKS_AT_WORK = 1024
 
-# How long a program may show no progress before it is taken to be waiting for something else.
-_PATIENCE = 1.0
-_MOST_UNHANDLED_BYTES = 4 << 20
-_TASK_BYTES = 256
-_NO_INPUT = 2 * FIRST_SUBMITTED_INDEX  # It is the index of a result that is not an input's.
+
+class Awaited(StrEnum):
+    GIFT = auto()
+    CANCEL = auto()
+    WORK = auto()
+    OUTCOME = auto()
+
+
+class Wait(NamedTuple):
+    awaited: Awaited
+    seconds: float  # They count from the program's latest progress.
+
+
+class Step(NamedTuple):
+    act: Act
+    subject: int
+    root: int
+
+
+class _Due(NamedTuple):
+    """The least comes first."""
+
+    turn: int  # It is the step's position, or that of its call's answer if that is earlier.
+    position: int
+    root: int
 
 
 class Replay:
-    def __init__(
-        self,
-        services: Services,
-        group: JobGroup,
-        past: Past,
-        restore: Callable[[Chunk, int], None],
-        is_reading_old_inputs: Callable[[], bool],
-        may_begin: Callable[[], bool],
-    ) -> None:
-        """`restore` queues an unfinished job."""
-        self._services = services
-        self._group = group
+    def __init__(self, past: Past, has_calls: bool) -> None:
+        self._has_calls = has_calls
         self._past = past
-        self._restore = restore
-        self._is_reading_old_inputs = is_reading_old_inputs
-        self._may_begin = may_begin
-        # It is a heap of each root's next event, with that root.
-        self._due: list[tuple[int, int]] = []
-        # They are those of the inputs whose result is still to come.
-        self._indices: dict[int, int] = {}
-        self._failed_roots: dict[int, Chunk] = {}  # They are as the program has given them now.
-        self._dropped: set[int] = set()  # These are the cancelled jobs and their descendants.
-        self._program_submits = bool(past.submissions)
-        self._reached = -1
-        self._batch = -1
-        self._events: list[Event] = []  # They are those of that batch.
-        self._deliveries: deque[Delivery] = deque()
-        self._delivery_bytes = 0
-        self._asks: dict[int, Delivery] = {}  # They are by the job that has asked.
-        self._running = self._results_since_task = False
-        self.gifts = 0  # It counts the jobs that the program has given, as a sign of its progress.
+        self._script = past.script
+        self._due: list[_Due] = []  # It is a heap, with the next step of each given root.
+        self._is_given = bytearray(len(past.states))
+        self._next_gift = 0  # No earlier job is waited for any more.
+        self._next_cancel_of_all = 0
+        self._phase = 0
+        self._input_has_ended = False
+        self._latest_event = -1  # It is the latest to have arrived, of those that were repeated.
+        # The program has yet to see these events, or to finish with them.
+        self._unseen_results: set[int] = set()
+        self._unseen_tasks: set[int] = set()
+        self._at_work: set[int] = set()
+        self._with_outcome: set[int] = set()
+        # For a job, and for a root with all its descendants: the first event that it has lost.
+        self._job_cutoffs: dict[int, int] = {}
+        self._root_cutoffs: dict[int, int] = {}
+        self._follows_work = True
+        self._has_new_jobs = False
+        self._share_of_patience = 1.0
+        self._run_of_that_share: OldRun | None = None
 
-    def begin(self, root: int, chunk: Chunk, offset: int, index: int | None) -> None:
-        """The program has given this root again, as the job at `offset` in the chunk."""
-        if (event := self._past.first_events[root]) == NO_EVENT:
-            return
-        heapq.heappush(self._due, (event, root))
-        if index is not None and self._past.states[root] != PENDING:
-            self._indices[root] = index
-        if self._past.states[root] == FAILED:
-            self._failed_roots[root] = chunk.job(offset)
-        self.start()
+    # What the program does
+
+    def given(self, root: int) -> bool:
+        """Returns whether the root has any steps."""
+        self._is_given[root] = True
+        return self._make_due(root, self._script.first_steps[root])
+
+    def is_late(self, root: int) -> bool:
+        return root < self._next_gift and self._script.has_steps(root) and self._is_expected(root)
+
+    def will_not_come(self, root: int) -> None:
+        self._is_given[root] = True
+
+    def new_job_given(self) -> None:
+        self._has_new_jobs = True
+
+    def input_ended(self) -> None:
+        self._input_has_ended = True
+
+    def read_to_the_end(self) -> None:
+        self._phase += 1
+
+    def seen(self, event: int) -> None:
+        self._unseen_results.discard(event)
+        self._unseen_tasks.discard(event)
+
+    def finished_with(self, event: int) -> None:
+        self.seen(event)
+        self._at_work.discard(event)
+
+    def has_its_outcome(self, root: int) -> None:
+        self._with_outcome.add(root)
+
+    def cancelled(self, root: int) -> None:
+        """What had arrived from that job by then still comes, as it does without a journal."""
+        self._job_cutoffs.setdefault(root, self._old_cutoff(root) or self._present_cutoff())
+
+    def all_cancelled(self) -> None:
+        cutoff = self._present_cutoff()
+        if self._awaits_a_cancel_of_all(self._turn_of_the_next_show()):
+            cutoff = self._script.cancels_of_all[self._next_cancel_of_all].events
+            self._next_cancel_of_all += 1
+        for due in self._due:
+            self._root_cutoffs.setdefault(due.root, cutoff)
+
+    def call_withdrawn(self, root: int) -> None:
+        self._job_cutoffs[root] = 0
+        self._root_cutoffs[root] = 0
+        self._with_outcome.add(root)
+
+    # What the player does
+
+    def result_put(self, event: int) -> None:
+        self._unseen_results.add(event)
+        self._at_work.add(event)
+
+    def task_put(self, event: int) -> None:
+        self._unseen_tasks.add(event)
+        self._at_work.add(event)
+
+    def lost_child(self, child: int) -> None:
+        self._job_cutoffs[child] = 0
+
+    def has_lost(self, step: Step) -> bool:
+        """Whether the step's event comes too late, because its job has been cancelled."""
+        event = step.subject
+        of_the_job = self._job_cutoffs.get(self._past.actors[event], math.inf)
+        return event >= min(of_the_job, self._root_cutoffs.get(step.root, math.inf))
+
+    def is_withdrawn(self, root: int) -> bool:
+        """Whether even its children that were born in time have been cancelled."""
+        return root in self._root_cutoffs
+
+    def pop(self) -> bool:
+        """The step that `next` has returned is being taken. Returns whether its root has more."""
+        _, position, root = heapq.heappop(self._due)
+        script = self._script
+        act = script.acts[position]
+        if act == Act.ANSWER:
+            self._with_outcome.discard(root)
+            return False
+        if act in (Act.DELIVER, Act.SHOW_RESULT, Act.SHOW_AT_ONCE):
+            self._latest_event = max(self._latest_event, script.subjects[position])
+        return self._make_due(root, script.next_steps[position])
+
+    def give_up(self, awaited: Awaited) -> bool:
+        """Returns whether that changes an order which a run has recorded."""
+        is_recorded = not self._script.run_at(self._turn()).is_guessed
+        if awaited is Awaited.WORK:
+            self._follows_work = False
+            self._at_work.clear()
+            return is_recorded
+        # So all the waits that are in vain take twice as long as the first at most.
+        self._share_of_patience /= 2
+        if awaited is Awaited.GIFT:
+            self._next_gift += 1
+        elif self._awaits_a_cancel_of_all(self._turn()):
+            self._next_cancel_of_all += 1
+        else:
+            self._script.acts[self._due[0].position] = Act.NOTHING
+        return is_recorded
+
+    # What comes next
 
     @property
-    def has_events_due(self) -> bool:
+    def has_steps_due(self) -> bool:
         return bool(self._due)
 
-    def start(self) -> None:
-        if not self._running:
-            self._running = True
-            self._group.hold(Hold.REPLAY)
-            self._group.pause(Pause.REPLAY)
-            self._services.engine.loop.spawn(self._run)
+    @property
+    def awaits_an_input(self) -> bool:
+        return self._awaits_a_gift() and self._past.is_input[self._next_gift] == 1
 
-    def cancel(self, root: int | None) -> None:
-        if root is None:
-            self._due.clear()
-        else:
-            self._dropped.add(root)
+    def next(self) -> Step | Wait | None:
+        """It is None while the jobs that are unfinished or new may run."""
+        if self._awaits_a_gift():
+            return Wait(Awaited.GIFT, self._patience_for_a_gift())
+        if not self._due:
+            return self._wait_for_guessed_reactions()
+        turn, position, root = self._due[0]
+        if self._awaits_a_cancel_of_all(turn):
+            return Wait(Awaited.CANCEL, self._patience_for_a_gift())
+        step = Step(Act(self._script.acts[position]), self._script.subjects[position], root)
+        if step.act is Act.AWAIT_CANCEL and root not in self._job_cutoffs:
+            return Wait(Awaited.CANCEL, self._patience_for_a_gift())
+        if step.act is Act.ANSWER and root not in self._with_outcome:
+            return Wait(Awaited.OUTCOME, math.inf)
+        if self._follows_work and self._awaits_work(step):
+            return Wait(Awaited.WORK, self._patience_for_work())
+        return step
 
-    async def _run(self) -> None:
-        group = self._group
-        try:
-            while not (group.ended or self._may_begin()):
-                await anyio.sleep(0.002)
-            while not group.ended:
-                while self._due and not group.ended:
-                    await self._step()
-                await self._wait_while(lambda: not self._due and self._is_reacting())
-                if not self._due:
-                    break
-        except JournalError as error:
-            group.fail(error)
-        self._running = False
-        group.resume(Pause.REPLAY)
-        group.release(Hold.REPLAY)
+    def _awaits_work(self, step: Step) -> bool:
+        match step.act:
+            case Act.AWAIT_END:
+                return step.subject in self._at_work
+            case Act.SHOW_RESULT:
+                # Results that follow each other are taken in their order anyway.
+                return bool(self._unseen_tasks)
+            case Act.SHOW_AT_ONCE | Act.ANSWER | Act.CANCEL_HANDLER:
+                is_crowded = len(self._at_work) > _MOST_GUESSED_TASKS_AT_WORK
+                is_guessed = is_crowded and self._script.run_at(self._turn()).is_guessed
+                return bool(self._unseen_results or self._unseen_tasks or is_guessed)
+        # Whatever no run has shown comes after all that one has.
+        is_unshown = self._turn() >= self._script.shown_steps
+        return is_unshown and self._has_unseen_shows()
 
-    async def _step(self) -> None:
-        group = self._group
-        past = self._past
-        due = self._due
-        if self._services.engine.loop.starved:
-            return await self._services.engine.loop.breathe()
-        if group.collector.full:
-            return await anyio.sleep(0.001)
-        event, root = first = due[0]
-        actor = past.actors[event]
-        if past.void.find(0, self._reached + 1, event) >= 0:
-            await self._wait_while(lambda: due[:1] == [first] and self._is_reacting())
-        if (ask := self._asks.pop(actor, None)) and not ask.handled:
-            await self._wait_while(lambda: not ask.handled)
-        if self._unhandled_bytes() > _MOST_UNHANDLED_BYTES:
-            await self._wait_while(lambda: 2 * self._unhandled_bytes() > _MOST_UNHANDLED_BYTES)
-            self._forget_deliveries_beyond(_MOST_UNHANDLED_BYTES // 2)
-        content = await self._event(event)
-        repeat = await self._prepare(event, content)
-        if isinstance(content, Sent) and self._results_since_task and self._program_submits:
-            # The handler may change what the program submits in answer to the earlier results.
-            self._results_since_task = False
-            await self._wait_while(lambda: due[:1] == [first] and self._is_reacting())
-        if group.ended or due[:1] != [first]:
-            return  # The program has given or cancelled something meanwhile.
-        self._reached = max(self._reached, event)
-        if past.next_events[event] == NO_EVENT:
-            heapq.heappop(due)
-        else:
-            heapq.heapreplace(due, (past.next_events[event], root))
-        if actor in self._dropped:
-            if isinstance(content, ChildBorn):
-                self._dropped.add(content.child)
-        elif repeat is not None:
-            repeat()
+    def _has_unseen_shows(self) -> bool:
+        marked = self._script.marked
+        return any(marked[event] for event in chain(self._unseen_results, self._unseen_tasks))
 
-    async def _event(self, number: int) -> Event:
-        batch, position = self._past.locate(number)
-        if batch != self._batch:
-            self._events = await system.loops.in_thread(self._past.log.events, batch)
-            self._batch = batch
-        return self._events[position]
-
-    async def _prepare(self, number: int, event: Event) -> Callable[[], None] | None:
-        """Loads what the event needs. Returns a call that repeats it without awaiting, or None."""
-        actor = self._past.actors[number]
-        if self._past.void[number]:
-            return None
-        match event:
-            case Returned():
-                return partial(self._repeat_result, actor, await self._thaw(event.value))
-            case ChildBorn() if self._past.states[event.child] == PENDING:
-                return partial(self._restore, await self._thaw_job(event.job), event.child)
-            case Raised():
-                job = self._failed_roots.get(actor) or await self._thaw_job(event.job)
-                return partial(self._repeat_failure, event, job)
-            case Sent():
-                return partial(self._repeat_task, event, await self._thaw(event.task))
+    def _wait_for_guessed_reactions(self) -> Wait | None:
+        """Formats 1 and 2 do not tell whether the program was about to give or cancel a job."""
+        is_guessed = self._script.run_at(self._script.shown_steps - 1).is_guessed
+        if is_guessed and self._follows_work and self._at_work:
+            return Wait(Awaited.WORK, _SECONDS_FOR_GUESSED_WORK)
         return None
 
-    async def _thaw(self, stored: Any) -> Any:
-        log = self._past.log
-        python = self._past.python_of(self._batch)
-        is_large = type(stored) is list
-        if is_large:
-            return await system.loops.in_thread(log.thaw, stored, python)
-        return log.thaw(stored, python)
+    def _awaits_a_gift(self) -> bool:
+        past = self._past
+        script = self._script
+        job = self._next_gift
+        while job < len(past.states) and not self._is_expected(job):
+            job += 1
+        self._next_gift = job
+        if job == len(past.states):
+            return False
+        if self._due:
+            return script.given_before[job] <= self._due[0].turn
+        # Nothing new may overtake the steps that are still to come in this phase.
+        position = script.given_before[job]
+        is_in_this_phase = bisect_right(script.phase_ends, job) <= self._phase
+        is_known = past.is_input[job] or not self._script.run_at(position).is_guessed
+        return position < len(script.acts) and is_in_this_phase and bool(is_known)
 
-    async def _thaw_job(self, job: StoredJob) -> Chunk:
-        code = await self._thaw(job.code)
-        items = [await self._thaw(job.item)]
-        options = JobOptions(*job.options)
-        options = DEFAULT_OPTIONS if options == DEFAULT_OPTIONS else options
-        return Chunk(self._group.lane, job.function, code, options, items, weigh(items, code))
+    def _is_expected(self, job: int) -> bool:
+        past = self._past
+        if self._is_given[job] or not past.may_come_again[job]:
+            return False
+        return not (self._input_has_ended and past.is_input[job])
 
-    def _repeat_result(self, actor: int, value: Value) -> None:
-        function = self._past.functions[actor]
-        index = self._indices.pop(actor, _NO_INPUT)
-        chunk = Chunk(self._group.lane, function, None, DEFAULT_OPTIONS, [()], 0, index=index)
-        self._results_since_task = True
-        self._group.jobs_done(chunk, [value], BOSS)
+    def _awaits_a_cancel_of_all(self, turn: int) -> bool:
+        cancels = self._script.cancels_of_all
+        index = self._next_cancel_of_all
+        return index < len(cancels) and cancels[index].position <= turn
 
-    def _repeat_failure(self, event: Raised, job: Chunk) -> None:
-        self._failed_roots.pop(event.number, None)
-        job.index = self._indices.pop(event.number, _NO_INPUT)
-        self._group.job_failed(job, unpack_error(PackedError(*event.error)), event.rank)
+    def _patience_for_a_gift(self) -> float:
+        run = self._script.run_at(self._turn())
+        if run is not self._run_of_that_share:
+            self._run_of_that_share = run
+            self._share_of_patience = 1.0
+        # A program that gives new jobs instead is not merely slow.
+        gap = 0 if self._has_new_jobs else self._past.longest_gap
+        seconds = _SECONDS_FOR_A_GIFT + 2 * gap
+        if self._at_work and self._follows_work and self._share_of_patience == 1:
+            seconds = max(seconds, self._patience_for_work())
+        seconds *= self._share_of_patience
+        return seconds if seconds > _NO_PATIENCE else 0
 
-    def _repeat_task(self, event: Sent, task: Payload) -> None:
-        delivery = self._services.tasks.replay(self._group, task, event.is_ask, event.rank)
-        if not delivery.handled:
-            self._deliveries.append(delivery)
-            self._delivery_bytes += len(task) + _TASK_BYTES
-            if event.is_ask and event.number != UNKNOWN_JOB:
-                self._asks[event.number] = delivery
+    def _patience_for_work(self) -> float:
+        if self._script.run_at(self._turn()).is_guessed:
+            return _SECONDS_FOR_GUESSED_WORK
+        return _SECONDS_FOR_WORK + 2 * self._past.longest_work
 
-    def _unhandled_bytes(self) -> int:
-        while self._deliveries and self._deliveries[0].handled:
-            self._delivery_bytes -= len(self._deliveries.popleft().task) + _TASK_BYTES
-        return self._delivery_bytes
+    def _turn(self) -> int:
+        if self._due:
+            return self._due[0].turn
+        script = self._script
+        has_gifts_left = self._next_gift < len(script.given_before)
+        return script.given_before[self._next_gift] if has_gifts_left else script.shown_steps - 1
 
-    def _forget_deliveries_beyond(self, most: int) -> None:
-        """A handler that waits for a later event must not hold up each of those in between."""
-        while self._delivery_bytes > most:
-            self._delivery_bytes -= len(self._deliveries.popleft().task) + _TASK_BYTES
+    def _turn_of_the_next_show(self) -> int:
+        """Whatever the program does now, it did before that step the first time."""
+        script = self._script
+        turn = max(self._turn(), 0)
+        shows = Act.SHOW_RESULT, Act.SHOW_AT_ONCE, Act.ANSWER
+        while turn < script.shown_steps and script.acts[turn] not in shows:
+            turn += 1
+        return turn
 
-    def _is_reacting(self) -> bool:
-        group = self._group
-        is_at_work = group.holds_for(Hold.TASK) or group.holds_for(Hold.FOR_EACH)
-        return bool(group.collector.unread or is_at_work or self._is_reading_old_inputs())
+    def _old_cutoff(self, root: int) -> int:
+        """It is 0 unless an earlier run has cancelled the root at this very point."""
+        script = self._script
+        position = script.cancels.get(root, NO_STEP)
+        if position == NO_STEP or position > self._turn_of_the_next_show():
+            return 0
+        return script.subjects[position]
 
-    def _program_progress(self) -> object:
-        """It changes whenever the program takes or gives something."""
-        group = self._group
-        holds = group.holds_for(Hold.TASK), group.holds_for(Hold.FOR_EACH)
-        return group.collector.unread, *holds, self.gifts
+    def _present_cutoff(self) -> int:
+        """A frame arrives whole, so an atomic job's result stays with its effects."""
+        return self._past.end_of_frame(self._latest_event)
 
-    async def _wait_while(self, condition: Callable[[], bool]) -> None:
-        """It gives up if the program shows no progress for a while."""
-        progress = None
-        since = 0.0
-        while condition() and not self._group.ended:
-            if progress != self._program_progress():
-                progress = self._program_progress()
-                since = system.clock.now()
-            waited = system.clock.now() - since
-            if waited > _PATIENCE:
-                return
-            await anyio.sleep(0 if waited < 0.001 else 0.002)
+    def _make_due(self, root: int, position: int) -> bool:
+        """Returns False if the root's chain is at its end. A call's answer is then due."""
+        answer = self._script.answers[root]
+        if position != NO_STEP:
+            turn = position if answer == NO_STEP else min(position, answer)
+            heapq.heappush(self._due, _Due(turn, position, root))
+        elif answer != NO_STEP and self._has_calls:
+            heapq.heappush(self._due, _Due(answer, answer, root))
+        return position != NO_STEP

@@ -103,8 +103,7 @@ class RunStopper(Feature):
         self._fail_groups()
 
     def _on_signalled(self, rank: int, message: m.Signalled) -> None:
-        for observer in self._engine.observers:
-            observer.signalled(rank)
+        self._engine.distrust_jobs_on(rank)
         if message.handled:
             return
         handled = self._interrupts.handled_by_the_program()
@@ -205,3 +204,5 @@ class RunStopper(Feature):
     def _fail_groups(self) -> None:
         for group in list(self._engine.groups.values()):
             group.fail(Stopped())
+        for journal in self._engine.journals:
+            journal.run_is_stopping()

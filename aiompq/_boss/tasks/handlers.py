@@ -18,6 +18,7 @@ from ..core.engine import Engine
 from ..core.feature import Feature, Handlers
 from ..core.group import Hold, JobGroup
 from ..core.handling import current_handling
+from ..core.journalling import TaskWitness
 from .mailbox import Address, Delivery, Mailbox, Milestone
 from .relief import Relief
 
@@ -55,13 +56,28 @@ class Tasks(Feature):
         for box in self.mailboxes.values():
             _discard(box.unawaited)
 
-    def replay(self, group: JobGroup, task: Payload, was_ask: bool, rank: int) -> Delivery:
-        """Handle a task from a journal, in order with the others from the same old rank."""
+    def replay(
+        self,
+        group: JobGroup,
+        task: Payload,
+        was_ask: bool,
+        rank: int,
+        context: object,
+        witness: TaskWitness,
+    ) -> Delivery:
+        """Handle a task from a journal, in order with the others of that old rank and context."""
         group.hold(Hold.TASK)
-        delivery = Delivery(group, task, "the journal", must_succeed=not was_ask)
-        self._mailbox(rank, group).entries.append(delivery)
+        delivery = Delivery(group, task, "the journal", must_succeed=not was_ask, witness=witness)
+        self._mailbox(rank, context).entries.append(delivery)
         self.before_planning()
         return delivery
+
+    def abandon(self, delivery: Delivery) -> None:
+        """It is a replayed ask, whose job has not waited for the answer."""
+        delivery.abandoned = True
+        for box in self.mailboxes.values():
+            if box.current is delivery and box.scope is not None:
+                box.scope.cancel()
 
     # Mail comes
 
@@ -69,20 +85,20 @@ class Tasks(Feature):
         group, chunk = self._engine.group_of(rank, message.ticket)
         if group is None:
             return
-        for observer in self._engine.observers:
-            for task in message.tasks:
-                observer.task_sent(chunk, chunk.id_of(message.ticket), task, is_ask=False)
+        deliveries = [Delivery(group, task, chunk.function, True) for task in message.tasks]
+        if group.journal is not None:
+            job = chunk.id_of(message.ticket)
+            for delivery in deliveries:
+                delivery.witness = group.journal.task_sent(chunk, job, delivery.task, is_ask=False)
         group.hold(Hold.TASK, len(message.tasks))
         box = self._mailbox(rank, group.opened_by)
-        box.entries += [Delivery(group, task, chunk.function, True) for task in message.tasks]
+        box.entries += deliveries
         box.count_bytes(message.ticket, sum(map(len, message.tasks)))
 
     def _on_ask(self, rank: int, message: m.Ask) -> None:
         group, chunk = self._engine.group_of(rank, message.ticket)
         if group is None:
             return
-        for observer in self._engine.observers:
-            observer.task_sent(chunk, chunk.id_of(message.ticket), message.task, is_ask=True)
         group.hold(Hold.TASK)
         delivery = Delivery(
             group,
@@ -92,6 +108,9 @@ class Tasks(Feature):
             request=message.request,
             asker=message.ticket,
         )
+        if group.journal is not None:
+            job = chunk.id_of(message.ticket)
+            delivery.witness = group.journal.task_sent(chunk, job, message.task, is_ask=True)
         box = self._mailbox(rank, group.opened_by)
         box.entries.append(delivery)
         box.begin_wait(message.ticket, delivery)
@@ -144,7 +163,10 @@ class Tasks(Feature):
         error = None
         if delivery.asker:
             self._note_if_abandoned(box, delivery)
+        witness = delivery.witness
         if delivery.is_wanted:
+            if witness is not None:
+                witness.calling()
             # The handler may start tasks of the event loop, which inherit this.
             token = current_handling.set(delivery)
             try:
@@ -157,6 +179,8 @@ class Tasks(Feature):
         if value is not None and inspect.isawaitable(value):
             box.current = delivery
             box.unawaited = value
+            if witness is not None:
+                witness.put_off()
         else:
             self._answer(box, delivery, value, error)
 
@@ -187,6 +211,8 @@ class Tasks(Feature):
         self._cancel_at_the_end_of(delivery.group)
         current_handling.set(delivery)
         delivery.awaiter = self._engine.loop.current_task()
+        if delivery.witness is not None:
+            delivery.witness.began()
         with anyio.CancelScope() as box.scope:
             try:
                 value = await handler
@@ -241,6 +267,8 @@ class Tasks(Feature):
         self, box: Mailbox, delivery: Delivery, value: object, error: Exception | None
     ) -> None:
         delivery.handled = True
+        if delivery.witness is not None:
+            _tell_the_end(delivery.witness, delivery)
         if delivery.request:
             box.end_wait_for(delivery)
             if delivery.is_wanted:
@@ -273,6 +301,15 @@ def registering(
         return handler
 
     return register
+
+
+def _tell_the_end(witness: TaskWitness, delivery: Delivery) -> None:
+    if delivery.group.ended:
+        witness.interrupted()
+    elif delivery.abandoned:
+        witness.cut_short()
+    else:
+        witness.ended()
 
 
 def _reply(delivery: Delivery, value: object, error: Exception | None) -> m.Reply:

@@ -12,6 +12,7 @@ import anyio
 from ..._protocol.payload import Payload
 from ..core.group import JobGroup
 from ..core.handling import Handling
+from ..core.journalling import TaskWitness
 
 
 @dataclass(slots=True, eq=False)
@@ -24,6 +25,7 @@ class Delivery(Handling):
     must_succeed: bool  # Its handler's exception fails the group.
     request: int = 0  # It is 0 if nobody wants the reply.
     asker: int = 0  # It is the ticket of the job that waits for the reply.
+    witness: TaskWitness | None = None  # There is one if a journal has the task.
     name: str = ""  # It is that of the task's class, once the task has been unpickled.
     abandoned: bool = False  # The job that has asked has ended, or has been withdrawn.
     handled: bool = False
