@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import AsyncIterable, Callable, Iterable
 from contextlib import closing
 from typing import Any, Literal, TypeVar
@@ -10,11 +11,13 @@ from anyio.lowlevel import checkpoint_if_cancelled
 
 from .._job import Info, Job, Task, check_key, not_a_job
 from .._observers.events import EventStream
+from .._scheduler.work import Backlog
 from .._shared import Shared
 from .core.group import JobGroup
 from .jobs.calls import AwaitedCall
 from .jobs.collectors import AsTheyFinish, ByRank, InInputOrder
 from .jobs.inputs import InputReader, JobReader, MapReader
+from .journal.of_calls import CallJournal
 from .journal.of_queues import JournalPath, QueueJournal
 from .queue import Queue
 from .services import Services
@@ -29,6 +32,7 @@ class Boss:
     def __init__(self, services: Services) -> None:
         self._services = services
         self._engine = services.engine
+        self._call_journals: dict[str, CallJournal] = {}  # They are by their absolute path.
 
     async def run_jobs(
         self,
@@ -55,16 +59,22 @@ class Boss:
             await self._drain(group, MapReader(self._engine, group, fn, rows, capture), journal)
             return collector.results
 
-    async def call(self, job: Job[R]) -> R:
-        """The job's value, once it and all that it submitted have ended."""
+    async def call(self, job: Job[R], *, journal: JournalPath = None) -> R:
+        """The job's value, once it and all that it submitted have ended.
+
+        A call that the journal has finished gives its old value, and does not run.
+        """
         await checkpoint_if_cancelled()
-        calls = self._services.calls
         call = AwaitedCall(self._engine.loop)
-        try:
-            calls.add(call, job)
-            await call.event.wait()
-        finally:
-            calls.withdraw(call)
+        if journal is None:
+            calls = self._services.calls
+            try:
+                calls.add(call, job)
+                await call.event.wait()
+            finally:
+                calls.withdraw(call)
+        else:
+            await self._call_with_a_journal(call, job, os.fsdecode(journal))
         if call.error is not None:
             raise call.error
         value: R = call.value
@@ -117,6 +127,22 @@ class Boss:
         """Typed events, for `async with`. They cost nothing while nobody listens."""
         self._engine.check_usable()
         return EventStream(self._engine.observers)
+
+    async def _call_with_a_journal(self, call: AwaitedCall, job: Job[Any], path: str) -> None:
+        self._engine.check_usable()
+        journal = self._journal_at(path)
+        journalled = journal.add(call, job)
+        try:
+            await call.event.wait()
+        finally:
+            journal.withdraw(journalled)
+
+    def _journal_at(self, path: str) -> CallJournal:
+        """It opens at the first call, and closes with the boss."""
+        key = os.path.abspath(path)
+        if key not in self._call_journals:
+            self._call_journals[key] = CallJournal(self._services, path, Backlog())
+        return self._call_journals[key]
 
     async def _drain(self, group: JobGroup, reader: InputReader, path: JournalPath) -> None:
         if path is None:

@@ -78,6 +78,11 @@ class BossLoop:
         await checkpoint()
         self._polled_at = system.clock.now()
 
+    async def take_a_turn(self) -> None:
+        """Every task that is ready runs once meanwhile, and the poller does not spin."""
+        self.task_ready = True
+        await (asyncio.sleep(0) if self.on_asyncio else checkpoint())
+
     def current_task(self) -> object:
         if self.on_asyncio:
             return asyncio.current_task()

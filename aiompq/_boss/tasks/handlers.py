@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, TypeVar
 
@@ -33,6 +34,7 @@ class Tasks(Feature):
         self._with_new_mail: dict[Mailbox, None] = {}
         self._watched: set[JobGroup] = set()  # The end of these groups cancels their handlers.
         self._relief = Relief(engine)
+        self._holding_back = 0  # No handler begins unless this is 0.
 
     def handlers(self) -> Handlers:
         return {m.Tell: self._on_tell, m.Ask: self._on_ask, m.Sync: self._on_sync}
@@ -42,7 +44,7 @@ class Tasks(Feature):
 
         A handler may cancel jobs, and a journal has to record each frame whole before that.
         """
-        while self._with_new_mail:
+        while self._with_new_mail and not self._holding_back:
             box, _ = self._with_new_mail.popitem()
             self._open(box)
         self._relief.relieve()
@@ -71,6 +73,16 @@ class Tasks(Feature):
         self._mailbox(rank, context).entries.append(delivery)
         self.before_planning()
         return delivery
+
+    @contextmanager
+    def holding_back(self) -> Iterator[None]:
+        """No handler begins during the block, which has to be a matter of a few turns."""
+        self._holding_back += 1
+        try:
+            yield
+        finally:
+            self._holding_back -= 1
+        self.before_planning()
 
     def abandon(self, delivery: Delivery) -> None:
         """It is a replayed ask, whose job has not waited for the answer."""
@@ -187,7 +199,9 @@ class Tasks(Feature):
     async def _serve(self, box: Mailbox) -> None:
         while not self._engine.run.block_has_ended:
             if box.current is not None:
+                await self._wait_until_handlers_may_begin()
                 await self._await_handler(box, box.current)
+                await self._wait_until_handlers_may_begin()
                 box.current = None
                 self._handle_waiting(box)
                 if box.current is not None and self._engine.loop.starved:
@@ -198,6 +212,10 @@ class Tasks(Feature):
             else:
                 box.bell = anyio.Event()
                 await box.bell.wait()
+
+    async def _wait_until_handlers_may_begin(self) -> None:
+        while self._holding_back:
+            await self._engine.loop.take_a_turn()
 
     async def _await_handler(self, box: Mailbox, delivery: Delivery) -> None:
         handler = box.unawaited

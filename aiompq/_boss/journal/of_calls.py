@@ -1,0 +1,343 @@
+"""Puts a journal behind calls. Any number of them share it, and each has a group of its own.
+
+Calls return one at a time, with a few turns of the event loop between two. The program has then
+reacted to one value before it gets the next, in a first run just as in a resume. Otherwise what
+`asyncio.wait` reports together, for one, would depend on timing.
+"""
+
+from __future__ import annotations
+
+from collections import deque
+from contextvars import ContextVar
+from enum import StrEnum, auto
+from functools import partial
+from typing import Any
+
+from ..._errors import AiompqError, Stopped
+from ..._job import Job
+from ..._scheduler.work import Backlog, Chunk
+from ..._system import system
+from ..core.group import Hold, Pause
+from ..core.handling import current_handling
+from ..core.loop import OneTimeEvent
+from ..jobs.calls import Call
+from ..services import Services
+from .matching import Recogniser
+from .open_journal import OpenJournal, load
+from .record_types import ChildBorn, Mark, Superseded
+from .recorder import Recorder
+from .recording import Recording
+from .replay import Awaited
+from .script import NO_STEP
+from .stage import Stage
+
+# A task's value takes four turns to get through `asyncio.wait` and into a new task's call.
+_TURNS_TO_REACT = 6
+
+_answered_at: ContextVar[float | None] = ContextVar("aiompq_answered_at", default=None)
+
+
+class _Phase(StrEnum):
+    # The journal is still being read.
+    UNMATCHED = auto()
+    REPLAYING = auto()
+    # Its old events have come. Its unfinished jobs wait for the end of the replay.
+    HELD_BACK = auto()
+    RUNNING = auto()
+    # It waits for its turn to return or raise.
+    DECIDED = auto()
+    OVER = auto()
+
+
+class JournalledCall(Call):
+    """It collects for the call's group, and stands between that and the caller."""
+
+    stage: Stage
+    root = -1
+    error: BaseException | None = None
+
+    def __init__(self, journal: CallJournal, caller: Call, job: Job[Any]) -> None:
+        self._journal = journal
+        self.caller = caller
+        self.job: Job[Any] | None = job  # It is kept only until it has been matched.
+        self.phase = _Phase.UNMATCHED
+        self.given_at = system.clock.now()
+        self.unqueued: list[tuple[Chunk, int, int | None]] = []
+
+    def absorb(self, chunk: Chunk, error: Exception, rank: int) -> bool:
+        """Tells that have arrived are handled first. A second run would not send them again."""
+        self.error = self.error or error
+        if self.group is not None and self.group.lane.unfinished:
+            assert self.group.journal is not None
+            self.group.journal.abandoned()
+            self.group.withdraw_all()
+        return True
+
+    def ended(self, error: BaseException | None) -> None:
+        self.group = None
+        self.error = self.error or error
+        self._journal.decided(self)
+
+
+class _CallRecording(Recording):
+    root = -1
+
+    def abandoned(self) -> None:
+        """Part of this call's frame is dropped. Other calls go on, so only it is forgotten."""
+        if self._recorder.frame_from and self.root >= 0:
+            self._recorder.note(Superseded(self.root))
+
+
+class CallJournal:
+    has_calls = True
+    is_ready = True
+
+    def __init__(self, services: Services, path: str, backlog: Backlog) -> None:
+        self._services = services
+        self._engine = services.engine
+        self._loop = services.engine.loop
+        self._backlog = backlog
+        self._journal: OpenJournal | None = None
+        self._error: BaseException | None = None
+        self._unmatched: dict[JournalledCall, Chunk] = {}
+        self._old_calls: dict[int, JournalledCall] = {}  # They are by root, until they are over.
+        self._held_back: dict[JournalledCall, None] = {}
+        self._decided: deque[JournalledCall] = deque()  # No earlier run has answered these.
+        self._bell: OneTimeEvent | None = None
+        self._is_program_reacting = False
+        self._given_at = system.clock.now()
+        self._loop.spawn(partial(self._serve, path))
+
+    # For callers
+
+    def add(self, caller: Call, job: Job[Any]) -> JournalledCall:
+        if self._error is not None:
+            raise self._error
+        call = JournalledCall(self, caller, job)
+        handling = current_handling.get()
+        backlog = self._backlog if handling is None else handling.backlog_for_calls()
+        group = self._engine.open_group(call, backlog)
+        call.moved_to(group)
+        group.note_waiter()
+        group.hold(Hold.REPLAY)
+        try:
+            chunk = self._engine.make_chunk(group, job, capture=False)
+            if self._journal is None:
+                self._unmatched[call] = chunk
+            else:
+                self._match(self._journal, call, chunk)
+        except BaseException:
+            call.phase = _Phase.OVER
+            group.close()
+            raise
+        return call
+
+    def withdraw(self, call: JournalledCall) -> None:
+        """It does nothing to a call that has returned or raised."""
+        phase = call.phase
+        if phase is _Phase.OVER:
+            _answered_at.set(system.clock.now())
+            return
+        self._forget(call)
+        if phase is not _Phase.UNMATCHED and self._journal is not None:
+            self._note_withdrawal(self._journal, call)
+        if call.group is not None:
+            call.group.close()
+
+    def decided(self, call: JournalledCall) -> None:
+        if call.phase is _Phase.OVER:
+            return
+        journal = self._journal
+        has_no_turn = call.phase is _Phase.UNMATCHED or not self._engine.run.is_open
+        if journal is None or has_no_turn or self._error is not None:
+            return self._tell_the_caller(call)
+        call.phase = _Phase.DECIDED
+        if self._was_answered(call):
+            journal.replay.has_its_outcome(call.root)
+            journal.player.note_progress()
+        else:
+            self._decided.append(call)
+            self._ring()
+
+    # As the journal's `Owner`
+
+    @property
+    def has_left(self) -> bool:
+        return self._error is not None or not self._engine.run.is_open
+
+    def replay_began(self) -> None:
+        """Calls are held back one by one, because one that had failed has to run at once."""
+
+    def replay_waits(self, awaited: Awaited) -> None:
+        """That job may take long, and the others can disturb nothing if no task is left to come."""
+        assert self._journal is not None
+        if awaited is Awaited.OUTCOME and not self._journal.replay.has_tasks_left:
+            self._start_those_held_back()
+
+    def replay_ended(self) -> None:
+        self._start_those_held_back()
+        self._ring()
+
+    def fail(self, error: BaseException) -> None:
+        self._error = self._error or error
+        for group in list(self._engine.groups.values()):
+            if isinstance(call := group.collector, JournalledCall) and call._journal is self:
+                group.fail(error)
+        self._fail_those_decided(error)
+
+    def stage_of(self, root: int) -> Stage | None:
+        call = self._old_calls.get(root)
+        return None if call is None or call.group is None else call.stage
+
+    def child_born(self, root: int, event: ChildBorn) -> None:
+        call = self._old_calls[root]
+        call.unqueued.append((call.stage.chunk_of(event.job), event.child, None))
+
+    def steps_ended(self, root: int) -> None:
+        if (call := self._old_calls.get(root)) and call.phase is _Phase.REPLAYING:
+            self._start_or_hold_back(call)
+
+    async def answer(self, root: int) -> None:
+        if (call := self._old_calls.get(root)) is not None:
+            await self._answer(call)
+
+    def tick(self, is_disk_slow: bool) -> None:
+        reason = Pause.SLOW_DISK, self
+        if is_disk_slow:
+            self._engine.scheduler.pause(self._backlog, reason)
+        elif reason in self._backlog.pauses:
+            self._engine.scheduler.resume(self._backlog, reason)
+            self._loop.wake_poller()
+
+    def superseded(self, root: int) -> None:
+        pass
+
+    def run_is_stopping(self) -> None:
+        self._fail_those_decided(Stopped())
+
+    # Calls come
+
+    async def _serve(self, path: str) -> None:
+        try:
+            writer = await load(self._services, path, rerun_failed=True)
+        except (AiompqError, RuntimeError) as error:
+            return self.fail(error)
+        journal = OpenJournal(self._services, writer, self, shows_results=False)
+        self._journal = journal
+        journal.player.start()
+        for call, chunk in list(self._unmatched.items()):
+            try:
+                self._match(journal, call, chunk)
+            except Exception as error:
+                self._engine.groups[chunk.lane].fail(error)
+        while True:
+            if self._decided and not journal.player.is_playing:
+                await self._answer_for_the_first_time(journal.recorder, self._decided.popleft())
+            else:
+                self._bell = self._loop.new_event()
+                await self._bell.wait()
+
+    def _match(self, journal: OpenJournal, call: JournalledCall, chunk: Chunk) -> None:
+        job = call.job
+        assert job is not None and call.group is not None
+        match = Recogniser(journal.matcher, job.fn, is_input=False, mapped=False)(job)
+        call.job = None
+        self._unmatched.pop(call, None)
+        scheduler = self._engine.scheduler
+        recording = _CallRecording(journal.recorder, journal.witness, scheduler, True)
+        call.stage = Stage(journal, call.group, recording)
+        if match.old is None:
+            self._note_gap(journal.recorder, _answered_at.get() or self._given_at)
+            call.root = recording.root = call.stage.record_new(chunk, [match], False, None)
+            call.unqueued.append((chunk, call.root, 0))
+            journal.player.ring()
+            self._start_or_hold_back(call)
+        else:
+            call.root = recording.root = match.old
+            call.phase = _Phase.REPLAYING
+            self._old_calls[call.root] = call
+            if call.stage.recognise_old(chunk, 0, 0, match):
+                call.unqueued.append((chunk, call.root, 0))
+            journal.player.begin(call.root)
+        self._given_at = call.given_at
+
+    def _note_gap(self, recorder: Recorder, since: float) -> None:
+        if not self._is_program_reacting:
+            recorder.note_gap(system.clock.now() - since)
+
+    def _start_or_hold_back(self, call: JournalledCall) -> None:
+        assert self._journal is not None
+        if call.unqueued and self._journal.player.is_playing and not self._was_answered(call):
+            call.phase = _Phase.HELD_BACK
+            self._held_back[call] = None
+        else:
+            self._start(call)
+
+    def _start_those_held_back(self) -> None:
+        for call in list(self._held_back):
+            if call in self._held_back:
+                self._start(call)
+
+    def _start(self, call: JournalledCall) -> None:
+        self._held_back.pop(call, None)
+        group = call.stage.group
+        if group.ended:
+            return
+        call.phase = _Phase.RUNNING
+        for chunk, number, index in call.unqueued:
+            call.stage.queue(chunk, number, index)
+        call.unqueued.clear()
+        group.release(Hold.REPLAY)
+
+    # Calls go
+
+    def _was_answered(self, call: JournalledCall) -> bool:
+        assert self._journal is not None
+        answers = self._journal.past.script.answers
+        return call.root < len(answers) and answers[call.root] != NO_STEP
+
+    async def _answer_for_the_first_time(self, recorder: Recorder, call: JournalledCall) -> None:
+        if call.phase is _Phase.DECIDED:
+            recorder.mark(Mark.ANSWERED, call.root)
+            await self._answer(call)
+
+    async def _answer(self, call: JournalledCall) -> None:
+        self._tell_the_caller(call)
+        self._is_program_reacting = True
+        with self._services.tasks.holding_back():
+            for _ in range(_TURNS_TO_REACT):
+                await self._loop.take_a_turn()
+            self._is_program_reacting = False
+        # Async handlers that have been held back begin now.
+        await self._loop.take_a_turn()
+
+    def _tell_the_caller(self, call: JournalledCall) -> None:
+        self._forget(call)
+        call.caller.value = call.value
+        call.caller.ended(call.error)
+
+    def _fail_those_decided(self, error: BaseException) -> None:
+        for call in [*self._decided, *self._old_calls.values()]:
+            if call.phase is _Phase.DECIDED:
+                call.error = error
+                self._tell_the_caller(call)
+
+    def _note_withdrawal(self, journal: OpenJournal, call: JournalledCall) -> None:
+        if call.root in range(len(journal.past.states)):
+            journal.replay.call_withdrawn(call.root)
+            journal.player.note_progress()
+        if self._engine.run.is_open and not journal.player.is_playing:
+            self._note_gap(journal.recorder, call.given_at)
+            journal.recorder.mark(Mark.CANCELLED, call.root)
+
+    def _forget(self, call: JournalledCall) -> None:
+        call.phase = _Phase.OVER
+        self._unmatched.pop(call, None)
+        self._old_calls.pop(call.root, None)
+        self._held_back.pop(call, None)
+
+    def _ring(self) -> None:
+        if self._bell is not None:
+            self._bell.set()
+            self._bell = None
+            self._loop.note_woken_task()

@@ -1,0 +1,150 @@
+"""A resume shows the program what the first run showed it, in the same order."""
+
+import asyncio
+import os
+import random
+import time
+
+import anyio
+import pytest
+
+import aiompq
+from aiompq import Job
+from aiompq._boss.journal.file import read_counts
+from tests.boss.test_resuming import started_by
+from tests.boss.test_retries import attempt
+from tests.boss.test_tasks import Note, ask, tell
+from tests.scenarios import boom, collect, scenario
+
+
+def chatter(n):
+    time.sleep(random.random() / 100)
+    tell(("told", n))
+    time.sleep(random.random() / 100)
+    if n % 3 == 0:
+        ask(("asked", n))
+    return boom() if n % 7 == 6 else n
+
+
+async def read_by_async_for(queue, react):
+    async for result in queue:
+        await react(result)
+
+
+async def read_by_for_each(queue, react):
+    await queue.for_each(react, limit=3)
+
+
+@scenario
+async def test_a_queue_shows_everything_in_its_old_order(boss, tmp_path):
+    async def run(read, is_async, path):
+        seen = []
+
+        async def react(result):
+            seen.append((result, len(queue.failures)))
+            await anyio.sleep(random.random() / 200)
+            if result < 12:
+                queue.submit(Job(chatter, result + 12))
+
+        async def handle(note):
+            seen.append(note.value)
+            await anyio.sleep(random.random() / 200)
+
+        jobs = [Job(chatter, n) for n in range(12)]
+        async with boss.queue(jobs, "collect", journal=path) as queue:
+            queue.on(Note)(handle if is_async else lambda note: seen.append(note.value))
+            await read(queue, react)
+        return seen
+
+    for read in (read_by_async_for, read_by_for_each):
+        for is_async in (False, True):
+            path = tmp_path / f"{read.__name__} {is_async}"
+            first = await run(read, is_async, path)
+            before = path.read_bytes()
+            assert await started_by(boss, run(read, is_async, path)) == (first, 0)
+            assert path.read_bytes() == before
+
+
+def ask_in_vain():
+    ask("never answered")
+
+
+@scenario
+async def test_a_handler_that_was_cancelled_is_cancelled_again(boss, tmp_path):
+    boss.on(Note)(lambda note: anyio.sleep_forever())
+    for _ in range(2):
+        job = Job(ask_in_vain).options(timeout=0.2)
+        async with boss.queue([job], "collect", journal=tmp_path / "j") as queue:
+            assert await collect(queue) == []
+        assert [type(failure.error) for failure in queue.failures] == [aiompq.JobTimeout]
+
+
+def evaluate(point, folder):
+    time.sleep(random.random() / 100)
+    attempt(folder / f"runs of {point}")
+    tell(point)
+    return boom() if point % 5 == 0 else point * point % 101
+
+
+class Study:
+    """Each proposal depends on all that it has heard, and on the order."""
+
+    def __init__(self, budget):
+        self.history = []
+        self.left = budget
+
+    def propose(self):
+        self.left -= 1
+        return random.Random(repr(self.history) + str(len(self.history))).getrandbits(40)
+
+
+async def optimise(path, folder, stop_after=None):
+    study = Study(60)
+    async with aiompq.open_boss(local_workers=3) as boss:
+        boss.on(Note)(lambda note: study.history.append(note.value))
+
+        async def trial(point):
+            try:
+                return point, await boss.call(Job(evaluate, point, folder), journal=path)
+            except ValueError:
+                return point, None
+
+        trials = set()
+        while trials or study.left:
+            while study.left and len(trials) < 5:
+                trials.add(asyncio.create_task(trial(study.propose())))
+                study.history.append("proposed")
+            done, trials = await asyncio.wait(trials, return_when=asyncio.FIRST_COMPLETED)
+            study.history += [task.result() for task in done]
+            if stop_after is not None and len(study.history) > stop_after:
+                seen = list(study.history)
+                for task in trials:
+                    task.cancel()
+                await asyncio.wait(trials)
+                return seen
+    return study.history
+
+
+@pytest.mark.parametrize("stop_after", [None, 70])
+async def test_a_loop_over_asyncio_wait_retraces_its_steps(tmp_path, stop_after):
+    first = await optimise(tmp_path / "j", tmp_path, stop_after)
+    second = await optimise(tmp_path / "j", tmp_path)
+    assert second[: len(first)] == first
+    assert await optimise(tmp_path / "j", tmp_path) == second
+    for point, value in (entry for entry in first if isinstance(entry, tuple)):
+        runs = len((tmp_path / f"runs of {point}").read_text())
+        assert runs == (3 if value is None else 1)
+
+
+async def test_equal_calls_are_counted_and_old_ones_may_be_left_out(tmp_path):
+    async def run(*sizes):
+        async with aiompq.open_boss() as boss:
+            jobs = [Job(os.urandom, size) for size in sizes]
+            return [await boss.call(job, journal=tmp_path / "j") for job in jobs]
+
+    first = await run(8, 8, 9)
+    assert first[0] != first[1]
+    second = await run(8, 8, 8)
+    assert second[:2] == first[:2]
+    assert second[2] not in first
+    assert read_counts(tmp_path / "j").done == 4
