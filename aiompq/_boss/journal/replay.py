@@ -255,13 +255,15 @@ class Replay:
         self._next_gift = job
         if job == len(past.states):
             return False
+        # The program gives the jobs of a later phase only once this one has ended.
+        if bisect_right(script.phase_ends, job) > self._phase:
+            return False
         if self._due:
             return script.given_before[job] <= self._due[0].turn
         # Nothing new may overtake the steps that are still to come in this phase.
         position = script.given_before[job]
-        is_in_this_phase = bisect_right(script.phase_ends, job) <= self._phase
         is_known = past.is_input[job] or not self._script.run_at(position).is_guessed
-        return position < len(script.acts) and is_in_this_phase and bool(is_known)
+        return position < len(script.acts) and bool(is_known)
 
     def _is_expected(self, job: int) -> bool:
         past = self._past

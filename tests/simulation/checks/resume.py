@@ -5,9 +5,8 @@ import traceback
 import aiompq
 from aiompq._boss.journal.file import read_counts
 
-from ..exclusions import Exclusion
-from ..programs.plans import Source
-from .model import Fact
+from ..programs.plans import Send
+from .model import Fact, fact_of
 from .tally import facts_of_result
 
 # The journal is written five times a second.
@@ -96,40 +95,41 @@ def _of_counts(ledger, tally, finished):
 def _check_order(earlier, ledger):
     """What both launches were shown from the journal has to come in the same order."""
     for name, tally in ledger.tallies.items():
-        if name in earlier.tallies and tally.activity.is_queue:
-            # Its long input was still being read at a signal, and a replay does not wait for that.
-            is_cut_off = tally.activity.pauses and ledger.earlier_signals
-            if is_cut_off and Exclusion.REPLAY_ORDER in ledger.exclusions:
-                continue
-            replayed = _replayed_facts(tally, ledger.exclusions)
-            before = earlier.tallies[name]
-            if Exclusion.REPLAY_ORDER in ledger.exclusions:
-                # The earlier launch may itself have replayed some of them out of order.
-                in_order = _replayed_facts(before, ledger.exclusions)
-                replayed -= {Fact("result", job) for job in before.journalled} - in_order
-            first = [fact for fact in before.shown if fact in replayed]
-            first = [fact for fact in first if fact in tally.shown]
-            second = [fact for fact in tally.shown if fact in first]
-            for then, now in zip(first, second, strict=True):
-                if then != now:
-                    text = f"{name} is shown {now} where the earlier launch was shown {then}"
-                    return ledger.kernel.fail("resume", text)
+        before = earlier.tallies.get(name)
+        if before is None or not tally.activity.is_queue or not _may_retrace(before, tally):
+            continue
+        replayed = _replayed_facts(tally) & tally.first_seen.keys()
+        first = [
+            fact
+            for fact, seen_at in before.first_seen.items()
+            if fact in replayed and _has_reached_the_disk(earlier, seen_at)
+        ]
+        second = [fact for fact in tally.first_seen if fact in first]
+        for then, now in zip(first, second, strict=True):
+            if then != now:
+                text = f"{name} is shown {now} where the earlier launch was shown {then}"
+                return ledger.kernel.fail("resume", text)
 
 
-def _replayed_facts(tally, exclusions):
-    facts = {Fact("result", name) for name in tally.journalled}
-    if Exclusion.REPLAY_ORDER in exclusions:
-        is_paced = any(root.is_late for root in tally.activity.roots)
-        if is_paced or tally.activity.source is Source.ASYNC:
-            return set()
-        # What follows from a job that runs again is given only when that job has got there.
-        for job in tally.jobs.values():
-            if job.name not in tally.journalled:
-                facts -= {Fact("result", member.name) for member in job.family()}
-    else:
-        for job in tally.jobs.values():
-            if job.name in tally.journalled:
-                facts.update(
-                    Fact("tell", step.name) for step in job.steps if hasattr(step, "is_ask")
-                )
+def _may_retrace(before, tally):
+    """A job that was shown to end may run again. What followed from it then comes later."""
+    ended = (fact.name for fact in before.first_seen if fact.kind in ("result", "failure"))
+    return all(name in tally.journalled or name not in tally.jobs for name in ended) and all(
+        name in tally.journalled for name in before.journalled
+    )
+
+
+def _has_reached_the_disk(ledger, time):
+    if not ledger.boss.status:
+        return True
+    seconds = ledger.boss.ended_at - time - ledger.delayed(time)
+    return seconds > _SECONDS_TO_THE_DISK + ledger.disk_delay
+
+
+def _replayed_facts(tally):
+    facts = set()
+    for job in tally.jobs.values():
+        if job.name in tally.journalled:
+            facts |= {Fact("result", job.name), Fact("failure", job.name)}
+            facts.update(fact_of(step) for step in job.steps if isinstance(step, Send))
     return facts

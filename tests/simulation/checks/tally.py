@@ -22,6 +22,8 @@ class Tally:
         self.shared = None  # It is the handle that its jobs are given.
         self.runs = defaultdict(list)
         self.shown = {}  # It has when each fact was first shown, and so their order.
+        # A task counts as shown when its handler ends, but has been seen when that began.
+        self.first_seen = {}
         self.excused = set()
         self.twins_run = 0
         self.opened_at = ledger.now
@@ -202,6 +204,10 @@ class Tally:
             fact not in self._forbidden, "withdrawal", f"{fact} comes of a cancelled job"
         )
         self.shown[fact] = ledger.now
+        self.see(fact)
+
+    def see(self, fact):
+        self.first_seen.setdefault(fact, self._ledger.now)
 
     def show_result(self, name, facts):
         runs = self.runs[name]

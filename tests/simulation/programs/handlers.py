@@ -52,6 +52,7 @@ class Handlers:
         return note
 
     async def _handle_slowly(self, tally, send, note):
+        tally.see(fact_of(send))
         if send.handling is Handling.CALL:
             self._calls_of_handlers[send.name] += 1
             call = Activity(f"{send.name}'s call", Form.CALL, [send.job])
