@@ -198,6 +198,8 @@ class Done(Message, number=22):
     values: list[Value]
     seconds: float
     times: list[float]
+    # They are by ticket. A job whose result the boss cannot unpickle may have to run again.
+    last_effects: dict[int, tuple[bytes, list[ShedPoint]]]
 
 
 class Failed(Message, number=23):

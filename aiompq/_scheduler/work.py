@@ -63,8 +63,14 @@ class Chunk:
 
     def job(self, offset: int) -> Chunk:
         """A description of one of the jobs, which the scheduler does not know about."""
-        items = [self.items[offset]]
-        return replace(self, items=items, first=self.first + offset, index=self.index + offset)
+        return replace(
+            self,
+            items=[self.items[offset]],
+            weight=self.weight // len(self.items),
+            first=self.first + offset,
+            index=self.index + offset,
+            ticket=self.ticket + offset,
+        )
 
     def join(self, other: Chunk, most_bytes: int) -> bool:
         """Append the other's jobs, if they are of the same kind and there is room for them."""

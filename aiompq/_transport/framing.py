@@ -21,7 +21,7 @@ INLINE_BYTES = 64 * 1024
 
 _MAGIC = b"MPQ"
 # It covers this layout and the messages. Ranks of different versions refuse each other.
-WIRE_VERSION = 3
+WIRE_VERSION = 4
 _LAST_PIECE, _PIECE, _IN_PARTS = range(3)
 # It has the magic, the version, the layout, and a checksum of the rest of the head.
 _HEADER = struct.Struct("<3sBBI")

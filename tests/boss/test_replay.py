@@ -148,3 +148,51 @@ async def test_equal_calls_are_counted_and_old_ones_may_be_left_out(tmp_path):
     assert second[:2] == first[:2]
     assert second[2] not in first
     assert read_counts(tmp_path / "j").done == 4
+
+
+class Unconverged(Exception):
+    """It pickles, but cannot be unpickled."""
+
+    def __init__(self, step, residual):
+        super().__init__(f"step {step}: {residual}")
+
+
+def solve(n, folder, bad_runs):
+    tell(n)
+    return Unconverged(n, 0.1) if n == 2 and attempt(folder / "runs") <= bad_runs else [n]
+
+
+@scenario
+async def test_a_result_that_cannot_be_unpickled_is_a_failure_like_any(boss, tmp_path):
+    told = []
+    boss.on(Note)(lambda note: told.append(note.value))
+    for failures in (1, 0):
+        jobs = [Job(solve, n, tmp_path, 3).options(retries=1) for n in range(4)]
+        told.clear()
+        async with boss.queue(jobs, "collect", journal=tmp_path / "j", rerun_failed=True) as queue:
+            assert len(await collect(queue)) == 4 - failures
+        assert len(queue.failures) == read_counts(tmp_path / "j").failed == failures
+        assert sorted(told) == [0, 1, 2, 3]
+    assert len((tmp_path / "runs").read_text()) == 4
+
+
+class Old:
+    pass
+
+
+def make(n):
+    return globals().get("Old", int)() if n == 1 else n
+
+
+async def test_a_stored_result_whose_class_is_gone_runs_again(tmp_path, monkeypatch, caplog):
+    async with aiompq.open_boss() as boss:
+        await boss.map(make, range(3), journal=tmp_path / "j")
+        monkeypatch.delitem(globals(), "Old")
+        jobs = [Job(make, n) for n in range(3)]
+        async with boss.queue(jobs, "collect", journal=tmp_path / "j") as queue:
+            assert await collect(queue) == [0, 2]
+        assert [failure.job for failure in queue.failures] == [jobs[1]]
+        for runs in (1, 0):
+            work = boss.map(make, range(3), journal=tmp_path / "j")
+            assert await started_by(boss, work) == ([0, 0, 2], runs)
+    assert caplog.text.count("run again") == 1

@@ -23,7 +23,7 @@ from ..._pool_errors import WorkerLostError
 from ..._protocol import messages as m
 from ..._protocol.calls import dump_arguments, dump_function
 from ..._protocol.exceptions import unpack_error
-from ..._protocol.payload import Value, captured, dump, load_values, size_of, weigh
+from ..._protocol.payload import captured, dump, load_values, size_of, weigh
 from ..._scheduler import planning
 from ..._scheduler.place import FINISHED
 from ..._scheduler.planning import AskToShed, Assign, RecallUnstarted
@@ -339,7 +339,10 @@ class Engine:
         self.scheduler.note_job_began(rank, system.clock.now())
         chunks = self.scheduler.finish(rank, len(message.values), message.seconds)
         if len(chunks) == 1:
-            return self._deliver(rank, chunks[0], message.values, message.times)
+            return self._deliver(rank, chunks[0], message)
+        self._deliver_in_pieces(rank, chunks, message)
+
+    def _deliver_in_pieces(self, rank: int, chunks: list[Chunk], done: m.Done) -> None:
         # A lane may be empty already, but its group must not end before its last delivery.
         groups = [self.groups[lane] for lane in lanes_of(chunks) if lane in self.groups]
         for group in groups:
@@ -347,39 +350,35 @@ class Engine:
         start = 0
         for chunk in chunks:
             end = start + len(chunk.items)
-            times = message.times[2 * start : 2 * end]
-            self._deliver(rank, chunk, message.values[start:end], times)
+            times = done.times[2 * start : 2 * end]
+            piece = m.Done(done.values[start:end], done.seconds, times, done.last_effects)
+            self._deliver(rank, chunk, piece)
             start = end
         for group in groups:
             group.release(Hold.RESULTS)
 
-    def _deliver(self, rank: int, chunk: Chunk, values: list[Value], times: list[float]) -> None:
+    def _deliver(self, rank: int, chunk: Chunk, done: m.Done) -> None:
         group = self.groups.get(chunk.lane) if chunk.place is FINISHED else None
         try:
-            results = load_values(values, "the result of", chunk.function) if group else []
+            results = load_values(done.values, "the result of", chunk.function) if group else []
         except SerializationError as error:
-            return self._deliver_one_by_one(rank, chunk, values, times, error)
+            return self._deliver_unreadable(rank, chunk, done, error)
         for observer in self.observers:
-            observer.finished(rank, chunk, values, times)
+            observer.finished(rank, chunk, done.values, done.times)
         if group is not None:
-            group.jobs_done(chunk.index, results, values)
+            group.jobs_done(chunk.index, results, done.values)
 
-    def _deliver_one_by_one(
-        self,
-        rank: int,
-        chunk: Chunk,
-        values: list[Value],
-        times: list[float],
-        error: SerializationError,
+    def _deliver_unreadable(
+        self, rank: int, chunk: Chunk, done: m.Done, error: SerializationError
     ) -> None:
         """A result that cannot be unpickled fails its own job, and no other."""
-        if len(values) == 1:
-            return self.settle_failure(rank, chunk, error, may_retry=False, times=times)
-        group = self.groups[chunk.lane]
-        group.hold(Hold.RESULTS)
-        for offset, value in enumerate(values):
-            self._deliver(rank, chunk.job(offset), [value], times[2 * offset : 2 * offset + 2])
-        group.release(Hold.RESULTS)
+        if len(chunk.items) > 1:
+            jobs = [chunk.job(offset) for offset in range(len(chunk.items))]
+            return self._deliver_in_pieces(rank, jobs, done)
+        if (effects := done.last_effects.get(chunk.ticket)) is not None:
+            self.groups[chunk.lane].note_effects(chunk, m.Effects(*effects))
+        # An atomic job has no digests that would keep it from repeating its effects.
+        self.settle_failure(rank, chunk, error, not chunk.options.atomic, done.times)
 
     def _on_failed(self, rank: int, message: m.Failed) -> None:
         self.scheduler.note_job_began(rank, system.clock.now())
@@ -397,9 +396,7 @@ class Engine:
     def _on_effects(self, rank: int, message: m.Effects) -> None:
         group, chunk = self.group_of(rank, self.scheduler.workers[rank].running.ticket)
         if group is not None:
-            group.remember(chunk.index, message.digests, message.sheds)
-            if group.journal is not None:
-                group.journal.acted(chunk, message)
+            group.note_effects(chunk, message)
 
     def _on_clock(self, rank: int, message: m.Clock) -> None:
         for observer in self.observers:

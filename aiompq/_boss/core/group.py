@@ -30,7 +30,7 @@ from typing import Any, Protocol
 import anyio
 
 from ..._observers.base import Observer
-from ..._protocol.messages import NO_HISTORY, History, ShedPoint
+from ..._protocol.messages import NO_HISTORY, Effects, History, ShedPoint
 from ..._protocol.payload import Value
 from ..._scheduler.scheduler import Scheduler
 from ..._scheduler.work import Chunk, Lane
@@ -214,6 +214,11 @@ class JobGroup:
     def keep_journal(self, journal: GroupJournal) -> None:
         self.journal = journal
         self.guarded = True
+
+    def note_effects(self, job: Chunk, effects: Effects) -> None:
+        self.remember(job.index, effects.digests, effects.sheds)
+        if self.journal is not None:
+            self.journal.acted(job, effects)
 
     def remember(
         self,

@@ -24,12 +24,12 @@ from ..jobs.calls import Call
 from ..services import Services
 from .matching import Recogniser
 from .open_journal import OpenJournal, load
-from .record_types import ChildBorn, Mark, Superseded
+from .record_types import Mark, Superseded
 from .recorder import Recorder
 from .recording import Recording
 from .replay import Awaited
 from .script import NO_STEP
-from .stage import Stage
+from .stage import Stage, Unfinished
 
 # A task's value takes four turns to get through `asyncio.wait` and into a new task's call.
 _TURNS_TO_REACT = 6
@@ -62,7 +62,7 @@ class JournalledCall(Call):
         self.job: Job[Any] | None = job  # It is kept only until it has been matched.
         self.phase = _Phase.UNMATCHED
         self.given_at = system.clock.now()
-        self.unqueued: list[tuple[Chunk, int, int | None]] = []
+        self.unqueued: list[Unfinished] = []
 
     def absorb(self, chunk: Chunk, error: Exception, rank: int) -> bool:
         """Tells that have arrived are handled first. A second run would not send them again."""
@@ -189,9 +189,8 @@ class CallJournal:
         call = self._old_calls.get(root)
         return None if call is None or call.group is None else call.stage
 
-    def child_born(self, root: int, event: ChildBorn) -> None:
-        call = self._old_calls[root]
-        call.unqueued.append((call.stage.chunk_of(event.job), event.child, None))
+    def restore(self, root: int, job: Unfinished) -> None:
+        self._old_calls[root].unqueued.append(job)
 
     def steps_ended(self, root: int) -> None:
         if (call := self._old_calls.get(root)) and call.phase is _Phase.REPLAYING:
@@ -249,7 +248,7 @@ class CallJournal:
         if match.old is None:
             self._note_gap(journal.recorder, _answered_at.get() or self._given_at)
             call.root = recording.root = call.stage.record_new(chunk, [match], False, None)
-            call.unqueued.append((chunk, call.root, 0))
+            call.unqueued.append(Unfinished(chunk, call.root, 0))
             journal.player.ring()
             self._start_or_hold_back(call)
         else:
@@ -257,7 +256,7 @@ class CallJournal:
             call.phase = _Phase.REPLAYING
             self._old_calls[call.root] = call
             if call.stage.recognise_old(chunk, 0, 0, match):
-                call.unqueued.append((chunk, call.root, 0))
+                call.unqueued.append(Unfinished(chunk, call.root, 0))
             journal.player.begin(call.root)
         self._given_at = call.given_at
 
@@ -284,8 +283,8 @@ class CallJournal:
         if group.ended:
             return
         call.phase = _Phase.RUNNING
-        for chunk, number, index in call.unqueued:
-            call.stage.queue(chunk, number, index)
+        for job in call.unqueued:
+            call.stage.queue(job.chunk, job.number, job.index)
         call.unqueued.clear()
         group.release(Hold.REPLAY)
 

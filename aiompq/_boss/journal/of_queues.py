@@ -18,11 +18,11 @@ from ..jobs.inputs import InputReader
 from ..services import Services
 from .matching import Match, Recogniser
 from .open_journal import OpenJournal, load
-from .record_types import ChildBorn, Excused, Mark, Pace
+from .record_types import Excused, Mark, Pace
 from .recording import Recording
 from .refusal import refusal
 from .replay import Awaited
-from .stage import Stage
+from .stage import Stage, Unfinished
 from .witness import NO_EVENT
 
 JournalPath: TypeAlias = str | os.PathLike[str] | None
@@ -214,8 +214,8 @@ class QueueJournal:
     def stage_of(self, root: int) -> Stage | None:
         return None if self._group.ended else self._stage
 
-    def child_born(self, root: int, event: ChildBorn) -> None:
-        self._stage.queue(self._stage.chunk_of(event.job), event.child)
+    def restore(self, root: int, job: Unfinished) -> None:
+        self._stage.queue(job.chunk, job.number, job.index)
 
     def steps_ended(self, root: int) -> None:
         pass

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections import OrderedDict
+from functools import partial
 from typing import Any
 
 from ..._system import system
 from .past import PENDING, Past
-from .record_types import ChildBorn, Event, Raised, Returned, Sent, StoredJob
+from .record_types import ChildBorn, Event, Given, Raised, Returned, Sent, StoredJob, Submitted
 
 # The order of showing stays close to that of arrival, so a few batches are enough.
 _CACHED_BATCHES = 8
@@ -39,6 +40,22 @@ class OldEvents:
         event = self._batches[batch][position]
         if self._is_large(event):
             self._fetched = {number: await system.loops.in_thread(self._thaw, event, batch)}
+
+    async def fetch_job(self, number: int) -> StoredJob:
+        """A root has neither its code nor its options in the journal."""
+        return await system.loops.in_thread(self._read_job, number)
+
+    def _read_job(self, number: int) -> StoredJob:
+        past = self._past
+        batch = past.batch_of_job(number)
+        thaw = partial(past.log.thaw, python=past.python_of(batch))
+        for record in past.log.records(batch):
+            if isinstance(record, Given | Submitted) and number - record.first < len(record.items):
+                item = thaw(record.items[number - record.first])
+                if isinstance(record, Given):
+                    return StoredJob(past.functions[number], None, (), item)
+                return StoredJob(record.function, thaw(record.code), record.options, item)
+        raise LookupError(number)
 
     def _is_large(self, event: Event) -> bool:
         return any(type(stored) is list for stored in self._payloads(event))

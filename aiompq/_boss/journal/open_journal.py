@@ -67,7 +67,7 @@ class OpenJournal:
         self.witness = Witness(self.recorder, past.script, self.replay, self.player.note_progress)
         self._signals = Overhearing(self._note_signal_to_all)
         self._everyone_is_signalled = False
-        self._has_warned_of_a_dict = False
+        self._warnings: set[str] = set()
         self._engine.journals.append(self)
         done, pending, failed = map(past.states.count, (DONE, PENDING, FAILED))
         for observer in self._engine.observers:
@@ -85,14 +85,17 @@ class OpenJournal:
         self._owner.superseded(root)
         self.replay.will_not_come(root)
         self.recorder.note(Superseded(root))
-        if not self._has_warned_of_a_dict:
-            self._has_warned_of_a_dict = True
-            _log.warning(
-                "aiompq: %s runs again, because a dict in its arguments has another order than in "
-                "%s. If that dict is built from a set, sort the set.",
-                self.past.functions[root],
-                self.past.log.file.path,
-            )
+        self.warn_once(
+            "aiompq: %s runs again, because a dict in its arguments has another order than in "
+            "%s. If that dict is built from a set, sort the set.",
+            self.past.functions[root],
+        )
+
+    def warn_once(self, text: str, detail: object) -> None:
+        """The text has a place for the detail, and then one for the journal's path."""
+        if text not in self._warnings:
+            self._warnings.add(text)
+            _log.warning(text, detail, self.past.log.file.path)
 
     async def close_in_a_thread(self) -> None:
         if self in self._engine.journals:

@@ -43,11 +43,13 @@ class _Mark(NamedTuple):
 class Past:
     def __init__(self, log: RecordReader, rerun_failed: bool) -> None:
         self.log = log
+        self.reruns_failures = rerun_failed
         # These are by job.
         self.states = bytearray()
         self.functions: list[str] = []
         self.roots = array("q")
         self.is_input = bytearray()
+        self.has_acted = bytearray()  # It has submitted or told.
         self.may_come_again = bytearray()  # A replay waits for the program to give such a job.
         self.required = bytearray()  # It is an error if the program does not give such a job again.
         self.effects: defaultdict[int, PastEffects] = defaultdict(PastEffects)
@@ -58,7 +60,7 @@ class Past:
         self.dropped: set[int] = set()
         # These are by event.
         self.actors = array("q")
-        self.void = bytearray()  # It marks the failures that no longer count.
+        self.void = bytearray()  # It marks the outcomes that no longer count.
         # These have the roots by their content, oldest first.
         self.inputs: dict[bytes, int | deque[int]] = {}
         self.submissions: dict[bytes, int | deque[int]] = {}
@@ -73,6 +75,7 @@ class Past:
         self._has_events = bytearray()  # It is by job.
         self._shows_results = True
         self._batch_starts: list[int] = []
+        self._first_jobs: list[int] = []  # They are by batch too.
         self._pythons: list[str | None] = []
         self._python: str | None = None
         self._marks: dict[int, _Mark] = {}
@@ -81,6 +84,7 @@ class Past:
         self._latest_root = 0
         for batch in range(log.batches):
             self._batch_starts.append(len(self.actors))
+            self._first_jobs.append(len(self.states))
             for frame in log.frames(batch):
                 self._add_frame(frame)
             self._pythons.append(self._python)
@@ -90,6 +94,9 @@ class Past:
         """Its batch, and its position there."""
         batch = bisect_right(self._batch_starts, event) - 1
         return batch, event - self._batch_starts[batch]
+
+    def batch_of_job(self, number: int) -> int:
+        return bisect_right(self._first_jobs, number) - 1
 
     def python_of(self, batch: int) -> str | None:
         return self._pythons[batch]
@@ -116,6 +123,9 @@ class Past:
             case r.Submitted():
                 for parent in record.parents:
                     self._add_job(record.function, self._root_of(parent))
+                    self._note_effect_of(parent)
+            case r.Sent() if not record.is_ask:
+                self._note_effect_of(record.number)
             case r.RunBegan():
                 self._python = record.python
                 self._provisional = []
@@ -144,6 +154,9 @@ class Past:
                 effects.digests += record.digests
                 effects.sheds += record.sheds
                 effects.format1 |= record.format1
+            case r.Unreadable():
+                self._end(record.number, PENDING)
+                self.void[record.event] = True
             case r.Cancelled():
                 self._end(record.number, CANCELLED)
             case r.Renamed():
@@ -196,9 +209,14 @@ class Past:
         self.roots.append(root)
         self.required.append(False)
         self.is_input.append(False)
+        self.has_acted.append(False)
         self.may_come_again.append(False)
         self._has_events.append(False)
         self.script.add_job()
+
+    def _note_effect_of(self, job: int) -> None:
+        if job != UNKNOWN_JOB:
+            self.has_acted[job] = True
 
     def _root_of(self, actor: int) -> int:
         """The root given last is a safe guess: an unchanged program gives it before the event."""

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import logging
-from typing import TYPE_CHECKING, Protocol
+from typing import NamedTuple, Protocol
 
-from ..._errors import JournalError
+from ..._errors import JournalError, SerializationError
 from ..._system import system
 from ..core.loop import BossLoop, OneTimeEvent
 from .old_events import OldEvents
@@ -13,15 +13,19 @@ from .past import PENDING, Past
 from .record_types import ChildBorn, Event, Raised, Returned, Sent
 from .replay import Awaited, Replay, Step, Wait
 from .script import Act, Kind
-
-if TYPE_CHECKING:
-    from .stage import Stage
+from .stage import Stage, Unfinished
 
 _log = logging.getLogger("aiompq")
 
 _WITH_AN_EVENT = frozenset({Act.DELIVER, Act.SHOW_RESULT, Act.SHOW_AT_ONCE})
 # None of these runs any of the program's code.
 _QUIET_KINDS = frozenset({Kind.UNSEEN, Kind.RESULT})
+
+
+class _Unreadable(NamedTuple):
+    step: Step
+    error: SerializationError
+    has_more_steps: bool
 
 
 class Audience(Protocol):
@@ -42,8 +46,8 @@ class Audience(Protocol):
     def stage_of(self, root: int) -> Stage | None:
         """It is None once the root's group has ended."""
 
-    def child_born(self, root: int, event: ChildBorn) -> None:
-        """That child has not finished."""
+    def restore(self, root: int, job: Unfinished) -> None:
+        """It is that root, or one of its descendants."""
 
     def steps_ended(self, root: int) -> None:
         """Only its answer may be left, if it is a call."""
@@ -63,6 +67,7 @@ class Player:
         self._progressed_at = 0.0
         self._given_up: set[Awaited] = set()
         self._has_warned = False
+        self._unreadable: _Unreadable | None = None  # It has to be dealt with before any step.
 
     def begin(self, root: int) -> None:
         """The program has given this root again."""
@@ -92,7 +97,7 @@ class Player:
 
     def hurry(self) -> None:
         """A reader wants its next result. If that is due, it need not wait for the loop."""
-        while self.is_playing and self._audience.is_ready:
+        while self.is_playing and self._audience.is_ready and self._unreadable is None:
             step = self._replay.next()
             if not (isinstance(step, Step) and self._is_quiet(step) and self._try(step)):
                 return
@@ -105,6 +110,8 @@ class Player:
             while not audience.has_left:
                 if self._loop.starved:
                     await self._loop.breathe()
+                elif self._unreadable is not None:
+                    await self._deal_with(self._unreadable)
                 elif not audience.is_ready:
                     await self._wait_for_the_bell()
                     self._progressed_at = system.clock.now()
@@ -123,6 +130,16 @@ class Player:
             audience.fail(error)
         self.is_playing = False
         audience.replay_ended()
+
+    async def _deal_with(self, unreadable: _Unreadable) -> None:
+        step = unreadable.step
+        stored = await self._events.fetch_job(self._past.actors[step.subject])
+        self._unreadable = None
+        stage = self._audience.stage_of(step.root)
+        if stage and (job := stage.deal_with_unreadable(step.subject, stored, unreadable.error)):
+            self._audience.restore(step.root, job)
+        if not unreadable.has_more_steps:
+            self._audience.steps_ended(step.root)
 
     async def _wait(self, wait: Wait) -> None:
         if system.clock.now() - self._progressed_at < wait.seconds:
@@ -158,7 +175,12 @@ class Player:
         has_more = self._replay.pop()
         self._progressed_at = system.clock.now()
         if stage is not None and event is not None:
-            self._repeat(stage, step, event)
+            try:
+                self._repeat(stage, step, event)
+            except SerializationError as error:
+                self._unreadable = _Unreadable(step, error, has_more)
+                self.ring()
+                return True
         elif stage is not None and step.act is Act.CANCEL_HANDLER:
             stage.cancel_handler(step.subject)
         if not has_more:
@@ -179,7 +201,8 @@ class Player:
                 stage.repeat_failure(step.subject, event)
             case ChildBorn() if self._past.states[event.child] == PENDING:
                 if not self._replay.is_withdrawn(step.root):
-                    self._audience.child_born(step.root, event)
+                    job = Unfinished(stage.chunk_of(event.job), event.child, None)
+                    self._audience.restore(step.root, job)
 
     def _warn(self, cause: str) -> None:
         if not self._has_warned:

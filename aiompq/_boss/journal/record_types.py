@@ -134,6 +134,13 @@ class Renamed(NamedTuple):
     mark: bytes
 
 
+class Unreadable(NamedTuple):
+    """That event, its result, can no longer be unpickled. So the job is unfinished again."""
+
+    number: int
+    event: int
+
+
 class Cancelled(NamedTuple):
     number: int
 
@@ -168,6 +175,7 @@ Record: TypeAlias = (
     | Sent
     | Acted
     | Renamed
+    | Unreadable
     | Cancelled
     | Superseded
     | Dropped
@@ -188,6 +196,7 @@ _KINDS: dict[str, Any] = {
     "sent": Sent,
     "acted": Acted,
     "renamed": Renamed,
+    "unreadable": Unreadable,
     "cancelled": Cancelled,
     "superseded": Superseded,
     "dropped": Dropped,

@@ -92,6 +92,10 @@ class Recorder:
     def count_cancelled(self) -> None:
         self._pending -= 1
 
+    def count_undone(self) -> None:
+        self._done -= 1
+        self._pending += 1
+
     def count_revived(self) -> None:
         self._pending += 1
 

@@ -3,23 +3,37 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import TYPE_CHECKING, NamedTuple
 
 from ..._errors import SerializationError
 from ..._job import DEFAULT_OPTIONS, JobOptions
 from ..._protocol.exceptions import PackedError, unpack_error
 from ..._protocol.messages import BOSS
-from ..._protocol.payload import load_value, weigh
+from ..._protocol.payload import Payload, load_value, weigh
 from ..._scheduler.work import FIRST_SUBMITTED_INDEX, Chunk
 from ..core.group import JobGroup
 from ..tasks.mailbox import Delivery
 from .matching import Match
-from .open_journal import OpenJournal
 from .past import CANCELLED, FAILED, PENDING
-from .record_types import Pace, Raised, Renamed, Returned, Sent, StoredJob
+from .record_types import Pace, Raised, Renamed, Returned, Sent, StoredJob, Unreadable
 from .recording import Recording
 from .witness import HandlerWitness
 
+if TYPE_CHECKING:
+    from .open_journal import OpenJournal
+
 _NO_INPUT = 2 * FIRST_SUBMITTED_INDEX  # It is the index of a result that is not an input's.
+
+
+class Unfinished(NamedTuple):
+    chunk: Chunk
+    number: int
+    index: int | None  # It is None for a job that is no input.
+
+
+class _Particulars(NamedTuple):
+    code: Payload | None
+    options: JobOptions
 
 
 class Stage:
@@ -31,6 +45,8 @@ class Stage:
         self._recording = recording
         self._indices: dict[int, int] = {}  # They are those of inputs whose outcome is to come.
         self._failed_roots: dict[int, Chunk] = {}  # They are as the program has given them now.
+        # They are the code and the options that finished roots now have, unless they have none.
+        self._particulars: dict[int, _Particulars] = {}
         self._asks: dict[int, Delivery] = {}  # Their handlers may have to be cancelled.
         group.keep_journal(recording)
 
@@ -65,6 +81,8 @@ class Stage:
             self._indices[number] = index
         if past.states[number] == FAILED:
             self._failed_roots[number] = chunk.job(offset)
+        elif chunk.code is not None or chunk.options is not DEFAULT_OPTIONS:
+            self._particulars[number] = _Particulars(chunk.code, chunk.options)
         return False
 
     def queue(self, chunk: Chunk, number: int, index: int | None = None) -> None:
@@ -79,18 +97,39 @@ class Stage:
     # Old events
 
     def repeat_result(self, number: int, event: Returned) -> None:
+        """Raises `SerializationError` if it can no longer be unpickled."""
         job = self._past.actors[number]
+        result = load_value(event.value, "the result of", self._past.functions[job])
         index = self._indices.pop(job, _NO_INPUT)
-        function = self._past.functions[job]
-        try:
-            result = load_value(event.value, "the result of", function)
-        except SerializationError as error:
-            unknown = Chunk(self.group.lane, function, None, DEFAULT_OPTIONS, [None], 0, 0, index)
-            return self.group.hand_over_failure(unknown, error, BOSS)
+        self._particulars.pop(job, None)
         if result is not None and self._recording.unread is not None:
             self._recording.unread.append(number)
             self._journal.replay.result_put(number)
         self.group.hand_over(index, [result], [event.value])
+
+    def deal_with_unreadable(
+        self, number: int, stored: StoredJob, error: SerializationError
+    ) -> Unfinished | None:
+        """It counts as its job's failure. Returns that job if it is to run again, as such do."""
+        past = self._past
+        job = past.actors[number]
+        chunk = self.chunk_of(stored)
+        if (particulars := self._particulars.pop(job, None)) is not None:
+            chunk = replace(chunk, code=particulars.code, options=particulars.options)
+        index = self._indices.pop(job, None)
+        is_final = self.group.collector.keeps_failures and not past.reruns_failures
+        # A finished job has no digests that would keep it from repeating its effects.
+        has_acted = past.has_acted[job] or past.has_format1
+        if is_final or has_acted:
+            if not is_final:
+                error.add_note("Its submissions or tells have counted, so it cannot run again.")
+            chunk.index = _NO_INPUT if index is None else index
+            self.group.hand_over_failure(chunk, error, BOSS)
+            return None
+        self._journal.warn_once("aiompq: %s. Such jobs of %s run again.", error)
+        self._journal.recorder.count_undone()
+        self._journal.recorder.note(Unreadable(job, number))
+        return Unfinished(chunk, job, index)
 
     def repeat_failure(self, number: int, event: Raised) -> None:
         job = self._failed_roots.pop(event.number, None) or self.chunk_of(event.job)

@@ -30,6 +30,7 @@ class Report:
         # runner does the work of `add_result` itself, because a call would slow tiny jobs down.
         self.values: list[Value] = []
         self.times: list[float] = []
+        self._last_effects: dict[int, tuple[bytes, list[m.ShedPoint]]] = {}
         self.timed = False
         self._lap_began = 0.0
         self._submit: m.Submit | None = None  # Further jobs of its kind are added to it.
@@ -97,6 +98,11 @@ class Report:
         if isinstance(value, (bytes, str, Bulk)):
             self.weight += len(value)
 
+    def add_last_effects(self, ticket: int, effect_log: EffectLog) -> None:
+        if news := effect_log.take_news():
+            self._last_effects[ticket] = news.digests, news.sheds
+            self.weight += len(news.digests)
+
     def add_failure(self, error: PackedError | None, may_retry: bool, times: list[float]) -> None:
         self._messages.append(m.Failed(error, may_retry, self._lap(), times))
 
@@ -110,7 +116,9 @@ class Report:
         """Account for the jobs that have returned."""
         self._submit = None
         if self.values:
-            self._messages.append(m.Done(self.values.copy(), self._lap(), self.times))
+            done = m.Done(self.values.copy(), self._lap(), self.times, self._last_effects)
+            self._messages.append(done)
+            self._last_effects = {}
             self.values.clear()
             self.times = []
 

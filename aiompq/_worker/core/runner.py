@@ -16,13 +16,13 @@ from dataclasses import replace
 from types import FunctionType
 from typing import Any, NamedTuple, TypeVar
 
-from ..._errors import CtrlC, Diverged, JobCancelled, time_out_error
+from ..._errors import CtrlC, Diverged, JobCancelled, SerializationError, time_out_error
 from ..._options import Options
 from ..._protocol import messages as m
 from ..._protocol.calls import call, load_function
 from ..._protocol.exceptions import PackedError, innermost_frames, pack_error, release_frames
 from ..._protocol.memmaps import explain_read_only
-from ..._protocol.payload import Bulk, Value, captured
+from ..._protocol.payload import Bulk, Value, captured, load_value
 from ..._system import system
 from .effect_log import EffectLog
 from .feature import WorkerFeature
@@ -382,6 +382,8 @@ class Runner:
         self, work: m.Work, value: Value, raised: BaseException | None, began: float
     ) -> None:
         failure = None
+        if raised is None and self.state is not None and self.state.deferred_effects:
+            raised = _error_of_unpickling(value, work.function)
         if raised is not None:
             for feature in self._features:
                 feature.explain(raised)
@@ -445,6 +447,8 @@ class Runner:
     def _report_success(self, state: JobState, value: Value, times: list[float]) -> None:
         for send in state.deferred_effects:
             send()
+        if state.effect_log is not None and isinstance(value, bytes | Bulk):
+            self.report.add_last_effects(self.ticket, state.effect_log)
         self.report.add_result(value, times)
         if isinstance(value, Bulk) or self.report.weight > FULL_BYTES:
             self.report.seal()
@@ -481,6 +485,15 @@ class Runner:
         self.guarded = work.history is not None and not self.atomic
         if past is not None:
             self.state = JobState(EffectLog(past))
+
+
+def _error_of_unpickling(value: Value, function: str) -> SerializationError | None:
+    """An atomic job's effects must not count, if its result is going to be of no use."""
+    try:
+        load_value(value, "the result of", function)
+    except SerializationError as error:
+        return error
+    return None
 
 
 def _has_a_time_out(work: m.Work | None) -> bool:
