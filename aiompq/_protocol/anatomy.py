@@ -7,9 +7,10 @@ import sys
 from collections import OrderedDict
 from collections.abc import Iterable
 from enum import IntEnum
+from functools import partial
 from hashlib import sha256
 from pathlib import PurePath
-from types import FunctionType, ModuleType
+from types import FunctionType, MethodType, ModuleType
 from typing import Any, NamedTuple
 
 import cloudpickle
@@ -91,9 +92,14 @@ def _class(cls: type) -> Anatomy:
         if type(member) is FunctionType:
             if member.__qualname__.startswith(cls.__qualname__) and not _is_generated(member):
                 attributes[name] = member
-        elif not (hasattr(type(member), "__get__") or name.endswith("_") or name == "_abc_impl"):
+        elif _is_a_value(member) and not (name.endswith("_") or name == "_abc_impl"):
             attributes[name] = member
     return Anatomy(b"class " + _name(cls), [cls.__bases__, _by_name(attributes)])
+
+
+def _is_a_value(member: object) -> bool:
+    """Partials and bound methods are, although Python 3.13 gives them a `__get__`."""
+    return isinstance(member, partial | MethodType) or not hasattr(type(member), "__get__")
 
 
 def _is_generated(method: FunctionType) -> bool:

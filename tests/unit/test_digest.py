@@ -146,3 +146,16 @@ def test_digests_are_the_same_on_every_python():
         fingerprint(value).hex()
         == "17d43f403560f5776ad0368f9fc1abbec3b9a0ac26e44c689fd866a5e6c84939"
     )
+
+
+def test_a_partial_or_a_bound_method_in_a_local_class_counts():
+    def with_rate(rate):
+        class Model:
+            pass
+
+        Model.rate = rate
+        return Model()
+
+    rates = [functools.partial(pow, 2), functools.partial(pow, 3)]
+    rates += [Fraction(1, 2).limit_denominator, Fraction(1, 3).limit_denominator]
+    assert len({fingerprint(with_rate(rate)) for rate in rates * 2}) == len(rates)
