@@ -6,7 +6,7 @@ import inspect
 import math
 import operator
 import reprlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from numbers import Integral
@@ -24,7 +24,7 @@ _OPTIONS_OF_FORMAT_1 = 4
 
 class JobOptions(NamedTuple):
     priority: float = 0
-    worker: int | None = None
+    worker: int | frozenset[int] | None = None  # A set has two ranks or more.
     retries: int = 0
     timeout: float | None = None
     atomic: bool = False
@@ -44,6 +44,11 @@ _as_options: Callable[[tuple[Any, ...]], JobOptions] = partial(tuple.__new__, Jo
 
 def with_priority(options: JobOptions, priority: float) -> JobOptions:
     return _as_options((priority, *options[1:]))
+
+
+def ranks_named_by(options: JobOptions) -> frozenset[int] | None:
+    worker = options.worker
+    return frozenset([worker]) if isinstance(worker, int) else worker
 
 
 def differ_only_in_priority(one: JobOptions | None, other: JobOptions | None) -> bool:
@@ -80,7 +85,7 @@ class Job(Generic[R_co]):
     def options(
         self,
         priority: float | EllipsisType = ...,
-        worker: int | EllipsisType | None = ...,
+        worker: int | Iterable[int] | EllipsisType | None = ...,
         retries: int | EllipsisType = ...,
         timeout: float | EllipsisType | None = ...,
         *,
@@ -91,15 +96,15 @@ class Job(Generic[R_co]):
         """Return a copy with these options changed and the others kept.
 
         priority: higher starts first (default 0).
-        worker: the one rank that may run it (default None: any).
-        retries: how often to run it again after it fails (default 0).
+        worker: the rank that may run it, or a collection of such ranks (default None: any).
+        retries: how often to run it again after it fails, on other workers first (default 0).
         timeout: seconds after which it is interrupted (default None: never).
         atomic: its submissions and tells count with its result, or not at all (default False).
         key: stands for its arguments, and for what its function carries, in a journal.
         ranks: how many workers run it together, on `worker.comm` (default None: one).
         """
         old = self._options
-        worker = old.worker if worker is ... else _whole_number(worker)
+        worker = old.worker if worker is ... else _rank_or_ranks(worker)
         retries = old.retries if retries is ... else operator.index(retries)
         ranks = old.ranks if ranks is ... else _whole_number(ranks)
         fields = (
@@ -239,9 +244,11 @@ def not_a_job(value: object) -> TypeError:
 
 def check_placement(job: Job[Any], size: int, multithreaded: bool) -> None:
     """`size` counts the boss too. `multithreaded` says whether jobs may call MPI."""
-    rank = job._options.worker
-    if rank is not None and not 0 < rank < size:
-        raise ValueError(f"{job!r} is pinned to rank {rank}, but the workers are 1 to {size - 1}")
+    if ranks := ranks_named_by(job._options):
+        for rank in min(ranks), max(ranks):
+            if not 0 < rank < size:
+                workers = f"the workers are 1 to {size - 1}"
+                raise ValueError(f"{job!r} is pinned to rank {rank}, but {workers}")
     if job._options.ranks and not multithreaded:
         raise LaunchError(
             f"{job!r} has several ranks, so it calls MPI while aiompq's helper thread does. That "
@@ -266,6 +273,16 @@ def as_number(name: str, value: float) -> float:
 
 def _whole_number(value: int | None) -> int | None:
     return None if value is None else operator.index(value)
+
+
+def _rank_or_ranks(value: Any) -> int | frozenset[int] | None:
+    # An array of no dimensions claims to be iterable, and is not.
+    if not isinstance(value, Iterable) or getattr(value, "ndim", 1) == 0:
+        return _whole_number(value)
+    ranks = frozenset(map(operator.index, value))
+    if not ranks:
+        raise ValueError("worker names no rank. For any worker, write worker=None.")
+    return ranks if len(ranks) > 1 else min(ranks)
 
 
 def _seconds(timeout: float | None) -> float | None:

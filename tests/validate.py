@@ -8,7 +8,10 @@ from aiompq._scheduler.roster import Status
 
 def validate(scheduler):
     workers = scheduler.workers.values()
-    backlogs = [*scheduler.turns, *(b for worker in workers for b in worker.pinned.values())]
+    eligibility = scheduler.eligibility
+    restricted = [backlog for pinned in eligibility.pinned.values() for backlog in pinned.values()]
+    restricted += eligibility.of_several.values()
+    backlogs = [*scheduler.turns, *restricted, scheduler.stranded]
     held = [chunk for worker in workers for chunk in worker.held]
     lanes = {chunk.lane for chunk in held} | {entry[2].lane for b in backlogs for entry in b.heap}
     backlogs = {*backlogs, *(lane.backlog for lane in lanes)}
@@ -22,6 +25,7 @@ def validate(scheduler):
         for chunk in chunks:
             assert (chunk.place, chunk.rank) == (Place.WAITING, 0)
             assert chunk.lane.chunks[chunk.last] is chunk
+            assert (chunk.waits_in or chunk.lane.backlog) is backlog
             waiting[chunk.lane] += len(chunk.items)
             weight[chunk.lane] += chunk.weight
     for chunk in filter(None, [scheduler.gathering, *scheduler.moving]):
@@ -38,6 +42,11 @@ def validate(scheduler):
     assert scheduler.waiting >= waiting.total()  # a paused backlog may be out of sight
     assert scheduler.held == sum(len(chunk.items) for chunk in held)
 
+    for backlog in restricted:
+        is_served = backlog.eligible.count_among(scheduler.available)
+        assert is_served or all(chunk.movable for chunk in backlog.chunks())
+    assert +scheduler.host_sizes == Counter(scheduler.workers[r].host for r in scheduler.available)
+
     for worker in workers:
         assert worker.count == sum(len(chunk.items) for chunk in worker.held)
         assert all(chunk.rank == worker.rank for chunk in worker.held)
@@ -50,8 +59,10 @@ def validate(scheduler):
         )
         assert (worker.rank in scheduler.idle) == (takes_jobs and not worker.count)
         assert (worker.rank in scheduler.drained) == (not takes_jobs and not worker.count)
+        assert not (takes_jobs and scheduler.is_retired(worker.rank))
         assert takes_jobs or worker.rank not in scheduler.can_prefetch
         assert worker.count == 1 or not any(chunk.alone for chunk in worker.held)
         if worker.rank in scheduler.idle and not scheduler.gathering:
             assert not any(b.waiting and not b.pauses for b in scheduler.turns), "a worker idles"
-            assert not any(b.waiting and not home.pauses for home, b in worker.pinned.items())
+            own = (backlog for backlog in restricted if backlog.eligible.admits(worker.rank))
+            assert not any(backlog.waiting and not backlog.home.pauses for backlog in own)

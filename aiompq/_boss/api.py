@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 import os
 from collections.abc import AsyncIterable, Callable, Iterable
 from contextlib import closing
@@ -106,11 +107,11 @@ class Boss:
         return await self._services.shares.share(value, check_key(key))
 
     async def broadcast(self, job: Job[R]) -> list[R]:
-        """Run the job once on every living worker. Returns the values in rank order."""
+        """Run the job once on every worker that is not retired. The values come in rank order."""
         if not isinstance(job, Job):
             raise not_a_job(job)
         engine = self._engine
-        workers = engine.scheduler.workers
+        workers = engine.scheduler.available
         with closing(engine.open_group(collector := ByRank(workers))) as group:
             # With no worker left, one job is added all the same, and so fails the group.
             for rank in sorted(workers) or [1]:
@@ -122,6 +123,23 @@ class Boss:
         """Jobs not yet started, workers at work, and workers alive."""
         self._engine.check_usable()
         return self._engine.info()
+
+    def workers(self) -> list[WorkerInfo]:
+        """What each living worker is doing, in rank order. It sends no message."""
+        self._engine.check_usable()
+        return self._services.census.workers()
+
+    def retire(self, rank: int) -> None:
+        """That worker finishes its running job, and gets no other from this boss.
+
+        A job that can then run nowhere fails with `WorkerLostError`. Nothing happens if the worker
+        has been retired already, or is gone.
+        """
+        self._engine.check_usable()
+        size = self._engine.pool.transport.size
+        if not 0 < operator.index(rank) < size:
+            raise ValueError(f"cannot retire rank {rank}: the workers are 1 to {size - 1}")
+        self._services.losses.retire(operator.index(rank))
 
     def events(self) -> EventStream:
         """Typed events, for `async with`. They cost nothing while nobody listens."""

@@ -1,4 +1,4 @@
-"""Goes on without a worker that has died, is stuck or is worn out, or with a new one instead."""
+"""Goes on without a worker that is dead, stuck, worn out or retired, or with a new one."""
 
 from __future__ import annotations
 
@@ -42,6 +42,17 @@ class Losses(Feature):
         self._lose(rank, "has died")
         self._fail_if_deserted()
 
+    def retire(self, rank: int) -> None:
+        scheduler = self._scheduler
+        if rank not in scheduler.available or not self._engine.run.is_open:
+            return
+        scheduler.retire(rank, self._engine.backlogs())
+        if scheduler.workers[rank].count > 1:
+            self._pool.send(rank, m.Recall([]))
+        place = self._pool.describe(rank)
+        _log.info("aiompq: %s is retired; workers left: %d", place, len(scheduler.available))
+        self._engine.loop.wake_poller()
+
     # The last rungs of the ladder
 
     def kill_child(self, rank: int, ticket: int | None) -> None:
@@ -72,8 +83,7 @@ class Losses(Feature):
             self._write_off(rank, job.function)
         place = self._pool.describe(rank)
         error = JobTimeout(f"{job.function} ran past its {timeout:g} s on {place} and {how}")
-        has_a_worker = replace or job.options.worker is None
-        self._engine.settle_failure(rank, job, error, may_retry=has_a_worker)
+        self._engine.settle_failure(rank, job, error, may_retry=True)
         self._fail_if_deserted()
 
     # Children
@@ -99,7 +109,7 @@ class Losses(Feature):
         killers = self._scheduler.reclaim(rank, blame=has_crashed and death.had_started)
         self._replace(rank)
         for chunk in killers:
-            self._engine.fail_stranded(chunk, rank, death.cause)
+            self._engine.fail_killer(chunk, rank, death.cause)
 
     def _check_that_it_can_start(self, rank: int, death: m.ProcessDied) -> None:
         is_false = not (death.had_started or death.was_planned)
@@ -128,7 +138,7 @@ class Losses(Feature):
 
     def _lose(self, rank: int, what: str) -> None:
         engine = self._engine
-        stranded = self._scheduler.lose(rank)
+        killers = self._scheduler.lose(rank, engine.backlogs())
         self._killed_for.pop(rank, None)
         left = len(self._scheduler.workers)
         _log.warning("aiompq: %s %s; workers left: %d", self._pool.describe(rank), what, left)
@@ -136,10 +146,9 @@ class Losses(Feature):
             observer.worker_lost(rank)
         for feature in self._features:
             feature.worker_lost(rank)
-        for chunk in stranded:
-            engine.fail_stranded(chunk, rank)
-            if group := engine.groups.get(chunk.lane):
-                group.made_room()
+        for chunk in killers:
+            engine.fail_killer(chunk, rank)
+        engine.fail_those_stranded(rank)
         engine.loop.wake_poller()
 
     def _fail_if_deserted(self) -> None:

@@ -31,6 +31,7 @@ class Services:
         self.shares = Shares(engine)
         self.floors = Floors(engine)
         losses = Losses(engine, self.features)
+        self.losses = losses
         self.job_stopper = JobStopper(engine, losses, self.shares)
         self.run_stopper = RunStopper(engine, self.job_stopper, interrupts)
         self.features += [

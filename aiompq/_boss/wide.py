@@ -95,7 +95,6 @@ class WideJobs(Feature):
         return {AssignWide: self._start}
 
     def tick(self, now: float) -> None:
-        self._refuse_if_too_wide()
         self._wait_for_expected_deaths(now)
         for attempt in dict.fromkeys(self._by_rank.values()):
             if attempt.job.withdrawn and attempt.state is WideState.RUNNING:
@@ -119,7 +118,7 @@ class WideJobs(Feature):
         # The loss of the first rank has put the job back in line already.
         is_taken = rank != attempt.first and self._take_from_first(attempt)
         if is_taken and not self._scheduler.retry_after_a_death(attempt.job):
-            self._engine.fail_stranded(attempt.job, rank)
+            self._engine.fail_killer(attempt.job, rank)
         self._abort(attempt)
 
     def worker_replaced(self, rank: int) -> None:
@@ -161,14 +160,6 @@ class WideJobs(Feature):
         may_start = is_blocked or not has_the_undead
         if may_start != self._scheduler.may_start_wide_jobs:
             self._scheduler.allow_wide_jobs(may_start)
-            self._engine.loop.wake_poller()
-
-    def _refuse_if_too_wide(self) -> None:
-        """A job that was queued when there were more workers is found out at its turn."""
-        job = self._scheduler.gathering
-        if job is not None and self._scheduler.width(job) > len(self._scheduler.workers):
-            self._scheduler.give_up(job)
-            self._engine.fail_stranded(job, m.BOSS)
             self._engine.loop.wake_poller()
 
     def _start(self, order: AssignWide) -> None:

@@ -44,7 +44,11 @@ PLACE_TRANSITIONS = Transitions(
             MOVING: "another worker is idle",
             **_BEFORE_IT_RUNS,
         },
-        GATHERING: {HELD: "its ranks are idle", WAITING: "its queue pauses", **_BEFORE_IT_RUNS},
+        GATHERING: {
+            HELD: "its ranks are idle",
+            WAITING: "it cannot start now",
+            WITHDRAWN: "it is withdrawn",
+        },
         MOVING: {WAITING: "its arguments arrive", **_BEFORE_IT_RUNS},
         HELD: {
             FINISHED: "it returns or fails",

@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections import defaultdict
 from itertools import accumulate
 
+from .eligibility import Eligible
 from .scheduler import Scheduler
 
 
-def reserve(scheduler: Scheduler, width: int) -> list[int]:
+def reserve(scheduler: Scheduler, width: int, eligible: Eligible) -> list[int]:
     """Up to `width` idle ranks, on the fewest hosts that could hold that many.
 
     Of such hosts it prefers those with the most idle workers. Reserved workers stay idle, so the
@@ -16,8 +17,10 @@ def reserve(scheduler: Scheduler, width: int) -> list[int]:
     """
     idle: defaultdict[str, list[int]] = defaultdict(list)
     for rank, worker in scheduler.idle.items():
-        idle[worker.host].append(rank)
-    sizes = scheduler.host_sizes
+        if rank not in eligible.avoided:
+            idle[worker.host].append(rank)
+    sizes = scheduler.host_sizes.copy()
+    sizes.subtract(scheduler.workers[rank].host for rank in eligible.avoided & scheduler.available)
     unchosen = sorted(sizes, key=sizes.__getitem__, reverse=True)
     hosts_needed = _fewest_hosts([sizes[host] for host in unchosen], width)
     ranks: list[int] = []

@@ -1,6 +1,7 @@
 """The scheduling policy: `plan` turns the scheduler's state into instructions.
 
-It serves idle workers first, from each backlog in turn. Then it gives busy workers one more batch,
+It serves idle workers first: those that have jobs of their own, as `eligibility.py` decides, and
+then the others from each backlog in turn. Then it gives busy workers one more batch,
 so that they need not wait for the boss. If some are still idle, it moves jobs whose arguments
 another worker keeps, recalls the jobs that others hold but have not started, and asks local queues
 to shed. When a wide job's turn comes, workers are reserved for it. docs/design.md has the costs.
@@ -13,7 +14,9 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import cycle
 
+from .eligibility import RestrictedBacklog
 from .placement import reserve
 from .scheduler import Move, Scheduler
 from .sizing import ALONE, BATCH_BYTES
@@ -76,7 +79,8 @@ def plan(scheduler: Scheduler) -> list[Instruction]:
     if scheduler.worn_out:
         orders += map(Renew, scheduler.take_worn_out())
     reserved = _gather(scheduler, scheduler.gathering, orders) if scheduler.gathering else {}
-    put_off = _serve_pinned(scheduler, reserved, orders) if scheduler.with_pinned else ()
+    has_restricted_jobs = scheduler.with_pinned or scheduler.eligibility.of_several
+    put_off = _serve_restricted(scheduler, reserved, orders) if has_restricted_jobs else ()
     while scheduler.idle and (source := _next_backlog(scheduler)):
         if _has_a_wide_head(source):
             reserved |= _take_wide_job(scheduler, source, orders)
@@ -87,13 +91,15 @@ def plan(scheduler: Scheduler) -> list[Instruction]:
         _serve_after_wide_jobs(scheduler, worker, orders)
     if scheduler.can_prefetch and not scheduler.gathering:
         _prefetch(scheduler, orders)
+    if scheduler.keepers and len(scheduler.available) < len(scheduler.workers):
+        orders += _moves_from_the_retired(scheduler)
     if scheduler.idle and scheduler.keepers:
         orders += _moves(scheduler)
     if scheduler.with_unstarted and (scheduler.idle or reserved):
         for _ in range(min(len(scheduler.idle) + len(reserved), len(scheduler.with_unstarted))):
             rank, _ = scheduler.with_unstarted.popitem(last=False)
             orders.append(RecallUnstarted(rank))
-    if scheduler.sheddable:
+    if scheduler.sheddable and scheduler.available:
         orders += _shed_requests(scheduler)
     if reserved:
         scheduler.idle |= reserved
@@ -103,26 +109,40 @@ def plan(scheduler: Scheduler) -> list[Instruction]:
 # Idle workers
 
 
-def _serve_pinned(
+def _serve_restricted(
     scheduler: Scheduler, reserved: _Reserved, orders: list[Instruction]
 ) -> list[WorkerJobs]:
-    """Returns the idle workers whose pinned jobs have to give way to a wide one."""
+    """Returns the idle workers whose restricted jobs have to give way to a wide one."""
     put_off = []
-    while scheduler.with_pinned:
-        rank, worker = scheduler.with_pinned.popitem()
+    for worker in _with_restricted_jobs(scheduler):
+        rank = worker.rank
         is_free = rank in scheduler.idle or rank in reserved
         source = _source_for(scheduler, worker) if is_free else None
         job = source.head() if source else None
         if source is None or job is None:
             continue
         # A job that can only run here goes before a reservation.
-        may_run_elsewhere = job.movable or not job.options.worker
-        if job.options.ranks or (rank in reserved and may_run_elsewhere):
+        if job.options.ranks or (rank in reserved and not _is_pinned(job)):
             put_off.append(worker)
         else:
             orders.append(_assign(scheduler, worker, source))
             reserved.pop(rank, None)
     return put_off
+
+
+def _with_restricted_jobs(scheduler: Scheduler) -> Iterator[WorkerJobs]:
+    while scheduler.with_pinned:
+        _, worker = scheduler.with_pinned.popitem()
+        yield worker
+    for backlog in scheduler.eligibility.with_jobs_for_several():
+        for rank in () if backlog.home.pauses else backlog.eligible.among(scheduler.idle):
+            if not backlog.waiting:
+                break
+            yield scheduler.workers[rank]
+
+
+def _is_pinned(job: Chunk) -> bool:
+    return isinstance(job.options.worker, int) and not job.movable
 
 
 def _serve_after_wide_jobs(
@@ -131,7 +151,7 @@ def _serve_after_wide_jobs(
     is_free = worker.rank in scheduler.idle
     if is_free and (source := _source_for(scheduler, worker, yielding=False)):
         orders.append(_assign(scheduler, worker, source))
-    elif not worker.count:
+    elif not worker.count and worker.rank in scheduler.eligibility.pinned:
         scheduler.with_pinned[worker.rank] = worker
 
 
@@ -139,6 +159,8 @@ def _assign(scheduler: Scheduler, worker: WorkerJobs, source: Backlog) -> Assign
     chunks, seconds = scheduler.sizer.take_batch(source, len(scheduler.workers), worker.allowance)
     if scheduler.turns and scheduler.turns[0] is source:
         scheduler.turns.rotate(-1)
+    elif isinstance(source, RestrictedBacklog):
+        scheduler.eligibility.end_turn(source)
     scheduler.hand_over(worker, chunks, seconds)
     return Assign(worker.rank, chunks, seconds)
 
@@ -159,26 +181,42 @@ def _next_backlog(scheduler: Scheduler) -> Backlog | None:
 
 
 def _source_for(scheduler: Scheduler, worker: WorkerJobs, yielding: bool = True) -> Backlog | None:
-    """The worker's pinned jobs, unless their own queue has a job that should start first."""
+    """The worker's restricted jobs, unless their own queue has a job that should start first."""
     common = _next_backlog(scheduler)
-    for home, pinned in list(worker.pinned.items()):
-        chunk = pinned.head()
-        if chunk is None:
-            del worker.pinned[home]
-        elif home.pauses:
-            scheduler.set_aside.setdefault(home, set()).add(worker.rank)
-        else:
-            # It goes to the end, so that the worker's pinned backlogs take turns.
-            worker.pinned[home] = worker.pinned.pop(home)
-            gives_way = yielding and chunk.movable
-            # A tree of kept jobs leaves every other batch to the other queues.
-            if gives_way and common not in (None, home) and worker.batch % 2:
-                return common
-            rival = home.head()
-            if rival is None or _urgency(chunk) <= _urgency(rival):
-                return pinned
-            return pinned if rival.options.ranks and not gives_way else home
-    return common
+    restricted = _next_restricted_backlog(scheduler, worker.rank)
+    if restricted is None:
+        return common
+    home = restricted.home
+    chunk = _head_of(restricted)
+    gives_way = yielding and not _is_pinned(chunk)
+    # Jobs that others could run too leave every other batch to the other queues.
+    if gives_way and common not in (None, home) and worker.batch % 2:
+        return common
+    rival = home.head()
+    if rival is None or _urgency(chunk) <= _urgency(rival):
+        return restricted
+    return restricted if rival.options.ranks and not gives_way else home
+
+
+def _next_restricted_backlog(scheduler: Scheduler, rank: int) -> RestrictedBacklog | None:
+    """Queues take turns here too. Within one queue, the most urgent job goes first."""
+    ready = []
+    for backlog in scheduler.eligibility.open_to(rank):
+        if not backlog.home.pauses:
+            ready.append(backlog)
+        elif backlog.eligible.pin is not None:
+            scheduler.set_aside.setdefault(backlog.home, set()).add(rank)
+    if not ready:
+        return None
+    rivals = [backlog for backlog in ready if backlog.home is ready[0].home]
+    return min(rivals, key=lambda backlog: _urgency(_head_of(backlog)))
+
+
+def _head_of(backlog: Backlog) -> Chunk:
+    """It has to have jobs."""
+    chunk = backlog.head()
+    assert chunk is not None
+    return chunk
 
 
 def _urgency(chunk: Chunk) -> tuple[float, int]:
@@ -218,13 +256,13 @@ def _take_wide_job(scheduler: Scheduler, source: Backlog, orders: list[Instructi
 
 def _gather(scheduler: Scheduler, job: Chunk, orders: list[Instruction]) -> _Reserved:
     """Start the gathering job, or reserve the workers that are idle so far."""
-    if job.lane.backlog.pauses:
+    eligible = scheduler.eligible_for(job)
+    # A job that was queued when there were more workers is found to be stranded only here.
+    if job.lane.backlog.pauses or eligible is None:
         scheduler.put_back(job)
         return {}
     width = scheduler.width(job)
-    if width > len(scheduler.workers):
-        return {}  # The boss is about to fail it.
-    ranks = reserve(scheduler, width)
+    ranks = reserve(scheduler, width, eligible)
     if len(ranks) == width and scheduler.may_start_wide_jobs:
         _start_wide_job(scheduler, job, ranks, orders)
         return {}
@@ -254,8 +292,7 @@ def _prefetch(scheduler: Scheduler, orders: list[Instruction]) -> None:
 
 def _may_prefetch(scheduler: Scheduler, worker: WorkerJobs, source: Backlog) -> bool:
     sizer = scheduler.sizer
-    chunk = source.head()
-    assert chunk is not None
+    chunk = _head_of(source)
     if not sizer.leeway(source, len(scheduler.workers)):
         return False
     if chunk.movable:
@@ -290,20 +327,28 @@ def _moves(scheduler: Scheduler) -> Iterator[Move]:
             return
 
 
+def _moves_from_the_retired(scheduler: Scheduler) -> Iterator[Move]:
+    """These do not wait for an idle worker, because their keeper will never run them."""
+    retired = [keeper for rank, keeper in scheduler.keepers.items() if scheduler.is_retired(rank)]
+    targets = cycle(sorted(scheduler.available) if retired else ())
+    for keeper in retired:
+        while source := _movable(scheduler, keeper):
+            move = Move(source.take(1), source=keeper.rank, target=next(targets))
+            scheduler.begin_move(move)
+            yield move
+
+
 def _movable(scheduler: Scheduler, keeper: WorkerJobs) -> Backlog | None:
-    has_waiting_jobs = False
-    for home, pinned in keeper.pinned.items():
-        job = pinned.head()
-        if job is not None and job.movable and not home.pauses:
+    for pinned in scheduler.eligibility.pinned_to(keeper.rank):
+        if _head_of(pinned).movable and not pinned.home.pauses:
             return pinned
-        has_waiting_jobs |= job is not None
-    if not has_waiting_jobs:
+    if keeper.rank not in scheduler.eligibility.pinned:
         del scheduler.keepers[keeper.rank]
     return None
 
 
 def _shed_requests(scheduler: Scheduler) -> list[AskToShed]:
-    spare = -(-(len(scheduler.workers) - 1) // _WORKERS_FOR_A_SPARE_JOB)
+    spare = -(-(len(scheduler.available) - 1) // _WORKERS_FOR_A_SPARE_JOB)
     wanted = spare + len(scheduler.idle) if scheduler.idle else spare - scheduler.waiting
     wanted -= len(scheduler.asked_to_shed)
     requests: list[AskToShed] = []

@@ -18,9 +18,8 @@ def raise_floor(scheduler: Scheduler, lane: Lane, floor: float) -> None:
 def ceiling(scheduler: Scheduler, lane: Lane) -> float | None:
     """The highest priority among the lane's unfinished jobs."""
     chunks = [lane.backlog.head(), scheduler.gathering, *scheduler.moving]
+    chunks += (backlog.head() for backlog in scheduler.eligibility.of_home(lane.backlog))
     for worker in scheduler.workers.values():
         chunks += worker.held
-        if pinned := worker.pinned.get(lane.backlog):
-            chunks.append(pinned.head())
     own = (chunk for chunk in chunks if chunk and chunk.lane is lane and not chunk.withdrawn)
     return max((chunk.options.priority for chunk in own), default=None)

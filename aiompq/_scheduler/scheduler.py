@@ -13,9 +13,10 @@ from __future__ import annotations
 
 import math
 from collections import Counter, OrderedDict, deque
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Set
 from dataclasses import dataclass, replace
 
+from .eligibility import ANY_WORKER, Eligibility, Eligible
 from .place import (
     ABANDONED,
     FINISHED,
@@ -65,6 +66,9 @@ class Scheduler:
             for rank in ranks
         }
         self._on_ranks = hosts is not None
+        self.eligibility = Eligibility(ranks)
+        self.available = self.eligibility.available
+        # It counts the available workers.
         self.host_sizes = Counter(worker.host for worker in self.workers.values())
         self.sizer = Sizer(len(self.workers), batching)
         self.waiting = 0
@@ -76,6 +80,9 @@ class Scheduler:
         self.turns: deque[Backlog] = deque()
         self.withdrawals: dict[int, list[range]] = {}  # It has the tickets that are abandoned.
         self.dropped: list[Chunk] = []  # A floor has dropped these, for the engine to report.
+        self.stranded = (
+            Backlog()
+        )  # No worker can run these. They count until the engine fails them.
 
         # The sets of workers below spare `planning` a search. Each is by rank.
         # The last to fall idle is served first, because it is still awake.
@@ -108,6 +115,15 @@ class Scheduler:
     def width(self, chunk: Chunk) -> int:
         return (chunk.options.ranks or 1) if self._on_ranks else 1
 
+    def eligible_for(self, chunk: Chunk) -> Eligible | None:
+        """It is None if no workers can run the job."""
+        if chunk.movable and chunk.options.worker not in self.workers:
+            return None
+        return self.eligibility.of(chunk, self.width(chunk))
+
+    def is_retired(self, rank: int) -> bool:
+        return rank in self.workers and rank not in self.available
+
     def running_jobs(self) -> dict[int, Chunk]:
         return {rank: worker.running for rank, worker in self.workers.items() if worker.held}
 
@@ -129,12 +145,12 @@ class Scheduler:
             index = lane.next_index
             lane.next_index += count
         chunk.index = index
-        if chunk.options.worker is not None and chunk.options.worker not in self.workers:
-            return False
-        if chunk.options.ranks is not None:
+        options = chunk.options
+        if options.ranks is not None:
             chunk.alone = True
-            if self.width(chunk) > len(self.workers):
-                return False
+        is_ordinary = options.worker is None and options.ranks is None and self.available
+        if not is_ordinary and self.eligible_for(chunk) is None:
+            return False
         lane.unfinished += count
         if not (merge and lane.lowest is None and self._merge(chunk)):
             lane.chunks[chunk.first + count - 1] = chunk
@@ -159,8 +175,9 @@ class Scheduler:
         self.retry(chunk)
         return True
 
-    def retry_after_a_failure(self, chunk: Chunk) -> None:
+    def retry_after_a_failure(self, chunk: Chunk, rank: int) -> None:
         chunk.failures += 1
+        chunk.failed_on |= {rank}
         self.retry(chunk)
 
     def transfer(self, chunk: Chunk, job: int, lane: Lane) -> Chunk:
@@ -203,9 +220,17 @@ class Scheduler:
         self._enqueue(job)
 
     def give_up(self, job: Chunk) -> None:
-        """Finish a job that is gathering or moving, and can no longer run."""
+        """Finish a job that is moving, and can no longer run."""
         self._end_wait_outside_backlog(job)
         self._finish(job)
+
+    def take_stranded(self) -> Chunk | None:
+        """Finish one chunk that no worker can run, and return it."""
+        chunk = self.stranded.head()
+        if chunk is not None:
+            self._count_waiting(self.stranded.take(len(chunk.items)), -1)
+            self._finish(chunk)
+        return chunk
 
     def take_withdrawals(self) -> dict[int, list[range]]:
         withdrawals = self.withdrawals
@@ -309,11 +334,21 @@ class Scheduler:
         self._classify(self.workers[rank])
 
     def take_back(self, rank: int) -> None:
-        """Undo `drain`."""
+        """Undo `drain`, unless the worker has been retired."""
         worker = self.workers[rank]
-        self.roster.take_back(rank, has_jobs=bool(worker.count))
-        self.drained.discard(rank)
+        if rank in self.available:
+            self.roster.take_back(rank, has_jobs=bool(worker.count))
+            self.drained.discard(rank)
         self._classify(worker)
+
+    def retire(self, rank: int, homes: Iterable[Backlog]) -> None:
+        """Drain this worker for good. `homes` are the backlogs of all the lanes."""
+        self.drain(rank)
+        self._make_unavailable(self.workers[rank], homes)
+
+    def set_held_up(self, ranks: Set[int]) -> None:
+        """These workers wait for handlers, so no retry may wait for them."""
+        self._place_anew(self.eligibility.set_held_up(ranks))
 
     def renewed(self, rank: int) -> None:
         """The worker has a new child or thread."""
@@ -346,21 +381,16 @@ class Scheduler:
         self._running_job_has_left(worker)
         return killers
 
-    def lose(self, rank: int) -> list[Chunk]:
-        """A worker is gone. Its jobs wait again; those that cannot run any more are returned."""
-        stranded = self.reclaim(rank)
+    def lose(self, rank: int, homes: Iterable[Backlog]) -> list[Chunk]:
+        """As `reclaim`, for a worker that is gone. `homes` are the backlogs of all the lanes."""
+        killers = self.reclaim(rank)
         worker = self.workers.pop(rank)
-        self.host_sizes[worker.host] -= 1
         self.drained.discard(rank)
         self.worn_out.discard(rank)
         for workers in (self.idle, self.keepers, self.with_pinned):
             workers.pop(rank, None)
-        for backlog in worker.pinned.values():
-            while pinned := backlog.head():
-                self._count_waiting(backlog.take(len(pinned.items)), -1)
-                self._finish(pinned)
-                stranded.append(pinned)
-        return stranded
+        self._make_unavailable(worker, homes)
+        return killers
 
     def set_slow_keepers(self, ranks: set[int]) -> None:
         self.slow_keepers = ranks
@@ -384,7 +414,7 @@ class Scheduler:
         self._give_turn(backlog)
         for rank in self.set_aside.pop(backlog, ()):
             if (worker := self.workers.get(rank)) is not None:
-                if worker.pinned:
+                if rank in self.eligibility.pinned:
                     self.with_pinned[rank] = worker
                     self.keepers[rank] = worker
                 if rank in self.asked_to_shed:
@@ -441,7 +471,7 @@ class Scheduler:
             self.can_prefetch.pop(rank, None)
         if not worker.count and takes_jobs:
             self.idle[rank] = worker
-            if worker.pinned:
+            if rank in self.eligibility.pinned:
                 self.with_pinned[rank] = worker
         elif not worker.count:
             self.drained.add(rank)
@@ -472,30 +502,50 @@ class Scheduler:
         lane.chunks[chunk.first + count - 1] = lane.chunks.pop(chunk.first - 1)
         return True
 
-    def _backlog_of(self, chunk: Chunk) -> Backlog:
+    def _make_unavailable(self, worker: WorkerJobs, homes: Iterable[Backlog]) -> None:
+        self.host_sizes[worker.host] -= worker.rank in self.available
+        self._place_anew(self.eligibility.remove(worker.rank))
+        if not self.available:
+            self._place_anew(homes)
+
+    def _place_anew(self, backlogs: Iterable[Backlog]) -> None:
+        for backlog in backlogs:
+            for chunk in backlog.take_all():
+                self._place(chunk)
+
+    def _place(self, chunk: Chunk) -> None:
+        """Put a waiting chunk where the workers look that may take it."""
         home = chunk.lane.backlog
-        if chunk.options.worker is None:
-            return home
-        pinned = self.workers[chunk.options.worker].pinned
-        if home not in pinned:
-            pinned[home] = Backlog()
-        return pinned[home]
+        eligible = self.eligible_for(chunk)
+        if eligible is None:
+            # When the last worker is lost, whole groups fail instead.
+            is_deserted = not self.workers and chunk.options.worker is None
+            backlog = home if is_deserted else self.stranded
+        elif eligible == ANY_WORKER or chunk.options.ranks is not None:
+            # A wide job's ranks are chosen when its turn comes.
+            backlog = home
+            self._give_turn(home)
+        else:
+            backlog = self.eligibility.backlog_for(home, eligible)
+            if (rank := eligible.pin) is not None:
+                self.with_pinned[rank] = self.workers[rank]
+                if chunk.movable:
+                    self.keepers[rank] = self.workers[rank]
+        chunk.waits_in = backlog
+        backlog.push(chunk)
 
     def _enqueue(self, chunk: Chunk) -> None:
         _move(chunk, WAITING)
         chunk.rank = 0
         lane = chunk.lane
         self._count_waiting(chunk, 1)
-        if chunk.options.worker is None:
+        if chunk.options.worker is None and not chunk.alone and self.available:
+            # This is what `_place` would do, at a fraction of its cost.
             lane.backlog.push(chunk)
             if not lane.backlog.in_turn:
                 self._give_turn(lane.backlog)
         else:
-            self._backlog_of(chunk).push(chunk)
-            worker = self.workers[chunk.options.worker]
-            self.with_pinned[worker.rank] = worker
-            if chunk.movable:
-                self.keepers[worker.rank] = worker
+            self._place(chunk)
         if lane.lowest is not None:
             if lane.is_pruned(chunk):
                 self.drop(chunk)
@@ -542,7 +592,7 @@ class Scheduler:
         elif chunk.place is WAITING:
             _move(chunk, WITHDRAWN)
             self._count_waiting(chunk, -1)
-            self._backlog_of(chunk).discount(chunk)
+            _backlog_of(chunk).discount(chunk)
         else:
             self._end_wait_outside_backlog(chunk)
             _move(chunk, WITHDRAWN)
@@ -559,9 +609,13 @@ class Scheduler:
                 held.insert(position, piece)
         else:
             for piece in fronts:
-                self._backlog_of(piece).push_piece(piece)
+                _backlog_of(piece).push_piece(piece)
                 piece.lane.index_priority_of(piece)
         return chunk.lane.chunks[job]
+
+
+def _backlog_of(chunk: Chunk) -> Backlog:
+    return chunk.waits_in or chunk.lane.backlog
 
 
 def _move(chunk: Chunk, place: Place) -> None:

@@ -18,6 +18,8 @@ from .place import ABANDONED, NEW, WITHDRAWN, Place
 # A lane numbers its inputs from 0, and its other jobs from here.
 FIRST_SUBMITTED_INDEX = 1 << 48
 
+NO_RANKS = frozenset[int]()
+
 _ticket = attrgetter("ticket")
 
 
@@ -42,7 +44,9 @@ class Chunk:
     place: Place = NEW
     alone: bool = False  # Each job runs with nothing queued before or behind it.
     movable: bool = False  # It is pinned only because that worker keeps its arguments.
+    waits_in: Backlog | None = None  # It is that of its lane, unless not every worker may take it.
     failures: int = 0
+    failed_on: frozenset[int] = NO_RANKS
     deaths: int = 0
     origin: Any = None  # It is for observers, and every piece of the chunk keeps it.
 
@@ -94,7 +98,7 @@ class Chunk:
         front = Chunk(
             self.lane, self.function, self.code, self.options, self.items[:count], weight,
             self.first, self.index, self.rank, self.ticket, self.batch, self.place, self.alone,
-            self.movable, self.failures, self.deaths, self.origin,
+            self.movable, self.waits_in, self.failures, self.failed_on, self.deaths, self.origin,
         )  # fmt: skip
         del self.items[:count]
         self.weight -= weight
@@ -184,6 +188,13 @@ class Backlog:
             self._newest = None
         return chunk
 
+    def take_all(self) -> list[Chunk]:
+        chunks = list(self.chunks())
+        self.heap = []
+        self._newest = None
+        self.waiting = 0
+        return chunks
+
     def discount(self, chunk: Chunk) -> None:
         """The chunk has been withdrawn."""
         self.waiting -= len(chunk.items)
@@ -270,7 +281,7 @@ def lanes_of(chunks: Iterable[Chunk]) -> Iterable[Lane]:
 
 @dataclass(slots=True, eq=False)
 class WorkerJobs:
-    """The jobs that one worker holds, and those that wait for it alone."""
+    """The jobs that one worker holds."""
 
     rank: int
     host: str = ""
@@ -282,8 +293,6 @@ class WorkerJobs:
     since: float = 0.0  # The running job began at about this time.
     allowance: float = math.inf  # Its present child may be sent so many more jobs.
     stalled: bool = False  # It has returned jobs, and has finished none since.
-    # Only this worker may take these chunks. They are filed under the backlog of their lane.
-    pinned: dict[Backlog, Backlog] = field(default_factory=dict)
 
     @property
     def running(self) -> Chunk:

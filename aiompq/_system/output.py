@@ -4,7 +4,10 @@ import ctypes
 import os
 import sys
 import traceback
+import unicodedata
+from collections.abc import Collection
 from contextlib import suppress
+from itertools import groupby
 
 
 class Output:
@@ -42,3 +45,39 @@ def duration(seconds: float) -> str:
     if seconds < 100:
         return f"{seconds:.1f} s"
     return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
+
+
+def ranks_in_words(ranks: Collection[int]) -> str:
+    spans = []
+    for _, entries in groupby(enumerate(sorted(ranks)), lambda entry: entry[1] - entry[0]):
+        first, *others = (rank for _, rank in entries)
+        spans.append(f"{first}-{others[-1]}" if others else str(first))
+    return f"rank{'s' * (len(ranks) > 1)} {', '.join(spans)}"
+
+
+def rounded_count(count: int) -> str:
+    """It takes six columns at most."""
+    if count < 100_000:
+        return f"{count:,}"
+    return f"{count // 1000}k" if count < 10_000_000 else f"{count // 1_000_000}M"
+
+
+def clipped(text: str, columns: int, keeps_the_end: bool = False) -> str:
+    """The text on one line of a terminal, with nothing in it that the terminal would obey."""
+    text = "".join(character if character.isprintable() else "?" for character in text)
+    if _columns_of(text) <= columns:
+        return text
+    text = text[-columns:] if keeps_the_end else text[:columns]
+    while _columns_of(text) > columns - 3:
+        text = text[1:] if keeps_the_end else text[:-1]
+    return f"...{text}" if keeps_the_end else f"{text}..."
+
+
+def padded(name: str, columns: int) -> str:
+    """It fills exactly those columns, and the last one is blank."""
+    name = clipped(name, columns - 1, keeps_the_end=True)
+    return name + " " * (columns - _columns_of(name))
+
+
+def _columns_of(text: str) -> int:
+    return sum(1 + (unicodedata.east_asian_width(character) in "WF") for character in text)

@@ -13,17 +13,18 @@ from hypothesis.stateful import (
     run_state_machine_as_test,
 )
 
-from aiompq._job import DEFAULT_OPTIONS, JobOptions
+from aiompq._job import DEFAULT_OPTIONS, JobOptions, ranks_named_by
 from aiompq._scheduler.planning import Abandon, AskToShed, Assign, AssignWide, RecallUnstarted, plan
 from aiompq._scheduler.roster import Roster, Status
 from aiompq._scheduler.scheduler import Move, Scheduler
 from aiompq._scheduler.work import Backlog, Chunk, Lane
 from tests.validate import validate
 
-# A job is (priority, pinned, children).
+# A job is (priority, the ranks that it names, children).
+named_ranks = st.sampled_from([()] * 8 + [(1,), (2,), (1, 2), (2, 3, 4)])
 trees = st.recursive(
-    st.tuples(st.sampled_from([0, 0, 0, 1, -1]), st.sampled_from([0] * 6 + [1, 2]), st.just(())),
-    lambda children: st.tuples(st.just(0), st.just(0), st.lists(children, max_size=6).map(tuple)),
+    st.tuples(st.sampled_from([0, 0, 0, 1, -1]), named_ranks, st.just(())),
+    lambda children: st.tuples(st.just(0), st.just(()), st.lists(children, max_size=6).map(tuple)),
     max_leaves=15,
 )
 choice = st.integers(0, 1000)
@@ -46,6 +47,7 @@ class Cluster(RuleBasedStateMachine):
         hosts = {rank: f"host {rank // 2}" for rank in range(1, workers + 1)}
         self.scheduler = Scheduler(Roster(hosts), batching, hosts=hosts)
         self.workers = {rank: ModelWorker() for rank in self.scheduler.workers}
+        self.retired = set()
         shared = Backlog()
         self.lanes = [Lane(Backlog()), Lane(Backlog()), Lane(shared), Lane(shared)]
         self.open = {lane: set() for lane in self.lanes}  # the ids that each lane still owes
@@ -53,25 +55,33 @@ class Cluster(RuleBasedStateMachine):
 
     def add(self, lane, jobs, merge):
         for tree in jobs:
-            priority, pin, _ = tree
-            options = JobOptions(priority, min(pin, self.size) or None)
-            chunk = chunk_of(lane, [tree], options if priority or pin else DEFAULT_OPTIONS)
+            priority, named, _ = tree
+            ranks = frozenset(min(rank, self.size) for rank in named)
+            options = JobOptions(priority, ranks if len(ranks) > 1 else min(ranks, default=None))
+            chunk = chunk_of(lane, [tree], options if priority or ranks else DEFAULT_OPTIONS)
             if self.scheduler.add(chunk, merge=merge):
                 self.open[lane].add(chunk.first)
             else:
-                assert options.worker not in self.workers
+                assert not self.permitted(chunk)
+
+    def permitted(self, chunk):
+        available = self.workers.keys() - self.retired
+        return available & (ranks_named_by(chunk.options) or available)
 
     def plan(self):
         for order in plan(self.scheduler):
             if isinstance(order, Assign):
                 jobs = [(r.first + i, item) for r in order.chunks for i, item in enumerate(r.items)]
-                assert all(chunk.options.worker in (None, order.rank) for chunk in order.chunks)
+                for chunk in order.chunks:
+                    permitted = self.permitted(chunk)
+                    assert order.rank in (permitted - chunk.failed_on or permitted)
                 assert not any(
                     chunk.lane.backlog.pauses or chunk.withdrawn for chunk in order.chunks
                 )
                 assert self.scheduler.roster.takes_jobs(order.rank)
                 self.workers[order.rank].inbox.append(jobs)
             elif isinstance(order, AssignWide):
+                assert self.retired.isdisjoint(order.ranks)
                 assert len(set(order.ranks)) == order.job.options.ranks
                 assert not (order.job.lane.backlog.pauses or order.job.withdrawn)
                 self.excused[order.job.first] += len(order.ranks) - 1
@@ -80,11 +90,13 @@ class Cluster(RuleBasedStateMachine):
                     self.workers[rank].inbox.append([(order.job.first, order.job.items[0])])
             elif isinstance(order, Move):
                 assert order.source == order.job.options.worker != order.target
+                assert order.target not in self.retired
             elif isinstance(order, RecallUnstarted | Abandon):
                 self.workers[order.rank].inbox.append(None)
         validate(self.scheduler)
-        if (job := self.scheduler.gathering) and job.options.ranks > len(self.workers):
-            self.give_up(job)
+        if job := self.scheduler.take_stranded():
+            assert len(self.permitted(job)) < (job.options.ranks or 1)
+            self.open[job.lane] -= set(range(job.first, job.last + 1))
             self.plan()
 
     def give_up(self, job):
@@ -100,7 +112,7 @@ class Cluster(RuleBasedStateMachine):
         if self.scheduler.add(job):
             self.open[lane].add(job.first)
         else:
-            assert ranks > len(self.workers)
+            assert len(self.permitted(job)) < (1 if kept else ranks)
         self.plan()
 
     @rule(pick=choice)
@@ -177,7 +189,7 @@ class Cluster(RuleBasedStateMachine):
             assert [(r.first + i, x) for r in chunks for i, x in enumerate(r.items)] == done
             for chunk in chunks:
                 if retry and not chunk.withdrawn:
-                    self.scheduler.retry(chunk)
+                    self.scheduler.retry_after_a_failure(chunk, rank)
                     self.excused[chunk.first] += 1
                 elif not chunk.withdrawn:
                     for job in range(chunk.first, chunk.last + 1):
@@ -216,6 +228,14 @@ class Cluster(RuleBasedStateMachine):
         (self.scheduler.drain if drains else self.scheduler.take_back)(rank)
         self.plan()
 
+    @rule(pick=choice, really=st.sampled_from([False] * 3 + [True]))
+    def retire(self, pick, really):
+        rank, _ = self.worker(pick)
+        if really and rank not in self.retired:
+            self.retired.add(rank)
+            self.scheduler.retire(rank, [lane.backlog for lane in self.lanes])
+            self.plan()
+
     @rule(pick=choice)
     def interrupt(self, pick):
         rank, _ = self.worker(pick)
@@ -241,8 +261,8 @@ class Cluster(RuleBasedStateMachine):
         for job, move in list(self.scheduler.moving.items()):
             if rank in (move.source, move.target):
                 self.give_up(job)
-        for chunk in self.scheduler.lose(rank):
-            assert chunk.options.worker == rank or chunk.deaths == 3
+        for chunk in self.scheduler.lose(rank, [lane.backlog for lane in self.lanes]):
+            assert chunk.deaths == 3
             self.open[chunk.lane] -= set(range(chunk.first, chunk.last + 1))
         self.plan()
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from bisect import bisect_left
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import count, groupby
 from typing import Any
 
@@ -23,7 +23,7 @@ from ..._pool_errors import WorkerLostError
 from ..._protocol import messages as m
 from ..._protocol.calls import dump_arguments, dump_function
 from ..._protocol.exceptions import unpack_error
-from ..._protocol.payload import captured, dump, load_values, size_of, weigh
+from ..._protocol.payload import Value, captured, dump, load_values, size_of, weigh
 from ..._scheduler import planning
 from ..._scheduler.place import FINISHED
 from ..._scheduler.planning import AskToShed, Assign, RecallUnstarted
@@ -38,6 +38,7 @@ from .loop import BossLoop
 from .pool import WorkerPool
 from .repeats import RepeatedBuffers
 from .run import Run
+from .stranding import why_stranded
 
 # A chunk takes about this much memory, beside its items.
 _CHUNK_BYTES = 400
@@ -213,6 +214,13 @@ class Engine:
         while self._info_queries:
             rank, request = self._info_queries.pop()
             self.pool.send(rank, m.Reply(request, dump(self.info(), "the", "info"), None))
+        self._carry_out_a_plan(others)
+        while self.scheduler.stranded.waiting:
+            self.fail_those_stranded(m.BOSS)
+            # A failure may have withdrawn other jobs.
+            self._carry_out_a_plan(others)
+
+    def _carry_out_a_plan(self, others: Instructions) -> None:
         for instruction in planning.plan(self.scheduler):
             if isinstance(instruction, Assign):
                 self._assign(instruction)
@@ -274,25 +282,40 @@ class Engine:
 
     # Failures
 
-    def fail_stranded(self, chunk: Chunk, rank: int, last_death: str = "") -> None:
-        """Fail jobs that have no worker to run on, or that must not be given another."""
-        width = self.scheduler.width(chunk)
-        workers = len(self.scheduler.workers)
-        if width > workers:
-            text = f"{chunk.function} needs {width} ranks, but the number of workers is {workers}"
-        elif chunk.movable:
-            text = f"the arguments of {chunk.function} were kept by a worker that is gone"
-        elif last_death:
+    def fail_those_stranded(self, rank: int) -> None:
+        """`rank` is the worker whose loss has stranded them, if any."""
+        while chunk := self.scheduler.take_stranded():
+            self.fail_stranded(chunk, rank)
+
+    def fail_stranded(self, chunk: Chunk, rank: int) -> None:
+        """Fail jobs that the scheduler has finished, because no worker can run them."""
+        has_only_retired_workers = self.scheduler.workers and not self.scheduler.available
+        if has_only_retired_workers and (journal := self._journal_of(chunk)) is not None:
+            # The fault is not theirs, so a resume has to run them.
+            journal.distrust(chunk)
+        self._fail_each(chunk, rank, why_stranded(self.scheduler, chunk))
+
+    def fail_killer(self, chunk: Chunk, rank: int, last_death: str = "") -> None:
+        """Fail jobs that have been running at too many deaths to be given another worker."""
+        if last_death:
             text = f"{chunk.function} was running in {chunk.deaths} processes when they died. "
             if self.pool.has_initializers:
                 text += "The initializer runs as a part of that job, and may be the cause. "
             text += f"The last, on {self.pool.describe(rank)}, {last_death}"
-        elif chunk.options.worker is None:
-            text = f"{chunk.function} was running on {chunk.deaths} workers when they died"
         else:
-            text = f"{chunk.function} is pinned to rank {chunk.options.worker}, which is gone"
+            text = f"{chunk.function} was running on {chunk.deaths} workers when they died"
+        self._fail_each(chunk, rank, text)
+
+    def _fail_each(self, chunk: Chunk, rank: int, text: str) -> None:
+        group = self.groups.get(chunk.lane)
+        if group is not None:
+            # Its lane may be empty already, but it must not end before the last failure.
+            group.hold(Hold.RESULTS)
         for offset in range(len(chunk.items)):
             self.settle_failure(rank, chunk.job(offset), WorkerLostError(text), may_retry=False)
+        if group is not None:
+            group.release(Hold.RESULTS)
+            group.made_room()
 
     def settle_failure(
         self,
@@ -306,11 +329,13 @@ class Engine:
         # Its group may have ended since, through the failure of a job that was finished with it.
         group = None if chunk.withdrawn else self.groups.get(chunk.lane)
         is_wanted = group is not None and not group.ended
-        retrying = may_retry and is_wanted and chunk.failures < chunk.options.retries
+        has_lost_its_ranks = chunk.options.worker and self.scheduler.eligible_for(chunk) is None
+        has_retries_left = chunk.failures < chunk.options.retries
+        retrying = may_retry and is_wanted and has_retries_left and not has_lost_its_ranks
         for observer in self.observers:
             observer.failed(rank, chunk, error, times or [], retrying)
         if retrying:
-            self.scheduler.retry_after_a_failure(chunk)
+            self.scheduler.retry_after_a_failure(chunk, rank)
         elif error is not None and group is not None:
             group.job_failed(chunk, error, rank)
 
@@ -339,10 +364,12 @@ class Engine:
         self.scheduler.note_job_began(rank, system.clock.now())
         chunks = self.scheduler.finish(rank, len(message.values), message.seconds)
         if len(chunks) == 1:
-            return self._deliver(rank, chunks[0], message)
-        self._deliver_in_pieces(rank, chunks, message)
+            return self._deliver(rank, chunks[0], message.values, message.times, message)
+        self._deliver_in_pieces(rank, chunks, message.values, message.times, message)
 
-    def _deliver_in_pieces(self, rank: int, chunks: list[Chunk], done: m.Done) -> None:
+    def _deliver_in_pieces(
+        self, rank: int, chunks: list[Chunk], values: list[Value], times: list[float], done: m.Done
+    ) -> None:
         # A lane may be empty already, but its group must not end before its last delivery.
         groups = [self.groups[lane] for lane in lanes_of(chunks) if lane in self.groups]
         for group in groups:
@@ -350,35 +377,36 @@ class Engine:
         start = 0
         for chunk in chunks:
             end = start + len(chunk.items)
-            times = done.times[2 * start : 2 * end]
-            piece = m.Done(done.values[start:end], done.seconds, times, done.last_effects)
-            self._deliver(rank, chunk, piece)
+            self._deliver(rank, chunk, values[start:end], times[2 * start : 2 * end], done)
             start = end
         for group in groups:
             group.release(Hold.RESULTS)
 
-    def _deliver(self, rank: int, chunk: Chunk, done: m.Done) -> None:
+    def _deliver(
+        self, rank: int, chunk: Chunk, values: list[Value], times: list[float], done: m.Done
+    ) -> None:
+        """`values` and `times` are this chunk's part of the message."""
         group = self.groups.get(chunk.lane) if chunk.place is FINISHED else None
         try:
-            results = load_values(done.values, "the result of", chunk.function) if group else []
+            results = load_values(values, "the result of", chunk.function) if group else []
         except SerializationError as error:
-            return self._deliver_unreadable(rank, chunk, done, error)
+            # A result that cannot be unpickled fails its own job, and no other.
+            if len(values) == 1:
+                return self._fail_unreadable(rank, chunk, error, times, done)
+            jobs = [chunk.job(offset) for offset in range(len(values))]
+            return self._deliver_in_pieces(rank, jobs, values, times, done)
         for observer in self.observers:
-            observer.finished(rank, chunk, done.values, done.times)
+            observer.finished(rank, chunk, values, times)
         if group is not None:
-            group.jobs_done(chunk.index, results, done.values)
+            group.jobs_done(chunk.index, results, values)
 
-    def _deliver_unreadable(
-        self, rank: int, chunk: Chunk, done: m.Done, error: SerializationError
+    def _fail_unreadable(
+        self, rank: int, job: Chunk, error: SerializationError, times: list[float], done: m.Done
     ) -> None:
-        """A result that cannot be unpickled fails its own job, and no other."""
-        if len(chunk.items) > 1:
-            jobs = [chunk.job(offset) for offset in range(len(chunk.items))]
-            return self._deliver_in_pieces(rank, jobs, done)
-        if (effects := done.last_effects.get(chunk.ticket)) is not None:
-            self.groups[chunk.lane].note_effects(chunk, m.Effects(*effects))
+        if (effects := done.last_effects.get(job.ticket)) is not None:
+            self.groups[job.lane].note_effects(job, m.Effects(*effects))
         # An atomic job has no digests that would keep it from repeating its effects.
-        self.settle_failure(rank, chunk, error, not chunk.options.atomic, done.times)
+        self.settle_failure(rank, job, error, not job.options.atomic, times)
 
     def _on_failed(self, rank: int, message: m.Failed) -> None:
         self.scheduler.note_job_began(rank, system.clock.now())

@@ -51,7 +51,9 @@ class ByRank(Collector):
             self.results[index] = results[0]
 
     def absorb(self, chunk: Chunk, error: Exception, rank: int) -> bool:
-        is_the_job_of_a_lost_rank = chunk.index == rank and rank not in self._alive
+        is_the_job_of_a_lost_rank = (
+            chunk.index < FIRST_SUBMITTED_INDEX and chunk.index not in self._alive
+        )
         has_survivors = bool(self._alive)
         return isinstance(error, WorkerLostError) and is_the_job_of_a_lost_rank and has_survivors
 

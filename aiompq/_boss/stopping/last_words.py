@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from itertools import groupby
 
 from ..._protocol import messages as m
 from ..._system import system
-from ..._system.output import duration
+from ..._system.output import duration, ranks_in_words
 from ..core.engine import Engine
 
 # Open MPI's launcher kills the ranks one second after it has signalled them.
@@ -64,18 +63,12 @@ def describe(workers: dict[int, m.Doing]) -> str:
     lines = []
     for (function, frames), ranks in groups[:_MOST_GROUPS]:
         times = dict.fromkeys(duration(workers[rank].seconds) for rank in (ranks[-1], ranks[0]))
-        lines.append(f"  {_name(ranks)}: {function}, for {' to '.join(times)}")
+        lines.append(f"  {ranks_in_words(ranks)}: {function}, for {' to '.join(times)}")
         lines += [f"    {frame}" for frame in frames]
     rest = defaultdict[str, list[int]](list)
     for (function, _), ranks in groups[_MOST_GROUPS:]:
         rest[function] += ranks
-    lines += [f"  {_name(ranks)}: elsewhere in {function}" for function, ranks in rest.items()]
+    lines += [
+        f"  {ranks_in_words(ranks)}: elsewhere in {function}" for function, ranks in rest.items()
+    ]
     return "\n".join(lines)
-
-
-def _name(ranks: list[int]) -> str:
-    spans = []
-    for _, entries in groupby(enumerate(sorted(ranks)), lambda entry: entry[1] - entry[0]):
-        first, *others = (rank for _, rank in entries)
-        spans.append(f"{first}-{others[-1]}" if others else str(first))
-    return f"rank{'s' * (len(ranks) > 1)} {', '.join(spans)}"

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from ..._errors import AiompqError
+from ..._job import ranks_named_by
 from ..._scheduler.place import HELD
 from ..core.engine import Engine
 from ..core.feature import Feature
@@ -35,6 +36,7 @@ class DeadlockWatch(Feature):
         self._scheduler = engine.scheduler
         self._tasks = tasks
         self._blocked: dict[int, _Blocked] = {}  # They are by rank.
+        self._held_up: set[int] = set()  # The scheduler has been told of these.
 
     def tick(self, now: float) -> None:
         self._blocked = self._find_blocked(now)
@@ -43,7 +45,21 @@ class DeadlockWatch(Feature):
         if may_reserve != self._scheduler.may_reserve:
             self._scheduler.allow_reservations(may_reserve)
             self._engine.loop.wake_poller()
+        self._free_the_retries(now)
         self._break_one_deadlock(now)
+
+    def _free_the_retries(self, now: float) -> None:
+        """A retry waits for a worker on which it has not failed, and that may be waiting for it."""
+        grace = self._engine.options.grace
+        held_up = self._workers_held_up_by(
+            rank
+            for rank, each in self._blocked.items()
+            if now - each.since > (_CERTAIN_AFTER if each.handler.groups else grace)
+        )
+        if held_up != self._held_up:
+            self._held_up = held_up
+            self._scheduler.set_held_up(held_up)
+            self._engine.loop.wake_poller()
 
     def _find_blocked(self, now: float) -> dict[int, _Blocked]:
         blocked = {}
@@ -61,7 +77,7 @@ class DeadlockWatch(Feature):
         }
         awaited = {group for group, rank in owners.items() if self._is_awaited(group, rank)}
         held_up_for_certain = self._workers_held_up_by({owners[group] for group in awaited})
-        everyone_is_stuck = held_up_for_certain >= len(self._scheduler.workers)
+        everyone_is_stuck = held_up_for_certain >= self._scheduler.available
         ranks_that_wait_for_jobs = set(owners.values())
         grace = self._engine.options.grace
         for group, owner in owners.items():
@@ -82,20 +98,27 @@ class DeadlockWatch(Feature):
 
     def _blocked_workers_needed_by(self, group: JobGroup, suspects: set[int]) -> set[int]:
         scheduler = self._scheduler
-        waiting = (chunk for chunk in group.lane.chunks.values() if chunk.place is not HELD)
+        waiting = [chunk for chunk in group.lane.chunks.values() if chunk.place is not HELD]
         widest = max(map(scheduler.width, waiting), default=0)
-        if widest > len(scheduler.workers) - self._workers_held_up_by(self._blocked):
+        if widest > len(scheduler.available - self._workers_held_up_by(self._blocked)):
             return set(self._blocked)
-        return {rank for rank in suspects if self._has_a_job_pinned_to(group, rank)}
+        held_up = self._workers_held_up_by(suspects)
+        wanted: set[int] = set()
+        for chunk in waiting:
+            ranks = None if chunk.movable else ranks_named_by(chunk.options)
+            if ranks is not None and ranks & scheduler.available <= held_up:
+                wanted |= ranks & scheduler.available
+        return {rank for rank in suspects if wanted and wanted & self._workers_held_up_by([rank])}
 
-    def _workers_held_up_by(self, ranks: Iterable[int]) -> int:
+    def _workers_held_up_by(self, ranks: Iterable[int]) -> set[int]:
         """The first rank of a wide job holds up all the others."""
         scheduler = self._scheduler
-        return sum(scheduler.width(scheduler.workers[rank].running) for rank in ranks)
-
-    def _has_a_job_pinned_to(self, group: JobGroup, rank: int) -> bool:
-        pinned = self._scheduler.workers[rank].pinned.get(group.lane.backlog)
-        return pinned is not None and any(chunk.lane is group.lane for chunk in pinned.chunks())
+        held_up = set(ranks)
+        jobs = (scheduler.workers[rank].running for rank in held_up)
+        if wide_jobs := {job.first for job in jobs if scheduler.width(job) > 1}:
+            running = scheduler.running_jobs()
+            held_up.update(rank for rank, job in running.items() if job.first in wide_jobs)
+        return held_up
 
     def _is_awaited(self, group: JobGroup, owner: int) -> bool:
         awaiter = self._blocked[owner].handler.awaiter
