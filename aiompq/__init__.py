@@ -27,6 +27,7 @@ from ._worker.local_queue import LocalQueue
 
 if _typing.TYPE_CHECKING:
     from ._boss.api import Boss
+    from ._boss.census import WorkerInfo
     from ._boss.journal.reader import JournalEntry, read_journal
     from ._boss.queue import Queue
     from ._entry.session import open_boss, run, start
@@ -68,6 +69,7 @@ __all__ = [
     "Shared",
     "Task",
     "Worker",
+    "WorkerInfo",
     "WorkerLost",
     "WorkerLostError",
     "current_worker",

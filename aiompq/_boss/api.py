@@ -14,6 +14,7 @@ from .._job import Info, Job, Task, check_key, not_a_job
 from .._observers.events import EventStream
 from .._scheduler.work import Backlog
 from .._shared import Shared
+from .census import WorkerInfo
 from .core.group import JobGroup
 from .jobs.calls import AwaitedCall
 from .jobs.collectors import AsTheyFinish, ByRank, InInputOrder

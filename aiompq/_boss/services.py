@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from .._options import Options
+from .census import Census
 from .core.engine import Engine
 from .core.feature import Feature
 from .core.poller import Poller
@@ -30,6 +31,7 @@ class Services:
         self.tasks = Tasks(engine)
         self.shares = Shares(engine)
         self.floors = Floors(engine)
+        self.census = Census(engine)
         losses = Losses(engine, self.features)
         self.losses = losses
         self.job_stopper = JobStopper(engine, losses, self.shares)
@@ -39,6 +41,7 @@ class Services:
             self.tasks,
             self.shares,
             self.floors,
+            self.census,
             losses,
             self.job_stopper,
             DeadlockWatch(engine, self.tasks),

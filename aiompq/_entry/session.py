@@ -156,7 +156,7 @@ def _start_in_a_job(worker: Worker, comm: MPI.Intracomm | None) -> Iterator[bool
         if job.has_other_ranks:
             transport = stack.enter_context(closing(job.connect()))
             if not job.is_first:
-                Actor(transport, SubordinateSeat(Host, job)).serve()
+                Actor(transport, SubordinateSeat(Host, job, worker.local_index)).serve()
                 yield False
                 return
             pool = WorkerPool(SubordinateRanks(transport, job, job.numbers))

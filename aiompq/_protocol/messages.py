@@ -120,6 +120,9 @@ class Hello(Message, number=1, read_by_parents=True):
     cores: list[int]
     core_quota: float
     multithreaded: bool = True  # A job may call MPI while the helper thread does.
+    memory: int = 0  # It is its resident bytes.
+    # The worker of a sub-supervisor keeps the number that it has under the boss above.
+    local_index: int | None = None
 
 
 class Welcome(Message, number=2):
@@ -128,6 +131,7 @@ class Welcome(Message, number=2):
     cores: float
     watched: list[Watched]
     ranks_on_host: int = 1
+    local_index: int = 0
 
 
 class Open(Message, number=3):
@@ -164,6 +168,13 @@ class Initializers(Message, number=8, read_by_parents=True):
 
     jobs: dict[int, Payload]
     of_the_boss: int  # All jobs need the one with this number. Each other one is a tenant's.
+
+
+class Resident(Message, number=9):
+    """The sender's process now has so many resident bytes."""
+
+    size: int
+    of_a_parent: bool  # It is a rank whose jobs run in a child, which speaks for itself.
 
 
 # Jobs and their outcomes

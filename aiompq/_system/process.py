@@ -33,6 +33,18 @@ class Process:
         """Sixty bits that no seed of the program's affects, to tell things apart across runs."""
         return int.from_bytes(os.urandom(8)) >> 4
 
+    def resident_bytes(self) -> int:
+        """It is 0 if it cannot be found out, as when the process has no descriptor left."""
+        with suppress(OSError):
+            if sys.platform == "linux":
+                # Importing psutil would slow the start of every worker process.
+                with open("/proc/self/statm", "rb", buffering=0) as file:
+                    return int(file.read(128).split()[1]) * os.sysconf("SC_PAGE_SIZE")
+            import psutil
+
+            return int(psutil.Process().memory_info().rss)
+        return 0
+
     def kill(self, pid: int) -> None:
         with suppress(ProcessLookupError):
             os.kill(pid, signal.SIGKILL)

@@ -22,6 +22,7 @@ from .initializers import PendingInitializers
 from .kept import KeptArguments
 from .local_queue import Shedding
 from .logs import LogForwarder
+from .memory import MemoryGauge
 from .repeats import BufferCopies
 from .seats import Seat
 from .shares import ShareCopies
@@ -58,6 +59,7 @@ class Actor:
 
         self._signals: StopSignals = StopSignals(runner, self._aborter)
         self._kept = KeptArguments(self._link)
+        self._gauge = MemoryGauge(runner.report, transport.size - 1, self._host is not None)
         self._buffers = BufferCopies()
         self._shares = ShareCopies(runner)
         effects = EffectSender(runner, self._kept)
@@ -67,6 +69,7 @@ class Actor:
         self._features: list[WorkerFeature] = [
             self._signals,
             self._kept,
+            self._gauge,
             self._buffers,
             self._shares,
             effects,
@@ -136,6 +139,8 @@ class Actor:
             cores=system.machine.usable_cores(),
             core_quota=system.machine.core_quota(),
             multithreaded=self._transport.multithreaded,
+            memory=system.process.resident_bytes(),
+            local_index=self._seat.inherited_local_index,
         )
         self._link.send(m.BOSS, [hello])
 
@@ -182,6 +187,7 @@ class Actor:
 
     def _on_welcome(self, welcome: m.Welcome) -> None:
         self._is_welcomed = True
+        self._worker.local_index = welcome.local_index
         self._kept.set_limit(welcome.ranks_on_host)
         self._seat.settle(
             self._transport, welcome, self._while_serving, self._signals.has_stopped_the_run
@@ -220,6 +226,7 @@ class Actor:
                 self._on_boss_died(now)
         self._signals.watch(now, can_hear_the_boss=may_send)
         self._aborter.check(now)
+        self._gauge.watch(now)
         if may_send and self._runner.report.has_messages:
             self._runner.flush()
 

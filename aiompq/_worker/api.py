@@ -66,6 +66,7 @@ class Worker:
         self._shedding = shedding
         self._memberships = memberships
         self.rank: int = runner.link.transport.rank
+        self.local_index: int = 0  # It is its number among the workers of its host.
         self.state: dict[Any, Any] = {}
 
     @property

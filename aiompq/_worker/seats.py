@@ -25,6 +25,7 @@ class Seat:
     log_route = LogRoute.TO_THE_BOSS
     # If the boss dies, one worker of this seat says so.
     reports_a_dead_boss = False
+    inherited_local_index: int | None = None
 
     def number_of(self, rank: int) -> int:
         """What the top boss calls this rank."""
@@ -119,7 +120,9 @@ class SubordinateSeat(Seat):
 
     log_route = LogRoute.PAST_THE_BOSS
 
-    def __init__(self, make_host: MakeHost, job: Supervision) -> None:
+    def __init__(self, make_host: MakeHost, job: Supervision, local_index: int) -> None:
+        """It keeps its `local_index`, by which it may have chosen a GPU."""
+        self.inherited_local_index = local_index
         self._make_host = make_host
         self._job = job
 

@@ -74,7 +74,7 @@ def test_unknown_messages_are_rejected(flat):
 
 
 def test_messages_survive_the_round_trip():
-    sent = [messages.Close(), messages.Shed(3), messages.Done([1, b"x"], 0.5, [])]
+    sent = [messages.Close(), messages.Shed(3), messages.Done([1, b"x"], 0.5, [], {})]
     assert codec.decode(5, *codec.encode(sent)) == sent
 
 
@@ -86,7 +86,7 @@ def test_only_some_frames_are_read_by_parents():
 
 def test_the_wire_version_changes_with_the_messages():
     """After a change to a message, raise `WIRE_VERSION` and add its fingerprint here."""
-    fingerprints = {2: "45f9f438bed0", 3: "a6674495489e"}
+    fingerprints = {2: "45f9f438bed0", 3: "a6674495489e", 4: "44dcb18da3c6"}
     kinds = sorted(messages.BY_NUMBER.items())
     lines = [f"{number} {cls.read_by_parents} {fields_of(cls)}" for number, cls in kinds]
     parts = messages.History, messages.ShedPoint, messages.ShareKey, messages.SegmentAddress

@@ -12,7 +12,7 @@ EXPORTS = """
     AiompqError Boss Failure Info Job JobCancelled JobTimeout JournalError LaunchError LocalQueue
     Queue QueueFull RemoteError SerializationError Shared Task Worker WorkerLostError
     Executor EventsDropped JobFailed JobFinished JobStarted JobSubmitted WorkerLost
-    current_worker open_boss run start JobDropped JournalEntry read_journal
+    current_worker open_boss run start JobDropped JournalEntry read_journal WorkerInfo
 """
 
 PROGRAM = """

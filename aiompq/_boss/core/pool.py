@@ -54,6 +54,7 @@ class WorkerPool:
         self.multithreaded = True  # Every worker lets a job call MPI.
         self.cores = 1.0  # It is this rank's part of its host.
         self.lookout: Lookout | None = None
+        self.local_indices: dict[int, int] = {}
         self._cores_of: dict[int, float] = {}
         self._grace = Options().grace
         # A new thread or process has to be told all of these. They are by their type.
@@ -63,9 +64,11 @@ class WorkerPool:
         self._own_initializer = 0
         self._needs_regrouping = False
 
+    def host_name(self, rank: int) -> str:
+        return self.hosts.get(rank, "?").split()[0]
+
     def describe(self, rank: int) -> str:
-        host_name = self.hosts.get(rank, "?").split()[0]
-        return f"rank {self.crew.number_of(rank)} ({host_name})"
+        return f"rank {self.crew.number_of(rank)} ({self.host_name(rank)})"
 
     def send(self, rank: int, *messages: m.Message) -> None:
         self.transport.send(rank, *encode(messages))
@@ -89,6 +92,7 @@ class WorkerPool:
                 self._take_own_welcome(welcome)
             else:
                 self._cores_of[rank] = welcome.cores
+                self.local_indices[rank] = welcome.local_index
                 self.send(rank, welcome)
 
     def prepare_for(self, options: Options) -> None:
@@ -167,7 +171,8 @@ class WorkerPool:
 
     def restart(self, rank: int) -> None:
         self.roster.replaced(rank)
-        self.crew.restart(rank, [m.Welcome(self._cores_of[rank], []), *self._settings.values()])
+        welcome = m.Welcome(self._cores_of[rank], [], local_index=self.local_indices[rank])
+        self.crew.restart(rank, [welcome, *self._settings.values()])
 
     def write_off(self, rank: int) -> None:
         self.roster.write_off(rank)

@@ -1,4 +1,4 @@
-"""Works out what each rank is told when all have greeted: its cores, and whom it watches."""
+"""Works out what each rank is told when all have greeted: its cores, its number and its watch."""
 
 from __future__ import annotations
 
@@ -30,7 +30,10 @@ def welcomes_for(workers: Mapping[int, m.Hello], need_lookouts: bool) -> dict[in
     for host, mates in by_host.items():
         usable = {mate.rank: hellos[mate.rank].cores for mate in mates}
         quota = hellos[mates[0].rank].core_quota
+        indices = {rank: n for n, rank in enumerate(rank for rank in usable if rank != m.BOSS)}
         for rank, cores in divide_cores(usable, quota).items():
+            inherited = hellos[rank].local_index
+            index = indices.get(rank, 0) if inherited is None else inherited
             watched = whom_to_watch(by_host, host, rank) if need_lookouts else []
-            welcomes[rank] = m.Welcome(cores, watched, ranks_on_host=len(mates))
+            welcomes[rank] = m.Welcome(cores, watched, ranks_on_host=len(mates), local_index=index)
     return welcomes

@@ -192,6 +192,10 @@ class OwnProcess:
     def random_number(self):
         return self._kernel.rng.getrandbits(60)
 
+    def resident_bytes(self):
+        """It grows, so that there is always something to report."""
+        return int(1e8 * (1 + self._kernel.now))
+
     def kill(self, pid):
         kernel = self._kernel
         kernel.call()
