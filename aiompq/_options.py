@@ -14,6 +14,7 @@ from ._system import system
 class OptionArguments(TypedDict, total=False):
     local_workers: int
     trace: str | os.PathLike[str] | None
+    status: str | os.PathLike[str] | None
     progress: bool
     grace: float
     batching: bool
@@ -33,6 +34,7 @@ class BossArguments(OptionArguments, total=False):
 class Options:
     local_workers: int = 1
     trace: str | None = None
+    status: str | None = None
     progress: bool = False
     grace: float = 5.0
     batching: bool = True
@@ -61,9 +63,10 @@ _WHY_NOT_FORK = (
 def read_options(arguments: Mapping[str, Any], nested: bool = False) -> Options:
     """An argument wins over `AIOMPQ_<NAME>`, which wins over the default.
 
-    The trace and the progress line of the environment belong to the top boss alone.
+    The environment's trace, status file and progress line belong to the top boss alone.
     """
-    arguments = {"trace": None, "progress": False, **arguments} if nested else arguments
+    if nested:
+        arguments = {"trace": None, "status": None, "progress": False, **arguments}
     for name in arguments:
         if name not in OPTION_NAMES:
             import difflib  # A worker process imports this module, and never gets here.
@@ -139,6 +142,7 @@ def _path(value: Any) -> str | None:
 _PARSERS: dict[str, tuple[Callable[[Any], Any], str]] = {
     "local_workers": (_count, "a whole number, 1 or more"),
     "trace": (_path, "a path"),
+    "status": (_path, "a path"),
     "progress": (_flag, "true or false"),
     "grace": (_duration, "a positive number of seconds"),
     "batching": (_flag, "true or false"),

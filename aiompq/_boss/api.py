@@ -18,7 +18,7 @@ from .census import WorkerInfo
 from .core.group import JobGroup
 from .jobs.calls import AwaitedCall
 from .jobs.collectors import AsTheyFinish, ByRank, InInputOrder
-from .jobs.inputs import InputReader, JobReader, MapReader
+from .jobs.inputs import InputReader, JobReader, MapReader, length_of
 from .journal.of_calls import CallJournal
 from .journal.of_queues import JournalPath, QueueJournal
 from .queue import Queue
@@ -58,7 +58,8 @@ class Boss:
         capture = any(type(iterable).__name__ not in lasting for iterable in iterables)
         rows = zip(*iterables, strict=False)
         with closing(self._engine.open_group(collector := InInputOrder())) as group:
-            await self._drain(group, MapReader(self._engine, group, fn, rows, capture), journal)
+            reader = MapReader(self._engine, group, fn, rows, capture, length_of(iterables))
+            await self._drain(group, reader, journal)
             return collector.results
 
     async def call(self, job: Job[R], *, journal: JournalPath = None) -> R:

@@ -9,10 +9,10 @@ from contextlib import asynccontextmanager
 import anyio
 
 from .._observers.progress import Progress
+from .._observers.status import Status
 from .._observers.trace import Trace
 from .._options import Options
 from .._protocol.payload import Payload
-from .core.engine import Engine
 from .core.pool import WorkerPool
 from .services import Services
 from .stopping.interrupts import Interrupts
@@ -27,7 +27,7 @@ async def supervise(
     stopper = services.run_stopper
     raised: BaseException | None = None
     with stopper.listening():
-        _add_observers(services.engine)
+        _add_observers(services)
         pool.open(options, initializer)
         try:
             async with services.poller.polling():
@@ -55,8 +55,20 @@ def is_only_the_news_of_a_stop(error: BaseException) -> bool:
     return frame.f_globals is globals()
 
 
-def _add_observers(engine: Engine) -> None:
+def _add_observers(services: Services) -> None:
+    try:
+        _open_observers(services)
+    except BaseException as error:
+        for observer in services.engine.observers:
+            observer.close(error)
+        raise
+
+
+def _open_observers(services: Services) -> None:
+    engine = services.engine
     pool = engine.pool
+    if (path := engine.options.status) is not None:
+        engine.observers.append(Status(path, engine.scheduler, engine, services.census.rows))
     if engine.options.trace is not None:
         names = {rank: pool.describe(rank) for rank in engine.scheduler.workers}
         engine.observers.append(Trace(engine.options.trace, names, engine.info))
@@ -77,6 +89,6 @@ async def _close(services: Services, raised: BaseException | None) -> None:
             while journals:
                 journals.pop().close()
             while observers:
-                observers.pop().close()
+                observers.pop().close(services.run_stopper.final_error(raised))
         finally:
             services.run_stopper.close_run(raised)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from itertools import chain
 from typing import Any, NamedTuple, TypeVar
 
@@ -71,13 +71,13 @@ class Tenant:
         self,
         collector: Collector,
         fn: Callable[..., Any],
-        rows: Iterator[tuple[Any, ...]],
+        rows: list[tuple[Any, ...]],
         is_in_chunks: bool,
     ) -> None:
         """As in a process pool, only jobs that come in chunks may share a copy of `fn`."""
         backlog = Backlog(self._number, copies_large_code=not is_in_chunks)
         group = self._engine.open_group(collector, backlog)
-        reader = MapReader(self._engine, group, fn, rows, capture=False)
+        reader = MapReader(self._engine, group, fn, iter(rows), capture=False, length=len(rows))
         self._maps[collector] = _Map(group, reader)
         group.at_end(lambda: self._forget_map(collector))
         try:

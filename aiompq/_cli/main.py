@@ -6,11 +6,11 @@ import argparse
 import os
 import sys
 from collections.abc import Sequence
-from contextlib import closing
+from contextlib import suppress
 from importlib.metadata import version
 
-from .._boss.journal.file import ReadOnlyFile
 from .._errors import AiompqError
+from . import status
 from .doctor import doctor
 
 
@@ -22,7 +22,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     plot.add_argument("trace")
     plot.add_argument("-o", "--output", required=True, metavar="FILE", help=".png, .svg or .pdf")
     commands.add_parser("summary", help="say what limited a traced run").add_argument("trace")
-    commands.add_parser("status", help="count a journal's jobs").add_argument("journal")
+    report = commands.add_parser("status", help="show a status file, or count a journal's jobs")
+    report.add_argument("path")
+    report.add_argument("--watch", action="store_true", help="show it anew until the run ends")
+    report.add_argument("--all", action="store_true", help="list every worker")
     commands.add_parser("doctor", help="check the MPI set-up, alone or under mpiexec")
     args = parser.parse_args(argv)
     try:
@@ -40,13 +43,7 @@ def _run(args: argparse.Namespace) -> int:
     if args.command == "doctor":
         return doctor()
     if args.command == "status":
-        with closing(ReadOnlyFile(args.journal, unpickling=False)) as file:
-            counts = file.counts()
-            dropped = file.count_dropped()
-        more = "" if counts.input_ended else ", and more input to read"
-        ended = f"{counts.done} done, " + (f"{dropped} dropped, " if dropped else "")
-        print(f"{ended}{counts.pending} pending, {counts.failed} failed{more}")
-        return 0
+        return _status(args)
     from .tracefile import read_trace
 
     trace = read_trace(args.trace)
@@ -60,4 +57,13 @@ def _run(args: argparse.Namespace) -> int:
         from .summary import summarise
 
         print(summarise(trace))
+    return 0
+
+
+def _status(args: argparse.Namespace) -> int:
+    if args.watch:
+        with suppress(KeyboardInterrupt):
+            status.watch(args.path, args.all)
+    else:
+        status.show(args.path, args.all)
     return 0

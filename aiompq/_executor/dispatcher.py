@@ -130,7 +130,7 @@ class Dispatcher:
             self._check_open()
             change = self._note_submission(fn)
             self._maps[results] = None
-            start = partial(self._tenant.start_map, results, fn, iter(rows), is_in_chunks)
+            start = partial(self._tenant.start_map, results, fn, rows, is_in_chunks)
             self._errands.append(start)
         self._ring_after(change)
         return results

@@ -51,5 +51,5 @@ class Observer:
     def tick(self, now: float, info: Info) -> None:
         pass
 
-    def close(self) -> None:
-        pass
+    def close(self, error: BaseException | None) -> None:
+        """`error` is what the boss ends with."""

@@ -122,7 +122,7 @@ class _Recorder(Observer):
         self.buffer.append(WorkerLost(rank))
         self._ring()
 
-    def close(self) -> None:
+    def close(self, error: BaseException | None) -> None:
         self.closed = True
         self._ring()
 
@@ -161,7 +161,7 @@ class EventStream:
     async def __aexit__(self, *exception: object) -> None:
         if self._recorder is not None and not self._recorder.closed:
             self._observers.remove(self._recorder)
-            self._recorder.close()
+            self._recorder.close(None)
 
     def __aiter__(self) -> Self:
         return self

@@ -110,7 +110,7 @@ class Trace(Observer):
             self._unwritten.put(self._lines)
             self._lines = []
 
-    def close(self) -> None:
+    def close(self, error: BaseException | None) -> None:
         self._note_dropped()
         self._counted_at = -math.inf
         self._counted = None

@@ -11,3 +11,5 @@ class Clock:
         # The seconds since some moment of this host. They never go back.
         self.now: Callable[[], float] = time.monotonic
         self.sleep: Callable[[float], None] = time.sleep
+        # Unlike `now`, it means the same on another host.
+        self.since_the_epoch: Callable[[], float] = time.time

@@ -1,5 +1,6 @@
 import io
 import json
+import re
 import sys
 import time
 from itertools import pairwise
@@ -13,8 +14,13 @@ from aiompq import Job
 from aiompq._cli.main import main
 from aiompq._cli.summary import critical_path
 from aiompq._cli.tracefile import read_trace
+from aiompq._job import JobOptions
 from aiompq._observers import progress
 from aiompq._observers.trace import WorkerClock
+from aiompq._scheduler.planning import plan
+from aiompq._scheduler.roster import Roster
+from aiompq._scheduler.scheduler import Scheduler
+from aiompq._scheduler.work import Backlog, Chunk, Lane
 from tests.boss.test_running import tree
 from tests.scenarios import block_until, boom, collect, until
 
@@ -168,6 +174,24 @@ def test_progress(monkeypatch, terminal):
     aiompq.run(watched, progress=True)
     assert "0 running, 0 queued, 1 failed" in stream.getvalue()
     assert ("\r" in stream.getvalue()) == terminal
+
+
+def test_the_bar_fits_80_columns(monkeypatch):
+    stream = io.StringIO()
+    stream.isatty = lambda: True
+    monkeypatch.setattr(sys, "stderr", stream)
+    monkeypatch.setattr("tqdm.std._screen_shape_wrapper", lambda: lambda file: (80, 24))
+    scheduler = Scheduler(Roster([9999]))
+    scheduler.add(Chunk(Lane(Backlog()), "a_package." * 9 + "solve", None, JobOptions(), [0], 8))
+    plan(scheduler)
+    bar = progress.Progress(scheduler, launched=False)
+    bar.resumed(done=123_456_789, failed=99_999)
+    bar.tick(time.monotonic() + 1, aiompq.Info(queued=9_999_999, busy=10_000, workers=10_000))
+    first, second = stream.getvalue().replace("\x1b[A", "").split("\r")[-2:]
+    assert "| 123M done, 10000 running, 9999k queued, 99,999 failed [00:0" in first
+    assert re.search(r"longest: \S+solve on rank 9999, [\d.]+ \w+", second)
+    assert max(len(first.rstrip()), len(second.rstrip())) <= 80
+    bar.close(None)
 
 
 def test_progress_names_the_longest_job_and_counts_earlier_work(monkeypatch, tmp_path):

@@ -18,6 +18,7 @@ from ..._job import (
     with_priority,
 )
 from ..._observers.base import Observer
+from ..._observers.status import Unread
 from ..._options import Options
 from ..._pool_errors import WorkerLostError
 from ..._protocol import messages as m
@@ -94,6 +95,13 @@ class Engine:
 
     def info(self) -> Info:
         return Info(self.scheduler.queued, self.scheduler.busy, len(self.scheduler.workers))
+
+    def unread(self) -> Unread:
+        counts = [group.input.unread for group in self.groups.values() if group.input is not None]
+        return Unread(sum(filter(None, counts)), may_be_more=None in counts)
+
+    def backlogs(self) -> Iterable[Backlog]:
+        return {lane.backlog: None for lane in self.groups}
 
     # Jobs in
 

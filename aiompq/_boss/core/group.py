@@ -86,6 +86,10 @@ class Pause(StrEnum):
 
 
 class Input(Protocol):
+    @property
+    def unread(self) -> int | None:
+        """It is None if the input does not know its length."""
+
     def read_on(self) -> None:
         """The lane may have room for more jobs."""
 

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import AsyncGenerator, AsyncIterable, Callable, Iterable, Iterator
+from collections.abc import AsyncGenerator, AsyncIterable, Callable, Iterable, Iterator, Sized
 from itertools import islice
 from operator import length_hint
-from typing import Any, Protocol
+from typing import Any, Protocol, cast
 
 import anyio
 
@@ -44,7 +44,8 @@ class Intake(Protocol):
 class InputReader:
     is_async = False
 
-    def __init__(self, engine: Engine, group: JobGroup) -> None:
+    def __init__(self, engine: Engine, group: JobGroup, length: int | None) -> None:
+        self._length = length
         self._engine = engine
         self._group = group
         self._scope = anyio.CancelScope()
@@ -53,6 +54,10 @@ class InputReader:
         self._function = ""
         self._index = 0
         self.stopped = False
+
+    @property
+    def unread(self) -> int | None:
+        return None if self._length is None else max(self._length - self._index, 0)
 
     def start(self, intake: Intake | None = None) -> None:
         self._intake = intake
@@ -145,7 +150,7 @@ class JobReader(InputReader):
         failures: list[Failure] | None = None,
     ) -> None:
         """A job that cannot be pickled goes to `failures` or, with none, fails the group."""
-        super().__init__(engine, group)
+        super().__init__(engine, group, length_of([jobs]))
         self._failures = failures
         self._sorted: list[Any] = []
         self._capture = not isinstance(jobs, (list, tuple))
@@ -220,8 +225,9 @@ class MapReader(InputReader):
         fn: Callable[..., Any],
         rows: Iterator[tuple[Any, ...]],
         capture: bool,
+        length: int | None,
     ) -> None:
-        super().__init__(engine, group)
+        super().__init__(engine, group, length)
         check_function(fn)
         self._fn = fn
         self._rows = rows
@@ -248,6 +254,14 @@ class MapReader(InputReader):
         if items:
             self._add(Chunk(lane, name, self._code, DEFAULT_OPTIONS, items, weigh(items)), matches)
         return has_more
+
+
+def length_of(iterables: Iterable[object]) -> int | None:
+    """That of the shortest, if all know theirs. It only serves to show how far a run is."""
+    try:
+        return min(len(cast(Sized, iterable)) for iterable in iterables)
+    except Exception:
+        return None
 
 
 def _by_priority(jobs: Iterable[Any]) -> list[Any]:

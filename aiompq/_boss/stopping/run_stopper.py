@@ -163,7 +163,7 @@ class RunStopper(Feature):
             has_signal = self._interrupts.state is not SignalState.QUIET
             describe = has_signal or isinstance(raised, KeyboardInterrupt)
             self._stop_workers(Cause.BLOCK_ENDED, describe)
-        error = self._final_error(raised)
+        error = self.final_error(raised)
         why = f": {error}" if isinstance(error, AiompqError) else ""
         for group in list(self._engine.groups.values()):
             group.fail(RuntimeError(f"the boss was closed while these jobs were running{why}"))
@@ -177,12 +177,12 @@ class RunStopper(Feature):
             self.check_signals()
             running = self._engine.scheduler.running_jobs()
             functions = {rank: job.function for rank, job in running.items()}
-            self._pool.give_up_on_the_silent(functions, self._final_error(raised))
+            self._pool.give_up_on_the_silent(functions, self.final_error(raised))
 
     def outcome(self, raised: BaseException | None) -> BaseException | None:
         """What the boss ends with, if its block has ended with this."""
         self.check_signals()
-        error = self._final_error(raised)
+        error = self.final_error(raised)
         if self._run.error not in (None, error) and self._run.cause is Cause.BLOCK_ENDED:
             # The program has seen nothing of this stop, and may catch its own error and go on.
             self._interrupts.owe(self._run.error)
@@ -193,7 +193,7 @@ class RunStopper(Feature):
         if self._run.error is not None:
             self._interrupts.owe(self._run.error)
 
-    def _final_error(self, raised: BaseException | None) -> BaseException | None:
+    def final_error(self, raised: BaseException | None) -> BaseException | None:
         error = self._run.error
         if error is None or not (raised is None or isinstance(raised, Stopped)):
             return raised

@@ -30,6 +30,9 @@ class Clock:
         kernel.call()
         return kernel.now + self._offsets[kernel.current.process.host]
 
+    def since_the_epoch(self):
+        return self._kernel.now
+
     def sleep(self, seconds):
         self._kernel.call()
         self._kernel.wait(never, timeout=seconds)
