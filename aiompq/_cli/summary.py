@@ -5,8 +5,9 @@ from __future__ import annotations
 from itertools import groupby
 
 import numpy as np
+from numpy.typing import NDArray
 
-from .tracefile import RecordedTrace, busy_between, unfinished_at
+from .tracefile import Floats, RecordedTrace, busy_between, queued_at, unfinished_at
 
 
 def summarise(trace: RecordedTrace) -> str:
@@ -82,8 +83,18 @@ def _verdict(trace: RecordedTrace, efficiency: float, critical: float) -> str:
         )
     edges = np.linspace(0, trace.span, 2001)
     busy = busy_between(edges, trace.start, trace.end)
-    possible = np.minimum(unfinished_at(trace, (edges[:-1] + edges[1:]) / 2), trace.workers)
-    if np.maximum(possible - busy, 0).sum() > (trace.workers - possible).sum():
+    times = (edges[:-1] + edges[1:]) / 2
+    possible = np.minimum(unfinished_at(trace, times), trace.workers)
+    is_gathering = _is_a_wide_job_short_of_workers(trace, times, idle=trace.workers - busy)
+    for_wide_jobs = (trace.workers - busy)[is_gathering].sum()
+    for_the_boss = np.maximum(possible - busy, 0)[~is_gathering].sum()
+    for_lack_of_jobs = (trace.workers - possible)[~is_gathering].sum()
+    if for_wide_jobs > max(for_the_boss, for_lack_of_jobs):
+        return (
+            "wide jobs. They waited for enough idle workers, and those that were free idled: use "
+            "a number of workers that their `ranks` divide, and jobs of about equal length."
+        )
+    if for_the_boss > for_lack_of_jobs:
         return (
             "handing out jobs. Workers idled while jobs waited: the jobs are very short or pinned, "
             "their data is large, or the boss was blocked or slow to read the results."
@@ -92,3 +103,25 @@ def _verdict(trace: RecordedTrace, efficiency: float, critical: float) -> str:
         "too few jobs. Workers idled with nothing queued: submit jobs earlier, split them, start "
         "long ones first with a priority, or use fewer workers."
     )
+
+
+def _is_a_wide_job_short_of_workers(
+    trace: RecordedTrace, times: Floats, idle: Floats
+) -> NDArray[np.bool_]:
+    """At each of these times, whether the next one to start waits, with too few workers idle."""
+    order = np.lexsort((trace.start, trace.job))
+    job = trace.job[order]
+    start = trace.start[order]
+    # A wide job is there once for each rank. A retry has the same id, but comes afterwards.
+    is_a_new_attempt = (job[1:] != job[:-1]) | (start[1:] >= trace.end[order][:-1])
+    firsts = np.flatnonzero(np.concatenate([[True], is_a_new_attempt]))
+    widths = np.diff(firsts, append=len(job))
+    by_start = np.argsort(start[firsts[widths > 1]])
+    rows = order[firsts[widths > 1]][by_start]
+    # After the last one, these are of a job that is never submitted.
+    submitted = np.append(trace.submitted[rows], np.inf)
+    widths = np.append(widths[widths > 1][by_start], 0)
+    following = np.searchsorted(trace.start[rows], times)
+    waits = (submitted[following] <= times) & (queued_at(trace, times) > 0)
+    is_short: NDArray[np.bool_] = waits & (np.round(idle) < widths[following])
+    return is_short

@@ -34,6 +34,7 @@ class RecordedTrace:
     # From each of these times on, so many jobs were busy or queued.
     count_times: Floats
     counts: Floats
+    queued: Floats  # They are those of the `counts` that were not busy.
     warning: str
     dropped: int
 
@@ -66,7 +67,7 @@ def read_trace(path: str) -> RecordedTrace:
                 elif event.get("name") == "dropped":
                     dropped += args["jobs"]
                 elif event["ph"] == "C":
-                    counts.extend((event["ts"], args["queued"] + args["busy"]))
+                    counts.extend((event["ts"], args["queued"] + args["busy"], args["queued"]))
     except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise AiompqError(
             f"{path} is not an aiompq trace, or is damaged ({type(error).__name__})"
@@ -74,7 +75,7 @@ def read_trace(path: str) -> RecordedTrace:
     if not jobs:
         raise AiompqError(f"{path} {'is cut short and ' if warning else ''}holds no finished job")
     function_of, rank, job, parent, failed, began, lasted, submitted = np.reshape(jobs, (-1, 8)).T
-    count_times, unfinished = np.reshape(counts, (-1, 2)).T
+    count_times, unfinished, queued = np.reshape(counts, (-1, 3)).T
     zero = began.min()
     start = (began - zero) / 1e6
     return RecordedTrace(
@@ -90,6 +91,7 @@ def read_trace(path: str) -> RecordedTrace:
         submitted=(submitted - zero) / 1e6,
         count_times=(count_times - zero) / 1e6,
         counts=unfinished,
+        queued=queued,
         warning=warning,
         dropped=dropped,
     )
@@ -108,7 +110,15 @@ def busy_between(edges: Floats, start: Floats, end: Floats) -> Floats:
 
 
 def unfinished_at(trace: RecordedTrace, times: Floats) -> Floats:
-    return np.concatenate([[0.0], trace.counts])[np.searchsorted(trace.count_times, times, "right")]
+    return _count_at(trace, trace.counts, times)
+
+
+def queued_at(trace: RecordedTrace, times: Floats) -> Floats:
+    return _count_at(trace, trace.queued, times)
+
+
+def _count_at(trace: RecordedTrace, counts: Floats, times: Floats) -> Floats:
+    return np.concatenate([[0.0], counts])[np.searchsorted(trace.count_times, times, "right")]
 
 
 def _events(file: TextIO) -> Iterator[Any]:

@@ -108,6 +108,21 @@ def test_the_summary_names_the_limit(tmp_path, capsys, workers, jobs, counts, ve
     assert all(part in printed for part in verdict.split("|"))
 
 
+@pytest.mark.parametrize(("workers", "verdict"), [(3, "wide jobs. They waited"), (2, "the work")])
+def test_the_summary_knows_when_wide_jobs_waited(tmp_path, capsys, workers, verdict):
+    header = {"name": "aiompq_trace", "ph": "M", "args": {"version": 1, "workers": workers}}
+    events = [header]
+    for job in range(1, 11):
+        began = 300_000 * job
+        events.append({"ph": "C", "ts": began, "args": {"queued": 10 - job, "busy": 2}})
+        for rank in (1, 2):
+            span = {"name": "solve", "ph": "X", "tid": rank, "ts": began + rank, "dur": 299_000}
+            events.append(span | {"args": {"id": job, "parent": None}})
+    (tmp_path / "t").write_text(json.dumps(events))
+    assert main(["summary", str(tmp_path / "t")]) == 0
+    assert f"limit: {verdict}" in capsys.readouterr().out
+
+
 def test_names_stay_text(trace, tmp_path, capsys):
     assert main(["summary", str(trace)]) == 0
     assert r'_$\frac{<b>"\x1b[31m\n$' in capsys.readouterr().out
