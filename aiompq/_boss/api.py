@@ -161,7 +161,9 @@ class Boss:
         """It opens at the first call, and closes with the boss."""
         key = os.path.abspath(path)
         if key not in self._call_journals:
-            self._call_journals[key] = CallJournal(self._services, path, Backlog())
+            self._call_journals[key] = CallJournal(
+                self._services, key, Backlog(), has_callers_on_the_loop=True
+            )
         return self._call_journals[key]
 
     async def _drain(self, group: JobGroup, reader: InputReader, path: JournalPath) -> None:

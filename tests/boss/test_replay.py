@@ -196,3 +196,55 @@ async def test_a_stored_result_whose_class_is_gone_runs_again(tmp_path, monkeypa
             work = boss.map(make, range(3), journal=tmp_path / "j")
             assert await started_by(boss, work) == ([0, 0, 2], runs)
     assert caplog.text.count("run again") == 1
+
+
+def tell_and_go_on():
+    tell("early")
+    time.sleep(0.05)
+    return os.urandom(8)
+
+
+async def test_a_call_whose_tell_has_an_async_handler_is_kept(tmp_path):
+    async def run():
+        async with aiompq.open_boss() as boss:
+            boss.on(Note)(lambda note: anyio.sleep(0))
+            return await boss.call(Job(tell_and_go_on), journal=tmp_path / "j")
+
+    assert await run() == await run()
+
+
+async def test_calls_and_queues_refuse_each_others_journals(tmp_path):
+    async with aiompq.open_boss() as boss:
+        await boss.call(Job(abs, 1), journal=tmp_path / "calls")
+        await boss.map(abs, [1], journal=tmp_path / "map")
+    async with aiompq.open_boss() as boss:
+        with pytest.raises(aiompq.JournalError, match="written for calls"):
+            await boss.map(abs, [1], journal=tmp_path / "calls")
+        with pytest.raises(aiompq.JournalError, match="written for a queue or a map"):
+            await boss.call(Job(abs, 1), journal=tmp_path / "map")
+
+
+def pin_to_the_last_worker(folder):
+    worker = aiompq.current_worker()
+    worker.submit(Job(fail_unless_mended, folder).options(worker=worker.info().workers))
+
+
+def fail_unless_mended(folder):
+    return (folder / "mended").read_text()
+
+
+async def test_a_stored_pin_to_a_rank_that_is_not_there_is_refused_and_kept(tmp_path):
+    async def run(workers, errors):
+        jobs = [Job(pin_to_the_last_worker, tmp_path)]
+        async with (
+            aiompq.open_boss(local_workers=workers) as boss,
+            boss.queue(jobs, errors, journal=tmp_path / "j") as queue,
+        ):
+            return await collect(queue)
+
+    with pytest.raises(FileNotFoundError):
+        await run(3, "raise")
+    (tmp_path / "mended").write_text("done")
+    with pytest.raises(aiompq.JournalError, match="a pin to rank 3, while the number of workers"):
+        await run(2, "collect")
+    assert await run(3, "collect") == ["done"]

@@ -82,6 +82,20 @@ async def slow_map(boss):
         await anext(queue)
 
 
+def count_ranks_once_mended():
+    Path(sys.argv[2], "mended").read_text()
+    return aiompq.current_worker().comm.size
+
+
+def submit_as_wide_as_the_run():
+    worker = aiompq.current_worker()
+    worker.submit(Job(count_ranks_once_mended).options(ranks=worker.info().workers))
+
+
+async def sizes_its_wide_job(boss):
+    say(await boss.run_jobs([Job(submit_as_wide_as_the_run)], journal=Path(sys.argv[2], "j")))
+
+
 def die_in_mid_search():
     bound, calls = supervisor.bound, itertools.count()
     supervisor.bound = lambda *args: (die_if(next(calls) == 5000), bound(*args))[1]

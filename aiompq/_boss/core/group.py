@@ -327,7 +327,7 @@ class JobGroup:
     def _abandon_the_rest(self) -> None:
         for observer in self._observers:
             observer.abandoned(self.lane, input_unread=self.input is not None)
-        if self.journal is not None:
+        if self.journal is not None and not self.quiet:
             self.journal.abandoned()
         self.withdraw_all()
         while self._on_end:

@@ -8,6 +8,7 @@ reacted to one value before it gets the next, in a first run just as in a resume
 from __future__ import annotations
 
 from collections import deque
+from collections.abc import Callable
 from contextvars import ContextVar
 from enum import StrEnum, auto
 from functools import partial
@@ -15,6 +16,7 @@ from typing import Any
 
 from ..._errors import AiompqError, Stopped
 from ..._job import Job
+from ..._scheduler.place import HELD
 from ..._scheduler.work import Backlog, Chunk
 from ..._system import system
 from ..core.group import Hold, Pause
@@ -64,14 +66,23 @@ class JournalledCall(Call):
         self.given_at = system.clock.now()
         self.unqueued: list[Unfinished] = []
 
+    @property
+    def has_started(self) -> bool:
+        """Whether a worker has got its job, in this run or, to the end, in an earlier one."""
+        if self.phase is not _Phase.RUNNING or self.group is None:
+            return self.phase in (_Phase.DECIDED, _Phase.OVER)
+        own = (chunk for chunk in self.group.lane.chunks.values() if chunk.index == 0)
+        return all(chunk.place is HELD for chunk in own)
+
     def absorb(self, chunk: Chunk, error: Exception, rank: int) -> bool:
         """Tells that have arrived are handled first. A second run would not send them again."""
         self.error = self.error or error
-        if self.group is not None and self.group.lane.unfinished:
-            assert self.group.journal is not None
-            self.group.journal.abandoned()
-            self.group.withdraw_all()
+        self._journal.after_the_frame(self._withdraw_the_rest)
         return True
+
+    def _withdraw_the_rest(self) -> None:
+        if self.group is not None and self.group.lane.unfinished:
+            self.group.withdraw_all()
 
     def ended(self, error: BaseException | None) -> None:
         self.group = None
@@ -92,7 +103,10 @@ class CallJournal:
     has_calls = True
     is_ready = True
 
-    def __init__(self, services: Services, path: str, backlog: Backlog) -> None:
+    def __init__(
+        self, services: Services, path: str, backlog: Backlog, has_callers_on_the_loop: bool
+    ) -> None:
+        self._has_callers_on_the_loop = has_callers_on_the_loop
         self._services = services
         self._engine = services.engine
         self._loop = services.engine.loop
@@ -106,9 +120,24 @@ class CallJournal:
         self._bell: OneTimeEvent | None = None
         self._is_program_reacting = False
         self._given_at = system.clock.now()
+        self._is_loaded = self._loop.new_event()
         self._loop.spawn(partial(self._serve, path))
 
     # For callers
+
+    async def opened(self) -> None:
+        """A call need not wait for this, because it gets the same error."""
+        await self._is_loaded.wait()
+        if self._error is not None:
+            raise self._error
+
+    def close(self, error: BaseException) -> None:
+        """The boss may go on. The calls that have not been answered fail with this error."""
+        self.fail(error)
+        self._ring()
+        if self._journal in self._engine.journals:
+            self._engine.journals.remove(self._journal)
+            self._journal.close()
 
     def add(self, caller: Call, job: Job[Any]) -> JournalledCall:
         if self._error is not None:
@@ -143,6 +172,10 @@ class CallJournal:
             self._note_withdrawal(self._journal, call)
         if call.group is not None:
             call.group.close()
+
+    def after_the_frame(self, action: Callable[[], None]) -> None:
+        assert self._journal is not None
+        self._journal.after_the_frame(action)
 
     def decided(self, call: JournalledCall) -> None:
         if call.phase is _Phase.OVER:
@@ -218,9 +251,11 @@ class CallJournal:
 
     async def _serve(self, path: str) -> None:
         try:
-            writer = await load(self._services, path, rerun_failed=True)
+            writer = await load(self._services, path, rerun_failed=True, has_calls=True)
         except (AiompqError, RuntimeError) as error:
             return self.fail(error)
+        finally:
+            self._is_loaded.set()
         journal = OpenJournal(self._services, writer, self, shows_results=False)
         self._journal = journal
         journal.player.start()
@@ -229,9 +264,11 @@ class CallJournal:
                 self._match(journal, call, chunk)
             except Exception as error:
                 self._engine.groups[chunk.lane].fail(error)
-        while True:
+        while self._error is None:
             if self._decided and not journal.player.is_playing:
                 await self._answer_for_the_first_time(journal.recorder, self._decided.popleft())
+                if self._loop.starved:
+                    await self._loop.breathe()
             else:
                 self._bell = self._loop.new_event()
                 await self._bell.wait()
@@ -246,6 +283,7 @@ class CallJournal:
         recording = _CallRecording(journal.recorder, journal.witness, scheduler, True)
         call.stage = Stage(journal, call.group, recording)
         if match.old is None:
+            journal.recorder.input_ended()  # Calls have none.
             self._note_gap(journal.recorder, _answered_at.get() or self._given_at)
             call.root = recording.root = call.stage.record_new(chunk, [match], False, None)
             call.unqueued.append(Unfinished(chunk, call.root, 0))
@@ -284,7 +322,7 @@ class CallJournal:
             return
         call.phase = _Phase.RUNNING
         for job in call.unqueued:
-            call.stage.queue(job.chunk, job.number, job.index)
+            call.stage.restore(job)
         call.unqueued.clear()
         group.release(Hold.REPLAY)
 
@@ -302,6 +340,8 @@ class CallJournal:
 
     async def _answer(self, call: JournalledCall) -> None:
         self._tell_the_caller(call)
+        if not self._has_callers_on_the_loop:
+            return
         self._is_program_reacting = True
         with self._services.tasks.holding_back():
             for _ in range(_TURNS_TO_REACT):

@@ -54,7 +54,7 @@ class QueueJournal:
         """With `shows_results`, the program takes results one by one."""
         self._group = group
         self._reader = reader
-        writer = await load(self._services, self._path, self._rerun_failed)
+        writer = await load(self._services, self._path, self._rerun_failed, has_calls=False)
         self._journal = journal = OpenJournal(self._services, writer, self, shows_results)
         self._past = journal.past
         self._matcher = journal.matcher
@@ -215,7 +215,7 @@ class QueueJournal:
         return None if self._group.ended else self._stage
 
     def restore(self, root: int, job: Unfinished) -> None:
-        self._stage.queue(job.chunk, job.number, job.index)
+        self._stage.restore(job)
 
     def steps_ended(self, root: int) -> None:
         pass

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Protocol
 
 import anyio
@@ -13,7 +14,7 @@ from ..._system.handlers import Overhearing
 from .matching import Matcher
 from .past import DONE, FAILED, PENDING
 from .player import Audience, Player
-from .record_types import Superseded
+from .record_types import Superseded, Watching
 from .recorder import Recorder
 from .replay import Replay
 from .witness import Witness
@@ -36,12 +37,18 @@ class Owner(Audience, Protocol):
     def run_is_stopping(self) -> None: ...
 
 
-async def load(services: Services, path: str, rerun_failed: bool) -> Writer:
+async def load(services: Services, path: str, rerun_failed: bool, has_calls: bool) -> Writer:
     writer = Writer(path, rerun_failed)
     try:
         await system.loops.in_thread(writer.loaded.wait)
         if writer.error is not None:
             raise writer.error
+        if writer.past.states and writer.past.has_calls != has_calls:
+            kinds = "a queue or a map", "calls or an Executor"
+            raise JournalError(
+                f"the journal {path} was written for {kinds[not has_calls]}, and cannot serve "
+                f"{kinds[has_calls]}. Give each its own path."
+            )
         services.engine.check_usable()
     except BaseException:
         writer.close()
@@ -61,12 +68,13 @@ class OpenJournal:
         self._owner = owner
         self.past = past = writer.past
         self.matcher = Matcher(past, services.shares.old_digests)
-        self.recorder = Recorder(writer, shows_results)
-        self.replay = Replay(past, has_calls=owner.has_calls)
+        self.recorder = Recorder(writer, Watching(shows_results, owner.has_calls))
+        self.replay = Replay(past)
         self.player = Player(self._engine.loop, past, self.replay, owner)
         self.witness = Witness(self.recorder, past.script, self.replay, self.player.note_progress)
         self._signals = Overhearing(self._note_signal_to_all)
         self._everyone_is_signalled = False
+        self._after_the_frame: list[Callable[[], None]] = []
         self._warnings: set[str] = set()
         self._engine.journals.append(self)
         done, pending, failed = map(past.states.count, (DONE, PENDING, FAILED))
@@ -90,6 +98,13 @@ class OpenJournal:
             "%s. If that dict is built from a set, sort the set.",
             self.past.functions[root],
         )
+
+    def after_the_frame(self, action: Callable[[], None]) -> None:
+        """A frame has to be recorded whole, so no job that it may speak of is withdrawn in it."""
+        if self.recorder.frame_from:
+            self._after_the_frame.append(action)
+        else:
+            action()
 
     def warn_once(self, text: str, detail: object) -> None:
         """The text has a place for the detail, and then one for the journal's path."""
@@ -119,6 +134,8 @@ class OpenJournal:
 
     def frame_ended(self) -> None:
         self.recorder.end_frame()
+        while self._after_the_frame:
+            self._after_the_frame.pop()()
 
     def tick(self) -> None:
         self.recorder.seal()

@@ -66,6 +66,7 @@ class Past:
         self.submissions: dict[bytes, int | deque[int]] = {}
         self.trait_names: defaultdict[str, set[frozenset[str]]] = defaultdict(set)
         self.has_format1 = False
+        self.has_calls = False
         self.input_ended = False
         self.script = Script()
         self.longest_work = 0.0
@@ -133,6 +134,7 @@ class Past:
                 self.script.begin_run()
             case r.Watching():
                 self._shows_results = record.shows_results
+                self.has_calls = record.has_calls
                 self.script.stop_guessing()
             case r.Marks():
                 for mark, subject in record.read():

@@ -36,6 +36,7 @@ class Watching(NamedTuple):
     """This run writes `Marks`. Those of formats 1 and 2 have not."""
 
     shows_results: bool  # The program takes results and failures one by one.
+    has_calls: bool
 
 
 class Mark(IntEnum):

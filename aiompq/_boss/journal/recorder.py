@@ -17,8 +17,7 @@ _SHORTEST_SECONDS = 0.25
 
 
 class Recorder:
-    def __init__(self, writer: Writer, shows_results: bool) -> None:
-        """With `shows_results`, the program takes results and failures one by one."""
+    def __init__(self, writer: Writer, watching: r.Watching) -> None:
         self._writer = writer
         past = writer.past
         self.next_number = len(past.states)
@@ -32,7 +31,7 @@ class Recorder:
         self._sealed = self._counts()
         self._records: list[r.Record] = []
         self._marks: list[int] = []  # They come after all those records.
-        self._opening: list[r.Record] = [r.RunBegan(PYTHON), r.Watching(shows_results)]
+        self._opening: list[r.Record] = [r.RunBegan(PYTHON), watching]
         self.frame_from = 0  # During a frame, it is the sender's rank.
         self._torn = False
         self.on_trial = False

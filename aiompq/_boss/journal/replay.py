@@ -62,8 +62,7 @@ class _Due(NamedTuple):
 
 
 class Replay:
-    def __init__(self, past: Past, has_calls: bool) -> None:
-        self._has_calls = has_calls
+    def __init__(self, past: Past) -> None:
         self._past = past
         self._script = past.script
         self._due: list[_Due] = []  # It is a heap, with the next step of each given root.
@@ -328,6 +327,6 @@ class Replay:
         if position != NO_STEP:
             turn = position if answer == NO_STEP else min(position, answer)
             heapq.heappush(self._due, _Due(turn, position, root))
-        elif answer != NO_STEP and self._has_calls:
+        elif answer != NO_STEP:
             heapq.heappush(self._due, _Due(answer, answer, root))
         return position != NO_STEP

@@ -5,12 +5,13 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
-from ..._errors import SerializationError
-from ..._job import DEFAULT_OPTIONS, JobOptions
+from ..._errors import JournalError, SerializationError
+from ..._job import DEFAULT_OPTIONS, JobOptions, ranks_named_by
 from ..._protocol.exceptions import PackedError, unpack_error
 from ..._protocol.messages import BOSS
 from ..._protocol.payload import Payload, load_value, weigh
 from ..._scheduler.work import FIRST_SUBMITTED_INDEX, Chunk
+from ..._system.output import ranks_in_words
 from ..core.group import JobGroup
 from ..tasks.mailbox import Delivery
 from .matching import Match
@@ -28,7 +29,7 @@ _NO_INPUT = 2 * FIRST_SUBMITTED_INDEX  # It is the index of a result that is not
 class Unfinished(NamedTuple):
     chunk: Chunk
     number: int
-    index: int | None  # It is None for a job that is no input.
+    input_index: int | None  # It is None for a job that is no input.
 
 
 class _Particulars(NamedTuple):
@@ -93,6 +94,32 @@ class Stage:
             self.group.remember(at, bytes(effects.digests), effects.sheds, old_shares)
         self._recording.queued(at, number, len(chunk.items))
         self._services.engine.add(chunk, index)
+
+    def restore(self, job: Unfinished) -> None:
+        """As `queue`, for a job whose options may be those that a worker gave it in an old run."""
+        is_stored = (
+            job.number < len(self._past.roots) and self._past.roots[job.number] != job.number
+        )
+        if is_stored and (need := self._unmet_need(job.chunk)):
+            # The job stays unfinished, even where failures are collected.
+            text = (
+                f"the journal {self._past.log.file.path} has an unfinished {job.chunk.function}, "
+                f"which a worker of an earlier run submitted with {need}. That option is stored "
+                "with the job, so resume with enough ranks, or begin a new journal."
+            )
+            return self.group.fail(JournalError(text))
+        self.queue(job.chunk, job.number, job.input_index)
+
+    def _unmet_need(self, chunk: Chunk) -> str | None:
+        """A worker that this run has had and lost is no matter of the journal's."""
+        engine = self._services.engine
+        workers = len(engine.pool.hellos)
+        has = f"while the number of workers is now {workers}"
+        if engine.scheduler.width(chunk) > workers:
+            return f"ranks={chunk.options.ranks}, {has}"
+        if (ranks := ranks_named_by(chunk.options)) and min(ranks) >= engine.pool.transport.size:
+            return f"a pin to {ranks_in_words(ranks)}, {has}"
+        return None
 
     # Old events
 
