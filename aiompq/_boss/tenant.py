@@ -18,9 +18,12 @@ from .core.crew import GivenDefinitions
 from .core.group import JobGroup
 from .jobs.calls import Call, Calls
 from .jobs.inputs import MapReader
+from .journal.of_calls import CallJournal
 from .services import Services
 
 T = TypeVar("T")
+
+CLOSED_WITH_JOBS = "the executor was closed while these jobs were running"
 
 
 class _Map(NamedTuple):
@@ -56,6 +59,12 @@ class Tenant:
     async def share(self, value: T) -> Shared[T]:
         self._engine.check_usable()
         return await self._services.shares.share(value, None)
+
+    async def open_journal(self, path: str) -> CallJournal:
+        backlog = Backlog(self._number, copies_large_code=True)
+        journal = CallJournal(self._services, path, backlog, has_callers_on_the_loop=False)
+        await journal.opened()
+        return journal
 
     def start_call(self, call: Call, job: Job[Any]) -> None:
         self._calls.add(call, job)
@@ -104,7 +113,7 @@ class Tenant:
         engine = self._engine
         for group in list(engine.groups.values()):
             if group.lane.backlog.tenant == self._number:
-                group.fail(RuntimeError("the executor was closed while these jobs were running"))
+                group.fail(RuntimeError(CLOSED_WITH_JOBS))
         if not engine.run.is_open:
             return
         engine.pool.remove_initializer(self._number)

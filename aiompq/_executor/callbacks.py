@@ -63,12 +63,14 @@ class CallbackThread:
 
 
 class Future(concurrent.futures.Future[T]):
-    def __init__(self, callback_thread: CallbackThread) -> None:
+    def __init__(self, callback_thread: CallbackThread | None) -> None:
+        """With no `callback_thread`, it calls back as any future does."""
         super().__init__()
         self._callback_thread = callback_thread
 
     def add_done_callback(self, fn: Callable[[Any], object]) -> None:
-        super().add_done_callback(partial(self._callback_thread.call_back, fn))
+        thread = self._callback_thread
+        super().add_done_callback(fn if thread is None else partial(thread.call_back, fn))
 
 
 def _call_and_log(callback: Callable[[Any], object], future: Future[Any]) -> None:

@@ -11,7 +11,7 @@ from heapq import heappop, heappush
 from itertools import count
 from typing import Any, NamedTuple, TypeVar
 
-from .._boss.tenant import Tenant
+from .._boss.tenant import CLOSED_WITH_JOBS, Tenant
 from .._entry.session import Session, on_ranks
 from .._errors import AiompqError
 from .._job import Job, priority_of
@@ -24,7 +24,9 @@ from . import callbacks
 from .bindings import Bindings, Change, warn_of_rebinding
 from .boss_thread import BossThread
 from .futures import FutureCall, log, settle
+from .journalled import JournalledFutures
 from .maps import MapResults
+from .turnstile import GatedFuture
 
 T = TypeVar("T")
 
@@ -90,6 +92,7 @@ class Dispatcher:
         self._shares_its_boss = on_ranks()
         self._has_outlived_the_script = False
         self._keeps_futures_cancellable = True
+        self._journalled: JournalledFutures | None = None
 
     # On any thread
 
@@ -110,9 +113,20 @@ class Dispatcher:
     def is_busy(self) -> bool:
         return bool(self._pending or self._running or self._maps)
 
+    @property
+    def has_a_journal(self) -> bool:
+        return self._journalled is not None
+
+    def open_journal(self, path: str) -> None:
+        """It has to come before any job."""
+        journal = self._boss_thread.run(partial(self._tenant.open_journal, path))
+        self._journalled = JournalledFutures(journal, self, self._send_on_an_errand)
+        # A replay needs all the jobs, and these futures can be cancelled wherever they are.
+        self.hand_over_at_once()
+
     def submit(self, job: Job[T]) -> Future[T]:
         self._check_not_forked()
-        future: Future[T] = callbacks.Future(self._callbacks) if self._shares_its_boss else Future()
+        future: Future[T] = self._new_future()
         with self._lock:
             self._check_open()
             change = self._note_submission(job.fn)
@@ -136,8 +150,7 @@ class Dispatcher:
         return results
 
     def abandon_map(self, results: MapResults) -> None:
-        self._errands.append(partial(self._tenant.fail_map, results, CancelledError()))
-        self._boss_thread.ring()
+        self._send_on_an_errand(partial(self._tenant.fail_map, results, CancelledError()))
 
     def share(self, value: T) -> Shared[T]:
         self._check_not_forked()
@@ -160,8 +173,7 @@ class Dispatcher:
     def note_dropped(self) -> None:
         """The program has let go of the executor. The collector calls this, so it takes no lock."""
         if self.is_open:
-            self._errands.append(partial(self.wind_down, ExecutorState.FINISHING, wait=False))
-            self._boss_thread.ring()
+            self._send_on_an_errand(partial(self.wind_down, ExecutorState.FINISHING, wait=False))
 
     def note_that_the_script_has_ended(self) -> None:
         self._has_outlived_the_script = True
@@ -186,6 +198,8 @@ class Dispatcher:
         if will_wait:
             self._has_left.wait()
             self._callbacks.wait_for_its_end()
+            if self._journalled is not None:
+                self._journalled.complete_all()
 
     def end_block(self, has_raised: bool) -> None:
         """After an exception the jobs are interrupted, because waiting could take all night."""
@@ -199,6 +213,16 @@ class Dispatcher:
         if not has_raised and (error := self._boss_error) is not None:
             self._boss_error = None  # It is raised only once.
             raise error
+
+    def _new_future(self) -> Future[Any]:
+        callback_thread = self._callbacks if self._shares_its_boss else None
+        if self._journalled is not None:
+            return self._journalled.new_future(callback_thread)
+        return Future() if callback_thread is None else callbacks.Future(callback_thread)
+
+    def _send_on_an_errand(self, errand: Callable[[], None]) -> None:
+        self._errands.append(errand)
+        self._boss_thread.ring()
 
     def _note_submission(self, fn: Callable[..., Any]) -> Change | None:
         """Its `rebound` is empty if the earlier jobs have their values already."""
@@ -243,11 +267,19 @@ class Dispatcher:
             futures = [pending.future for pending in sorted(self._pending)]
             self._pending = []
         for future in futures:
-            if self._boss_error is not None:
+            if isinstance(future, GatedFuture):
+                self._drop_journalled(future)
+            elif self._boss_error is not None:
                 if future.set_running_or_notify_cancel():
                     settle(future, None, self._boss_error)
             elif future.cancel():
                 future.set_running_or_notify_cancel()
+
+    def _drop_journalled(self, future: GatedFuture[Any]) -> None:
+        if self._journalled is not None and self._boss_error is not None:
+            self._journalled.fail(future, self._boss_error)
+        else:
+            future.cancel()
 
     def arrive(self, boss_thread: BossThread, tenant: Tenant) -> None:
         self._boss_thread = boss_thread
@@ -276,6 +308,8 @@ class Dispatcher:
             self._cancel_pending()
             self._cancel_early_futures()
             self._tenant.withdraw_unsent_inputs()
+            if self._journalled is not None:
+                self._journalled.cancel_those_unsent()
         self._unpin_if_idle()
         # In this order, because work can be added for as long as it is open.
         return self._state is ExecutorState.OPEN or self.is_busy
@@ -287,6 +321,8 @@ class Dispatcher:
         if error is not None and self._has_outlived_the_script:
             # Nobody is left to look at the futures.
             log.error("an executor could not finish its jobs at the exit: %s", error)
+        if self._journalled is not None:
+            self._journalled.close(error or RuntimeError(CLOSED_WITH_JOBS))
         self._tenant.leave()
         self._unpin_if_idle()
         self._cancel_pending()
@@ -320,7 +356,9 @@ class Dispatcher:
                 self._running += 1
                 self._undecided += 1
                 heappop(self._pending)
-            if pending.future.set_running_or_notify_cancel():
+            if self._journalled is not None and isinstance(pending.future, GatedFuture):
+                self._journalled.start(pending.future, pending.job)
+            elif pending.future.set_running_or_notify_cancel():
                 self._start(pending, is_early=batch > 1)
             else:
                 self._undecided -= 1
@@ -359,8 +397,7 @@ class Dispatcher:
 
     def _report_callbacks_done(self) -> None:
         """It is called on the thread of the callbacks."""
-        self._errands.append(self._count_as_done)
-        self._boss_thread.ring()
+        self._send_on_an_errand(self._count_as_done)
 
     def _count_as_done(self) -> None:
         self._running -= 1

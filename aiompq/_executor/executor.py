@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import concurrent.futures
 import operator
+import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
 from functools import partial
@@ -35,9 +36,15 @@ class Executor(concurrent.futures.Executor):
         mp_context: BaseContext | None = None,
         initializer: Callable[..., object] | None = None,
         initargs: Iterable[Any] = (),
+        *,
+        journal: str | os.PathLike[str] | None = None,
         **options: Unpack[OptionArguments],
     ) -> None:
-        """With no launcher, `max_workers` means that many processes. Otherwise the ranks decide."""
+        """With no launcher, `max_workers` means that many processes. Otherwise the ranks decide.
+
+        A job that the `journal` has finished gives its old value, and does not run.
+        """
+        journal_path = None if journal is None else os.fsdecode(journal)
         if max_workers is not None and operator.index(max_workers) < 1:
             raise ValueError("max_workers must be greater than 0")
         if not isinstance(options.get("max_tasks_per_child") or 1, Integral):
@@ -50,6 +57,12 @@ class Executor(concurrent.futures.Executor):
         self._dispatcher = Dispatcher(pickled.payload if pickled else None, innermost_session())
         wishes = ExecutorsWishes(pickled.heirlooms if pickled else [])
         BossThread.take_in(self._dispatcher, options, wishes)
+        if journal_path is not None:
+            try:
+                self._dispatcher.open_journal(journal_path)
+            except BaseException:
+                self._dispatcher.end_block(has_raised=True)
+                raise
         system.process.when_collected(self, self._dispatcher.note_dropped)
 
     @property
@@ -98,6 +111,9 @@ class Executor(concurrent.futures.Executor):
             futures = (self.submit(fn, *row) for row in iterable)
             return read_in_a_window(futures, buffersize, unordered, deadline)
         rows = list(map(tuple, iterable))
+        if self._dispatcher.has_a_journal:
+            futures = (self.submit(fn, *row) for row in rows)
+            return read_in_a_window(futures, len(rows) or 1, unordered, deadline)
         results = self._dispatcher.start_map(fn, rows, is_in_chunks=chunksize not in (1, None))
         return results.read(unordered, deadline, partial(self._dispatcher.abandon_map, results))
 

@@ -45,7 +45,7 @@ class FutureCall(Call):
         """It is for a job that has not started after all. `Future` has no public way back."""
         self._owner.future_is_ending(None)
         self._future._state = "PENDING"
-        with _logging_exits(self._future):
+        with logging_exits(self._future):
             self._future.cancel()
         self._future.set_running_or_notify_cancel()
         self._owner.future_is_done()
@@ -68,7 +68,7 @@ def as_a_pool_would_raise(error: BaseException) -> BaseException:
 
 
 def settle(future: Future[Any], value: object, error: BaseException | None) -> None:
-    with _logging_exits(future):
+    with logging_exits(future):
         if error is None:
             future.set_result(value)
         else:
@@ -76,7 +76,7 @@ def settle(future: Future[Any], value: object, error: BaseException | None) -> N
 
 
 @contextmanager
-def _logging_exits(future: Future[Any]) -> Iterator[None]:
+def logging_exits(future: Future[Any]) -> Iterator[None]:
     try:
         yield
     except BaseException:
