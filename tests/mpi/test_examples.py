@@ -45,6 +45,14 @@ def test_the_supervisor_stops_at_its_budget():
     assert last_line(3, "supervisor.py --items 400 --budget 0.5").endswith("time budget)")
 
 
+def test_the_optimiser_retires_a_broken_worker_and_prunes():
+    outcome = launch(4, "examples/optimise.py", "--broken-rank", 2, "--seconds", 0.02)
+    assert (outcome.status, outcome.err) == (0, "")
+    assert "retiring rank 2" in outcome.out
+    assert "pruned" in outcome.out
+    assert float(outcome.out.split()[-1]) < 1.1
+
+
 def test_queens_12():
     assert last_line(4, "queens.py 12") == "14200 solutions"  # OEIS A000170
 

@@ -8,6 +8,7 @@ from aiompq._boss.journal.file import read_counts
 from tests.launching import MPIEXEC, ULFM, Launch, has_ulfm, launch
 from tests.mpi.test_examples import last_line
 from tests.mpi.test_stopping import PROGRAMS
+from tests.resuming.optimiser import kill_and_resume
 
 pytestmark = [pytest.mark.mpi, pytest.mark.every_mpi]
 needs_ulfm = pytest.mark.skipif(not (MPIEXEC and has_ulfm()), reason="needs Open MPI 5")
@@ -114,6 +115,24 @@ def test_a_slice_of_the_chaos(mode, tree, runs):
 def test_a_slice_of_the_differential_test(where, programs):
     outcome = launch(0, "-m", "tests.resuming", where, "--programs", programs, limit=170)
     assert outcome.out.startswith(f"{programs} programs, 0 failed"), outcome.out + outcome.err
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])
+def test_the_optimiser_example_resumes_after_a_kill(number, tmp_path):
+    kill_and_resume(1, number, tmp_path)
+
+
+@pytest.mark.slow
+@pytest.mark.once
+def test_a_stored_width_that_does_not_fit_is_refused_and_kept(tmp_path):
+    def run(ranks):
+        return mortal(ranks, "sizes_its_wide_job", tmp_path, flags=())
+
+    assert "FileNotFoundError" in run(4).err
+    (tmp_path / "mended").touch()
+    assert re.search("JournalError: .* ranks=3, while the number of workers is now 2", run(3).err)
+    assert run(4).out == "[3]\n"
 
 
 @pytest.mark.slow
