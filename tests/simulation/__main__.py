@@ -6,7 +6,6 @@ import hashlib
 import sys
 
 from . import story
-from .exclusions import Exclusion
 from .run import simulate
 
 
@@ -17,31 +16,21 @@ def parse_arguments():
     parser.add_argument("--workers", type=int, help="run each seed on this many worker ranks")
     parser.add_argument("--story", action="store_true", help="tell all that happens in each seed")
     parser.add_argument("--fail-fast", action="store_true", help="stop at the first failure")
-    parser.add_argument(
-        "--find",
-        action="append",
-        default=[],
-        choices=[exclusion.value for exclusion in Exclusion],
-        help="turn on the check for this known fault",
-    )
     return parser.parse_args()
 
 
 def replay_command(seed, args):
-    options = [f"--find {name}" for name in args.find]
-    if args.workers:
-        options.append(f"--workers {args.workers}")
+    options = [f"--workers {args.workers}"] if args.workers else []
     return " ".join([f"python -m tests.simulation --first {seed} --count 1 --story", *options])
 
 
 def main():
     args = parse_arguments()
-    exclusions = frozenset(Exclusion) - set(args.find)
     digest = hashlib.sha256()
     passed = failed = 0
     gc.freeze()
     for seed in range(args.first, args.first + args.count):
-        outcome = simulate(seed, exclusions, args.workers)
+        outcome = simulate(seed, args.workers)
         digest.update(outcome.digest)
         if outcome.failure is not None or args.story:
             print(story.tell(outcome, whole=args.story))

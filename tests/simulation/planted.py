@@ -10,6 +10,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
@@ -180,34 +181,76 @@ BUGS = [
         "journal",
         "a frame's records may reach the disk in part",
         "_boss/journal/recorder.py",
-        "if not (self._frame_from or self.on_trial or self._torn):",
-        "if not (self.on_trial or self._torn):",
+        "if self.frame_from or self.on_trial or self._torn:",
+        "if self.on_trial or self._torn:",
     ),
     Bug(
         "journal",
         "the descendants of a cancelled job are replayed",
-        "_boss/journal/replay.py",
-        "self._dropped.add(content.child)",
+        "_boss/journal/player.py",
+        "self._replay.lost_child(event.child)",
         "pass",
     ),
     Bug(
         "journal",
         "the result of a job that a signal has reached is kept",
         "_boss/stopping/run_stopper.py",
-        "observer.signalled(rank)",
+        "self._engine.distrust_jobs_on(rank)",
         "pass",
+    ),
+    Bug(
+        "journal",
+        "a replayed tell overtakes a result that the program has yet to take",
+        "_boss/journal/replay.py",
+        "bool(self._unseen_results or self._unseen_tasks or is_guessed)",
+        "bool(self._unseen_tasks or is_guessed)",
+    ),
+    Bug(
+        "journal",
+        "the order in which calls have returned is not recorded",
+        "_boss/journal/of_calls.py",
+        "recorder.mark(Mark.ANSWERED, call.root)",
+        "pass",
+    ),
+    Bug(
+        "placement",
+        "a retry goes to the worker on which it has failed",
+        "_scheduler/scheduler.py",
+        "chunk.failed_on |= {rank}",
+        "pass",
+    ),
+    Bug(
+        "placement",
+        "a retired worker keeps the jobs that it has not started",
+        "_boss/losses.py",
+        "self._pool.send(rank, m.Recall([]))",
+        "pass",
+    ),
+    Bug(
+        "placement",
+        "jobs wait for a set of ranks that are all retired or gone",
+        "_scheduler/eligibility.py",
+        "return pinned + self._those_without_workers()",
+        "return pinned",
     ),
 ]
 
 
-def find(bug, first):
-    """Returns the first seed that fails and its check, or None."""
+@contextmanager
+def copy_with(bug):
+    """Gives the folder of a copy of the project."""
     with tempfile.TemporaryDirectory() as folder:
         for package in ("aiompq", "tests"):
             unwanted = shutil.ignore_patterns("__pycache__")
             shutil.copytree(ROOT / package, Path(folder, package), ignore=unwanted)
         path = Path(folder, "aiompq", bug.file)
         path.write_text(path.read_text().replace(bug.right, bug.wrong))
+        yield folder
+
+
+def find(bug, first):
+    """Returns the first seed that fails and its check, or None."""
+    with copy_with(bug) as folder:
         command = [sys.executable, "-m", "tests.simulation", "--fail-fast"]
         command += ["--first", str(first), "--count", str(MOST_SEEDS)]
         ran = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=1800)

@@ -27,12 +27,11 @@ from aiompq._transport.memory import MemoryTransport
 from aiompq._worker.actor import Actor
 from tests.validate import validate
 
-from .checks import resume
+from .checks import resume, status
 from .checks.blame import Blame
 from .checks.ending import Ending
 from .checks.ledger import Ledger, present
 from .drawing.scenarios import draw_launches
-from .exclusions import Exclusion
 from .programs.faults import Faults
 from .programs.script import run_script
 from .world.kernel import Failure, Kernel, Temper
@@ -57,22 +56,23 @@ class Outcome:
     whereabouts: dict = field(default_factory=dict)  # It has where the threads were at a failure.
 
 
-def simulate(seed, exclusions=frozenset(Exclusion), workers=None, launches=None):
+def simulate(seed, workers=None, launches=None):
     """With `launches`, the seed decides only the schedule."""
     rng = random.Random(seed)
-    outcome = Outcome(seed, launches or draw_launches(rng, exclusions, workers))
+    outcome = Outcome(seed, launches or draw_launches(rng, workers))
     troubles_met = Counter()
     journals = {}
     earlier = None
     with tempfile.TemporaryDirectory(dir=_IN_MEMORY) as folder:
         for launch in outcome.launches:
             kernel = Kernel(rng, _draw_temper(rng))
-            ledger = Ledger(kernel, launch, Path(folder), exclusions, troubles_met)
+            ledger = Ledger(kernel, launch, Path(folder), troubles_met)
             ledger.journalled = journals
             if earlier is not None:
                 ledger.earlier_signals = earlier.earlier_signals + earlier.signals
             _run_launch(ledger, outcome)
             if kernel.failure is None:
+                status.check_the_file(ledger)
                 journals = resume.check_after_launch(ledger, earlier)
             outcome.failure = kernel.failure
             if outcome.failure is not None:

@@ -10,15 +10,15 @@ import pytest
 from aiompq._system import System
 from tests.launching import ROOT
 
-from .planted import BUGS, find
+from .planted import BUGS, copy_with, find
 from .world.kernel import Kernel, Temper
 from .world.system import make_system
 
 
-def start(*args, **env):
+def start(*args, cwd=ROOT, **env):
     command = [sys.executable, "-m", "tests.simulation", *map(str, args)]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
-    return subprocess.Popen(command, cwd=ROOT, env=os.environ | env, text=True, **pipes)
+    return subprocess.Popen(command, cwd=cwd, env=os.environ | env, text=True, **pipes)
 
 
 def finish(process):
@@ -63,13 +63,16 @@ def test_a_thousand_workers():
 
 
 def test_a_failing_seed_tells_its_story_and_is_replayed():
-    printed, status = finish(start("--count", 1000, "--find", "replay_order", "--fail-fast"))
-    lines = printed.splitlines()
-    assert status == 1 and len(lines) < 50, printed
-    assert re.fullmatch(r"seed \d+ fails \(resume\)", lines[0])
-    verdict = next(line for line in lines if line.startswith("=> "))
-    arguments = printed.partition("replay it with: python -m tests.simulation")[2].splitlines()[0]
-    replayed, status = finish(start(*arguments.split()))
+    with copy_with(BUGS[0]) as folder:
+        printed, status = finish(start("--count", 1000, "--fail-fast", cwd=folder))
+        lines = printed.splitlines()
+        assert status == 1 and len(lines) < 50, printed
+        assert re.fullmatch(r"seed \d+ fails \([\w ]+\)", lines[0])
+        verdict = next(line for line in lines if line.startswith("=> "))
+        arguments = printed.partition("replay it with: python -m tests.simulation")[2].splitlines()[
+            0
+        ]
+        replayed, status = finish(start(*arguments.split(), cwd=folder))
     assert status == 1 and verdict in replayed.splitlines()
 
 

@@ -40,6 +40,10 @@ class Blame:
             )
         elif _OF_A_DEATH.search(text):
             ledger.require(ledger.deaths(), "blame", f"with no death: {text}")
+        elif "later than the replay could wait" in text:
+            # A program on executors waits for one result at a time, which may now be a new one.
+            is_fair = any(program.journal for program in ledger.launch.programs)
+            ledger.require(is_fair, "resume", f"the library says: {text}")
         elif "cannot go on" in text and text.rstrip().endswith("KeyboardInterrupt"):
             # Ctrl-C has come just before the worker's handler was set, or just after it was gone.
             ledger.require(ledger.signals, "crash", f"the library says: {text}")

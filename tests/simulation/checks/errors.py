@@ -4,6 +4,7 @@ import aiompq
 
 from ..programs.plans import Misdeed
 from ..programs.values import Planned
+from .placement import ranks_of
 
 # A worker may be this far ahead of the boss with its tells and submissions.
 _WINDOW_BYTES = 2 << 20
@@ -20,6 +21,8 @@ class Errors:
         jobs = [job] if job else [*tally.jobs.values(), *self._shed_jobs(tally)]
         if isinstance(error, aiompq.WorkerLostError) and not tally.supervisor.count_workers():
             is_fair = self._ledger.losses()
+        elif isinstance(error, aiompq.WorkerLostError) and "all have been retired" in str(error):
+            is_fair = len(tally.supervisor.retired) >= tally.supervisor.count_workers()
         elif isinstance(error, Planned):
             is_fair = self._is_planned(tally, error.args[0], job)
         elif isinstance(error, aiompq.JobTimeout):
@@ -55,10 +58,14 @@ class Errors:
 
     def _is_spent(self, tally, job):
         """Whether it has used up its retries."""
-        if job.name in tally.journalled:
+        if job.name in tally.journalled or self._has_lost_its_ranks(tally, job):
             return True
         failures = tally.failed_attempts(job) + self._unseen_time_outs(job)
         return failures > job.options.get("retries", 0)
+
+    def _has_lost_its_ranks(self, tally, job):
+        ranks = ranks_of(job)
+        return bool(ranks) and len(ranks - tally.supervisor.retired.keys()) <= self._ledger.losses()
 
     def _unseen_time_outs(self, job):
         """A job can reach its time-out before its function begins, if its worker is held up."""
@@ -69,11 +76,7 @@ class Errors:
         if job.name in tally.journalled:
             return True
         has_overrun = any(tally.may_have_timed_out(run) for run in tally.runs[job.name])
-        # A job cannot run again on the rank that it is pinned to, if that has been written off.
-        is_final = self._is_spent(tally, job) or (
-            "worker" in job.options and self._ledger.written_off
-        )
-        return (has_overrun or self._unseen_time_outs(job)) and is_final
+        return (has_overrun or self._unseen_time_outs(job)) and self._is_spent(tally, job)
 
     def _is_lost(self, tally, job, text):
         ledger = self._ledger
@@ -88,12 +91,13 @@ class Errors:
             others = ledger.losses() - len(ledger.killed_children) - crashes
             # It may have shared a batch with another job that crashed, but only once.
             return own + min(crashes, 1) + others >= _MOST_DEATHS
-        if not ledger.losses():
+        retired = len(tally.supervisor.retired)
+        if not (ledger.losses() or retired):
             return False
         if "is pinned" in text:
-            return "worker" in job.options
+            return self._has_lost_its_ranks(tally, job)
         if "ranks, but the number of workers" in text:
-            return job.options.get("ranks", 1) > workers
+            return job.options.get("ranks", 1) > workers - retired
         if "no wide job can start" in text:
             return "ranks" in job.options and ledger.written_off and ledger.launch.fault_tolerant
         if "were kept by a worker" in text:
@@ -110,6 +114,7 @@ class Errors:
         ledger = self._ledger
         # Without ULFM, the boss takes a dead worker to be still waiting.
         blocked = 0 if ledger.launch.fault_tolerant else ledger.deaths()
+        blocked += len(tally.supervisor.retired)
         for run in ledger.runs:
             if run.tally.supervisor is tally.supervisor and self._has_just_waited(run):
                 blocked += getattr(run.team, "size", 1)

@@ -57,18 +57,19 @@ class Run:
 
 
 class Ledger:
-    def __init__(self, kernel, launch, folder, exclusions, troubles_met):
+    def __init__(self, kernel, launch, folder, troubles_met):
         """`troubles_met` counts how often each job has gone wrong, in earlier launches too."""
         self.kernel = kernel
         self.launch = launch
         self.folder = folder
-        self.exclusions = exclusions
         self.troubles_met = troubles_met
         self.tallies = {}
         self.journalled = {}  # It has each journal's finished jobs, by the name of its activity.
+        self.seen_by_calls = defaultdict(dict)  # It is as `Tally.first_seen`, for each journal.
         self.runs = []
         self.with_unplanned_jobs = set()  # These processes have run jobs that are not in `runs`.
         self.latest_run = {}  # It has each worker's.
+        self.local_indices = {}  # It has each rank's, by its process.
         self.close_heard_at = {}  # It has when each worker last heard of a close.
         self.collective_waits = []
         self.signals = []

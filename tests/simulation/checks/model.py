@@ -50,13 +50,12 @@ def possible_facts(roots):
 class Model:
     """It is asked once an activity has ended without an error."""
 
-    def __init__(self, shown, unshown, excused, shows_result, replayed_in_part):
+    def __init__(self, shown, unshown, excused, shows_result):
         """`unshown` has the results and nodes that jobs have returned, where none is shown."""
         self._shown = shown
         self._unshown = unshown
         self._excused = excused
         self._shows_result = shows_result
-        self._replayed_in_part = replayed_in_part
 
     def complaints(self, job, is_certain=True):
         """What is wrong with this job and its successors. A certain job is known to exist."""
@@ -74,9 +73,7 @@ class Model:
         if is_due and not (has_failed or has_succeeded):
             yield f"{job.name} has neither a result nor a failure"
         has_no_result = has_failed or (self._shows_result(job) and not has_succeeded)
-        # A result that cannot be unpickled has left its worker, and the effects with it.
-        is_atomic = job.options.get("atomic") and job.name not in self._replayed_in_part
-        if is_atomic and has_no_result and not job.does(Misdeed.POISON):
+        if job.options.get("atomic") and has_no_result:
             for fact in self._effects(job):
                 if fact in self._shown:
                     yield f"the atomic job {job.name} has no result, but {fact} has counted"

@@ -27,13 +27,14 @@ def check_after_launch(ledger, earlier):
 
 
 def _read_journals(ledger):
-    """For each journal, the facts that each of its finished jobs stands for."""
+    """For each activity with a journal, the facts that each of its finished jobs stands for."""
     journals = {}
     for path in sorted(ledger.folder.glob("q*")):
         if path.name[1:].isdigit() and path.stat().st_size:
-            journals[path.name] = finished = {}
             for entry in aiompq.read_journal(path):
-                if entry.function.endswith(".twin"):
+                is_a_twin = entry.function.endswith(".twin")
+                finished = journals.setdefault(path.name if is_a_twin else entry.args[0].tally, {})
+                if is_a_twin:
                     finished[f"twin {len(finished)}"] = [Fact("result", "of a twin")]
                     continue
                 name = entry.args[0].job
@@ -54,7 +55,7 @@ def _check_journals(ledger, journals):
 def _of_journal(ledger, tally, finished):
     for name in sorted(tally.journalled.keys() - finished.keys()):
         yield f"has lost {name}"
-    if finished:
+    if finished and tally.activity.shares_journal is None:
         yield from _of_counts(ledger, tally, finished)
     signals = ledger.signals
     for name in sorted(finished.keys() - tally.journalled.keys()):
@@ -63,12 +64,14 @@ def _of_journal(ledger, tally, finished):
         if finished[name] and signalled and returned <= signalled:
             yield f"has {name}, which a signal has reached"
     # What is left of a frame that has failed its queue is dropped, and a signal voids some results.
-    if tally.has_failed or signals:
+    # Jobs that fail because all workers are retired stay unfinished.
+    if tally.has_failed or signals or tally.supervisor.retired:
         return
     killed_at = ledger.boss.ended_at if ledger.boss.status else None
     for fact, shown_at in tally.shown.items():
         if fact.kind in ("result", "failure") and fact.name not in finished:
-            if killed_at is None or tally.is_whole:
+            has_closed_it = tally.is_whole and tally.activity.shares_journal is None
+            if killed_at is None or has_closed_it:
                 yield f"lacks {fact}"
             elif (
                 killed_at - shown_at - ledger.delayed(shown_at)
@@ -98,17 +101,26 @@ def _check_order(earlier, ledger):
         before = earlier.tallies.get(name)
         if before is None or not tally.activity.is_queue or not _may_retrace(before, tally):
             continue
-        replayed = _replayed_facts(tally) & tally.first_seen.keys()
-        first = [
-            fact
-            for fact, seen_at in before.first_seen.items()
-            if fact in replayed and _has_reached_the_disk(earlier, seen_at)
-        ]
-        second = [fact for fact in tally.first_seen if fact in first]
-        for then, now in zip(first, second, strict=True):
-            if then != now:
-                text = f"{name} is shown {now} where the earlier launch was shown {then}"
-                return ledger.kernel.fail("resume", text)
+        _compare(earlier, ledger, name, before.first_seen, tally.first_seen, _replayed_facts(tally))
+    for name, seen in ledger.seen_by_calls.items():
+        calls = [each for each in ledger.tallies.values() if each.activity.shares_journal == name]
+        befores = [earlier.tallies.get(call.name) for call in calls]
+        if all(not b or _may_retrace(b, call) for b, call in zip(befores, calls, strict=True)):
+            replayed = {fact for call in calls for fact in _replayed_facts(call)}
+            _compare(earlier, ledger, name, earlier.seen_by_calls[name], seen, replayed)
+
+
+def _compare(earlier, ledger, name, seen_then, seen_now, replayed):
+    first = [
+        fact
+        for fact, seen_at in seen_then.items()
+        if fact in replayed and fact in seen_now and _has_reached_the_disk(earlier, seen_at)
+    ]
+    second = [fact for fact in seen_now if fact in first]
+    for then, now in zip(first, second, strict=True):
+        if then != now:
+            text = f"{name} is shown {now} where the earlier launch was shown {then}"
+            return ledger.kernel.fail("resume", text)
 
 
 def _may_retrace(before, tally):

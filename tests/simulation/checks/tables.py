@@ -11,8 +11,12 @@ from aiompq._shared import boss_cells
 
 # These rightly outlast the jobs.
 _LASTING = {
-    "Engine": {"groups", "observers"},
-    "Scheduler": {"workers", "host_sizes", "idle", "turns", "keepers", "with_pinned", "set_aside"},
+    "Engine": {"groups", "observers", "journals"},
+    "Scheduler": {
+        *("workers", "available", "host_sizes", "idle", "drained"),
+        *("turns", "keepers", "with_pinned", "set_aside"),
+    },
+    "Census": {"_host_names", "_of_runners", "_of_parents"},
     "Tasks": {"registered", "mailboxes"},
     "Losses": {"_features", "_false_starts"},
     "JobGroup": {"_holds"},
@@ -32,6 +36,7 @@ def leftovers(boss, supervisor):
     parts = [engine, engine.scheduler, services.calls, *services.features]
     parts += [services.job_stopper._ladder, services.tasks._relief]
     parts += services.tasks.mailboxes.values()
+    parts += boss._call_journals.values()
     for worker in _serving_workers(engine, supervisor):
         parts += [worker._runner, worker._runner.report, worker._effects._kept]
         parts.append(worker._memberships.shares)
@@ -50,7 +55,7 @@ def leftovers(boss, supervisor):
     for box in services.tasks.mailboxes.values():
         if box.current is not None or box.address.context is not None:
             found.append("a mailbox")
-    if len(engine.observers) > ledger.launch.has_trace + 1:
+    if len(engine.observers) > ledger.launch.has_trace + ledger.launch.has_status + 1:
         found.append("an observer")
     return found
 

@@ -4,8 +4,8 @@ import math
 from collections import Counter, defaultdict
 from dataclasses import replace
 
-from ..exclusions import Exclusion
 from ..programs.plans import Form, JobPlan, Misdeed, Send, Walk
+from . import placement
 from .ledger import NEWS_SECONDS
 from .model import Fact, Model, possible_facts
 
@@ -92,8 +92,7 @@ class Tally:
         ledger.require(
             job.name not in self.never_sent, "withdrawal", f"{job.name} starts, but was cancelled"
         )
-        pin = job.options.get("worker", run.worker.rank)
-        ledger.require(pin == run.worker.rank, "answer", f"{job.name} has left its rank {pin}")
+        placement.check_start(ledger, run)
         # A wide job starts even if it is withdrawn, because its other ranks wait for it.
         if run.team is run:
             self.check_not_withdrawn(run, "starts")
@@ -208,6 +207,10 @@ class Tally:
 
     def see(self, fact):
         self.first_seen.setdefault(fact, self._ledger.now)
+        if self.activity.shares_journal is not None and not self.supervisor.program.on_executors:
+            self._ledger.seen_by_calls[self.activity.shares_journal].setdefault(
+                fact, self._ledger.now
+            )
 
     def show_result(self, name, facts):
         runs = self.runs[name]
@@ -273,9 +276,7 @@ class Tally:
         # A signal may have kept an input from being read, so a journal insists on none after that.
         is_owed = forgotten in self.journalled and not self._ledger.earlier_signals
         self._ledger.require(not is_owed, "resume", text)
-        is_excluded = Exclusion.ATOMIC_REPLAY_CANCELLED in self._ledger.exclusions
-        replayed_in_part = self.journalled.keys() & self.excused if is_excluded else set()
-        model = Model(self.shown, self._unshown, self.excused, self.shows_result, replayed_in_part)
+        model = Model(self.shown, self._unshown, self.excused, self.shows_result)
         for root in self.activity.roots:
             for complaint in model.complaints(root):
                 self._ledger.kernel.fail("answer", f"{self.name} has ended, but {complaint}")

@@ -24,10 +24,9 @@ class Setting:
 class Dice:
     """The budgets keep a seed quick."""
 
-    def __init__(self, rng, features, launch, exclusions):
+    def __init__(self, rng, features, launch):
         self.rng = rng
         self.launch = launch
-        self.exclusions = exclusions
         self.jobs_left = rng.choice([6, 12, 25])
         self.long_jobs_left = 3
         self.names_given = 0

@@ -25,6 +25,7 @@ class Feature(StrEnum):
     LATE_JOBS = auto()
     C_CODE = auto()
     PINS = auto()
+    RETIRING = auto()
     ERRORS = auto()
     RETRIES = auto()
     TIME_OUTS = auto()
@@ -60,12 +61,13 @@ _THEMES = {
     "recycling": [F.RECYCLING, F.MANY_TINY_JOBS, F.DEATHS, F.CRASHES, F.SHARES, F.SECOND_BOSS],
     "effects": [F.RETRIES, F.TELLS, F.LOCAL_QUEUES, F.ATOMIC, F.DEATHS, F.ERRORS],
     "handlers": [F.TELLS, F.ASKS, F.HANDLERS_THAT_CALL, F.ASYNC_HANDLERS, F.LARGE_VALUES],
+    "placement": [F.RETIRING, F.PINS, F.RETRIES, F.ERRORS, F.LONG_JOBS, F.KEPT_ARGUMENTS, F.WIDE],
     "pruning": [F.FLOORS, F.TELLS, F.LONG_JOBS, F.REACTIONS],
     "resuming": [F.JOURNALS, F.TELLS, F.LOCAL_QUEUES, F.REACTIONS, F.ERRORS, F.LONG_JOBS],
     "resuming batches": [F.JOURNALS, F.MANY_TINY_JOBS, F.TELLS, F.ATOMIC, F.CANCELS],
 }
 # These end many runs before the other features have had their turn, or make several runs of one.
-_RARER = {F.EARLY_EXIT, F.SIGNALS, F.JOURNALS, F.SECOND_BOSS, F.RECYCLING}
+_RARER = {F.EARLY_EXIT, F.SIGNALS, F.JOURNALS, F.SECOND_BOSS, F.RECYCLING, F.RETIRING}
 
 
 def draw_features(rng):

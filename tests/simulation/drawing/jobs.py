@@ -122,7 +122,10 @@ class JobDrawer:
         is_wide = dice.maybe(Feature.WIDE, 0.3) or dice.maybe(Feature.SUB_SUPERVISORS, 0.15)
         if is_wide and self._may_be_wide():
             return {"ranks": min(self._rng.choice([1, 2, 2, 2, 3, 3, 4]), workers)}
-        return {"worker": self._rng.randint(1, workers)} if dice.maybe(Feature.PINS, 0.25) else {}
+        if not dice.maybe(Feature.PINS, 0.3):
+            return {}
+        ranks = [self._rng.randint(1, workers) for _ in range(self._rng.choice([1, 1, 2, 3]))]
+        return {"worker": ranks if len(ranks) > 1 else ranks[0]}
 
     def _may_be_wide(self):
         dice = self._dice

@@ -36,8 +36,16 @@ def draw_program(dice, setting):
     for _ in range(strands):
         length = 1 if setting.is_nested else rng.choice([1, 1, 1, 2])
         program.strands.append([_draw_activity(dice, setting) for _ in range(length)])
+    if not program.on_executors and dice.maybe(Feature.RETIRING, 0.6):
+        program.strands.append(
+            [_draw_retirement(dice, setting) for _ in range(rng.choice([1, 1, 2]))]
+        )
     if setting.is_nested:
         return program
+    if program.on_executors and dice.maybe(Feature.JOURNALS, 0.8):
+        program.journal = dice.name("q")
+        for activity in (activity for strand in program.strands for activity in strand):
+            _share_journal(activity, program.journal)
     if not program.on_executors and dice.maybe(Feature.DELAYS, 0.4):
         block = Activity(dice.name("b"), Form.BLOCK, delay=dice.seconds(0.03, 0.3))
         block.seconds = dice.seconds(0.05, 1, 3)
@@ -51,6 +59,19 @@ def draw_program(dice, setting):
 def draw_sweep(dice, jobs):
     roots = [JobPlan(dice.name("j"), [Work(Effort.SLEEP, 0.1)]) for _ in range(jobs)]
     return Activity(dice.name("q"), Form.MAP, roots)
+
+
+def _draw_retirement(dice, setting):
+    rank = dice.rng.randint(1, setting.workers)
+    return Activity(dice.name("r"), Form.RETIRE, delay=dice.seconds(0.01, 0.1, 0.4), rank=rank)
+
+
+def _share_journal(activity, name):
+    """A call that has failed always runs again."""
+    for each in (activity, *activity.parts):
+        each.has_journal = True
+        each.shares_journal = name
+        each.reruns_failures = True
 
 
 def _draw_exit(dice, program):
@@ -105,7 +126,8 @@ def _job_drawer(dice, setting, activity):
 
 
 def _fill_gather(dice, setting, activity):
-    drawer = _job_drawer(dice, setting, Activity("", Form.CALL))
+    has_journal = setting.has_tasks and not setting.is_nested and dice.maybe(Feature.JOURNALS, 0.8)
+    drawer = _job_drawer(dice, setting, Activity("", Form.CALL, has_journal=has_journal))
     jobs = [drawer.job(depth=1) for _ in range(dice.rng.randint(1, 5))]
     if dice.maybe(Feature.MANY_TINY_JOBS, 0.5):
         jobs += drawer.tiny_jobs()
@@ -114,6 +136,8 @@ def _fill_gather(dice, setting, activity):
         if dice.maybe(Feature.CANCELS, 0.2):
             call.break_off = _draw_break_off(dice, call)
         activity.parts.append(call)
+    if has_journal:
+        _share_journal(activity, activity.name)
 
 
 def _fill_queue(dice, setting, activity):

@@ -13,11 +13,11 @@ _RANKS_ON_A_LARGE_HOST = 32
 _SIGNALS = [Mishap.SIGNAL_BOSS, Mishap.SIGNAL_WORKER, Mishap.SIGNAL_ALL]
 
 
-def draw_launches(rng, exclusions, workers=None):
+def draw_launches(rng, workers=None):
     """Each after the first resumes. With `workers` they have that many, and jobs for them all."""
     features = draw_features(rng)
     first = _draw_launch(rng, features, workers)
-    dice = Dice(rng, features, first, exclusions)
+    dice = Dice(rng, features, first)
     first.programs = [draw_program(dice, Setting(first.workers))]
     if dice.maybe(Feature.SECOND_BOSS, 0.5):
         first.programs.append(draw_program(dice, Setting(first.workers)))
@@ -58,6 +58,7 @@ def _draw_launch(rng, features, workers):
     }
     launch = Launch(workers or rng.choice([1, 1, 2, 2, 3, 3, 4, 5]), on_ranks, options)
     launch.has_trace = rng.random() < 0.1
+    launch.has_status = rng.random() < 0.1
     if on_ranks:
         launch.hosts = -(-workers // _RANKS_ON_A_LARGE_HOST) if workers else rng.randint(1, 3)
         launch.fault_tolerant = rng.random() < (0.55 if has_deaths else 0.1)
@@ -95,7 +96,10 @@ def _draw_resume(dice, earlier):
     workers = dice.launch.workers + dice.rng.randrange(2)
     launch = replace(earlier, workers=workers, programs=deepcopy(earlier.programs))
     for activity in _journalled(launch):
-        activity.reruns_failures = activity.collects and dice.chance(0.3)
+        if activity.collects:
+            activity.reruns_failures = dice.chance(0.3)
+        if dice.chance(0.2):
+            dice.rng.shuffle(activity.parts)
         if activity.roots and dice.chance(0.2):
             activity.roots.insert(0, JobPlan(dice.name("j")))
         if dice.chance(0.2):
@@ -117,7 +121,7 @@ def _has_reactions(activity):
 def _forget_an_input(dice, launch):
     for activity in _journalled(launch):
         inputs = [root for root in activity.roots if not root.is_late]
-        if inputs and activity.source is not Source.SUBMIT:
+        if inputs and activity.source is not Source.SUBMIT and not activity.shares_journal:
             forgotten = dice.rng.choice(inputs)
             activity.roots.remove(forgotten)
             activity.forgotten_input = forgotten.name

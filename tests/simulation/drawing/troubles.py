@@ -1,6 +1,5 @@
 """Draws what goes wrong in a job, and time-outs."""
 
-from ..exclusions import Exclusion
 from ..programs.plans import (
     ALWAYS,
     Misdeed,
@@ -69,8 +68,7 @@ def _quick_misdeeds(dice, setting, job):
         misdeeds += [Misdeed.RAISE] * 3
     if setting.has_tasks and job.options.get("retries") and dice.has(Feature.TELLS):
         misdeeds.append(Misdeed.DIVERGE)
-    is_journalled = setting.activity.has_journal and Exclusion.POISONED_JOURNAL in dice.exclusions
-    if dice.has(Feature.ERRORS) and not is_journalled:
+    if dice.has(Feature.ERRORS):
         misdeeds.append(Misdeed.POISON)
     in_a_child = launch.processes and not ("ranks" in job.options or setting.is_nested)
     if dice.has(Feature.CRASHES) and (in_a_child or launch.fault_tolerant):

@@ -5,7 +5,6 @@ from collections import Counter
 import anyio
 
 from ..checks.model import fact_of, stray_tell_of
-from ..exclusions import Exclusion
 from .jobs import STALLED_ASK, STRAY_TELL
 from .plans import Activity, Form, Handling
 from .queues import submit
@@ -65,7 +64,7 @@ class Handlers:
         """An ask that a journal repeats has no run behind it."""
         ledger = self._ledger
         runs = [run for run in tally.runs[note.job] if run.waits]
-        while runs or Exclusion.ABANDONED_ASK_REPLAYED not in ledger.exclusions:
+        while True:
             await anyio.sleep(_STALL_SECONDS)
             end = max((run.end(ledger.now) for run in runs), default=0)
             text = f"the handler of an ask goes on, long after its job {note.job} has ended"

@@ -305,8 +305,7 @@ class _Attempt:
         if trouble.member != self._run.member or ledger.troubles_met[key] >= trouble.times:
             return
         ledger.troubles_met[key] += 1
-        # A result that cannot be unpickled is not retried.
-        self._run.has_met_trouble = trouble.misdeed is not Misdeed.POISON
+        self._run.has_met_trouble = True
         ledger.note(f"{self._plan.name} goes wrong: {trouble.misdeed}")
         if "timeout" in self._plan.options:
             ledger.on_cue(Cue.OVERRUN)

@@ -12,7 +12,7 @@ import aiompq
 from aiompq import Job
 from aiompq._system import system
 
-from ..checks import tables
+from ..checks import status, tables
 from .handlers import Handlers
 from .jobs import make_job, make_order, report_rank, twin, visit
 from .plans import Exit, Form, Source, Way
@@ -20,6 +20,7 @@ from .queues import QueueUser, make_inputs
 from .values import Note, Planned, make_payload
 
 _SECONDS_BETWEEN_LOOKS = 0.03
+_MOST_LOOKS_AT_THE_WORKERS = 30
 
 
 class OnBoss:
@@ -117,6 +118,11 @@ class OnBoss:
                     is_new = event.job_id not in finished
                     self._ledger.require(is_new, "exactly once", f"{event} has come twice")
                     finished.add(event.job_id)
+                    if (
+                        len(finished) < _MOST_LOOKS_AT_THE_WORKERS
+                        and self._boss._engine.run.is_open
+                    ):
+                        status.check_workers(self._ledger, self._supervisor, self._boss)
 
     # Activities
 
@@ -199,7 +205,8 @@ class OnBoss:
                     supervisor.see_value(tally, root, value)
             case Form.CALL:
                 (root,) = activity.roots
-                supervisor.see_value(tally, root, await boss.call(make_job(tally, root, shared)))
+                value = await boss.call(make_job(tally, root, shared), journal=journal)
+                supervisor.see_value(tally, root, value)
             case Form.GATHER:
                 async with anyio.create_task_group() as tasks:
                     for part in activity.parts:
@@ -208,16 +215,26 @@ class OnBoss:
                 await self._broadcast()
             case Form.TWINS:
                 await self._twins(activity, tally, journal)
+            case Form.RETIRE:
+                status.check_workers(self._ledger, supervisor, boss)
+                if activity.rank < boss._engine.pool.transport.size:
+                    supervisor.retired.setdefault(activity.rank, self._ledger.now)
+                    boss.retire(activity.rank)
             case Form.BLOCK:
                 self._ledger.delay(activity.seconds + self._ledger.kernel.temper.timer_slack)
                 system.clock.sleep(activity.seconds)
         tally.check_whole()
 
     async def _broadcast(self):
-        before = self._boss.info().workers
+        before = self._count_those_not_retired()
         ranks = await self._boss.broadcast(Job(report_rank))
-        is_right = ranks == sorted(set(ranks)) and self._boss.info().workers <= len(ranks) <= before
+        is_right = (
+            ranks == sorted(set(ranks)) and self._count_those_not_retired() <= len(ranks) <= before
+        )
         self._ledger.require(is_right, "answer", f"a broadcast to {before} workers gives {ranks}")
+
+    def _count_those_not_retired(self):
+        return sum(not worker.retired for worker in self._boss.workers())
 
     async def _twins(self, activity, tally, journal):
         ledger = self._ledger

@@ -42,8 +42,15 @@ class OnExecutors:
     def _open(self, stack):
         """On ranks, executors share a boss. Elsewhere each would have workers of its own."""
         supervisor = self._supervisor
-        pools = [stack.enter_context(aiompq.Executor(**self._options, **supervisor.options()))]
-        if supervisor.is_on_ranks and len(supervisor.program.strands) > 1:
+        options = self._options | supervisor.options()
+        if supervisor.program.journal is not None:
+            options["journal"] = self._ledger.folder / supervisor.program.journal
+        pools = [stack.enter_context(aiompq.Executor(**options))]
+        if (
+            supervisor.is_on_ranks
+            and len(supervisor.program.strands) > 1
+            and "journal" not in options
+        ):
             pools.append(stack.enter_context(aiompq.Executor()))
         supervisor.count_workers = lambda: pools[0].num_workers
         return pools
@@ -80,7 +87,10 @@ class OnExecutors:
         tally = self._open_tally(call, sharer)
         (root,) = call.roots
         future = pool.submit(make_job(tally, root, shared))
-        if call.break_off is not None and future.cancel():
+        is_cancelled = call.break_off is not None and future.cancel()
+        if is_cancelled and call.has_journal:
+            tally.close()  # Its job may have started.
+        elif is_cancelled:
             tally.cancel_at_once(root)
 
         def read():
@@ -88,7 +98,7 @@ class OnExecutors:
                 try:
                     value = system.threads.result_of(future)
                 except CancelledError:
-                    if root.name in tally.never_sent:
+                    if is_cancelled:
                         return
                     raise
                 supervisor.see_value(tally, root, value)

@@ -159,6 +159,7 @@ class Form(StrEnum):
     BROADCAST = auto()
     TWINS = auto()  # It runs so many `twins`, which are equal jobs.
     BLOCK = auto()  # It keeps the event loop for `seconds`.
+    RETIRE = auto()  # It looks at `boss.workers()`, and retires its `rank`.
 
 
 class Source(StrEnum):
@@ -200,9 +201,11 @@ class Activity:
     collects: bool = False
     pauses: bool = False  # The reader is slow to come back from its first result.
     has_journal: bool = False
+    shares_journal: str | None = None  # A call's journal has this name, and not its own.
     reruns_failures: bool = False
     forgotten_input: str | None = None  # An earlier launch has given this one too.
     twins: int = 0
+    rank: int = 0
     has_own_handler: bool = False
     share_size: int | None = None
     inherits_share: bool = False  # Its jobs get the shared value of the sub-supervisor's job.
@@ -226,6 +229,7 @@ class Exit(StrEnum):
 class Program:
     strands: list  # They run at once, and each is a list of activities that run in turn.
     on_executors: bool = False  # Each strand then has an `Executor`, and there are no tasks.
+    journal: str | None = None  # It is the name of the first executor's.
     has_initializer: bool = False
     options: dict = field(default_factory=dict)  # Its boss has these, beside those of the launch.
     listens: bool = False  # It reads `boss.events()`.
@@ -285,6 +289,7 @@ class Launch:
     any_thread: bool = True
     lenient: bool = False
     has_trace: bool = False
+    has_status: bool = False
     handles_sigterm: bool = False
     programs: list = field(default_factory=list)  # Each has a boss of its own, in turn.
     faults: list = field(default_factory=list)

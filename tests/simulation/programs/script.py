@@ -18,6 +18,8 @@ def run_script(ledger, comm):
     options = {**launch.options, "local_workers": launch.workers}
     if launch.has_trace:
         options["trace"] = ledger.folder / "trace"
+    if launch.has_status:
+        options["status"] = ledger.folder / "status"
     run_below = partial(_run_below, ledger)
     supervisors = [Supervisor(ledger, program, run_below) for program in launch.programs]
     if len(supervisors) == 1:

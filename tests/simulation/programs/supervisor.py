@@ -22,6 +22,8 @@ class Supervisor:
         self.outer_run = outer_run
         self.initializer = None
         self.count_workers = None  # It is a function, once there is a boss.
+        self.retired = {}  # It has when each such rank was retired.
+        self.latest_runs = {}  # They are by rank.
         self.is_leaving = False  # The program is ending before its activities have.
         self.was_stopped = False
         self.is_on_ranks = ledger.launch.on_ranks
@@ -91,7 +93,8 @@ class Supervisor:
             tally.show(Fact("failure", plan.name))
 
     def journal_of(self, activity):
-        return self.ledger.folder / activity.name if activity.has_journal else None
+        name = activity.shares_journal or activity.name
+        return self.ledger.folder / name if activity.has_journal else None
 
     def _is_of_a_stop(self, error):
         """Whether a stop has a cause is judged when the launch has ended."""
