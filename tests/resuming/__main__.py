@@ -7,6 +7,7 @@ kill would. `ranks` runs several programs in each launch, and stops it by SIGTER
 from __future__ import annotations
 
 import argparse
+import logging
 import os
 import random
 import signal
@@ -20,14 +21,18 @@ from contextlib import closing, suppress
 from itertools import count
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import anyio
 
 import aiompq
 from tests.launching import launch
-from tests.resuming.programs import Note, Outcome, Program
+from tests.resuming.executors import check_that_it_retraces
+from tests.resuming.programs import Note, Outcome, Program, sightings_beside
 
 PER_LAUNCH = 10
+# One seed in so many also runs a program on an executor.
+FOR_EACH_EXECUTOR = 5
 
 
 def write_often() -> None:
@@ -54,8 +59,11 @@ async def break_off(
     last = rng.randrange(25 * len(seeds))
 
     def on_event() -> None:
-        if next(events) == last:
+        number = next(events)
+        if number == last:
             stop()
+        elif number == last // 2 and last % 3 == 0 and boss.info().workers > 1:
+            boss.retire(boss.info().workers)  # Some jobs are pinned to the first.
 
     async def stop_in_time() -> None:  # `map` has no events
         await anyio.sleep(rng.uniform(0.005, 0.08) * len(seeds))
@@ -69,26 +77,38 @@ async def break_off(
         stop()
 
 
-async def finish_and_compare(boss: aiompq.Boss, seeds: range, folder: Path) -> None:
-    async def outcomes(journal: bool, attempt: int, some: range, scale: int = 1) -> list[Outcome]:
+def finish_and_compare(seeds: range, folder: Path, **options: Any) -> None:
+    """A journal of calls stays open until its boss closes, so this needs two."""
+
+    async def outcomes(
+        boss: aiompq.Boss, journal: bool, attempt: int, some: range = seeds, scale: int = 1
+    ) -> list[Outcome]:
         paths = [folder / str(n) if journal else None for n in some]
         pairs = zip(some, paths, strict=True)
         return await run_all(
             boss, [Program(n, p, attempt, True, lambda: None, scale) for n, p in pairs]
         )
 
-    unbroken = await outcomes(False, 0, seeds)
-    assert not any(outcome.balance for outcome in unbroken)
-    assert await outcomes(True, 8, seeds) == unbroken, "the resumed run differs"
-    async with boss.events() as events:
-        assert await outcomes(True, 9, seeds) == unbroken, "the finished journal differs"
-    ran = [event async for event in events if isinstance(event, aiompq.JobStarted)]
-    assert not ran, "a finished journal ran jobs"
-    changed = await outcomes(False, 0, seeds[:1], scale=2)
-    try:
-        assert await outcomes(True, 9, seeds[:1], scale=2) == changed, "stale results"
-    except* aiompq.JournalError:
-        pass  # a changed program may be refused
+    async def finish(boss: aiompq.Boss) -> list[Outcome]:
+        unbroken = await outcomes(boss, False, 0)
+        assert not any(outcome.balance for outcome in unbroken)
+        assert await outcomes(boss, True, 8) == unbroken, "the resumed run differs"
+        return unbroken
+
+    async def repeat(boss: aiompq.Boss) -> None:
+        async with boss.events() as events:
+            assert await outcomes(boss, True, 9) == unbroken, "the finished journal differs"
+        ran = [event async for event in events if isinstance(event, aiompq.JobStarted)]
+        assert not ran, "a finished journal ran jobs"
+        changed = await outcomes(boss, False, 0, seeds[:1], scale=2)
+        try:
+            with mock.patch.object(logging.getLogger("aiompq"), "disabled", True):
+                assert await outcomes(boss, True, 9, seeds[:1], scale=2) == changed, "stale results"
+        except* aiompq.JournalError:
+            pass  # a changed program may be refused, or warned that its order is lost
+
+    unbroken = aiompq.run(finish, **options)
+    aiompq.run(repeat, **options)
 
 
 def in_memory(seeds: range, folder: Path) -> None:
@@ -101,10 +121,19 @@ def in_memory(seeds: range, folder: Path) -> None:
     for attempt in range(1, rng.randint(2, 4)):
         aiompq.run(stopped, attempt, local_workers=rng.randint(1, 4), backend=backend)
         if (path := folder / str(seeds[0])).exists() and rng.random() < 0.5:
+            sightings_beside(path).unlink(missing_ok=True)
             with closing(sqlite3.connect(path)) as db, db, suppress(sqlite3.OperationalError):
                 (last,) = db.execute("SELECT max(batch) FROM log").fetchone()
                 db.execute("DELETE FROM log WHERE batch > ?", [(last or 0) - rng.randint(1, 4)])
-    aiompq.run(finish_and_compare, seeds, folder, local_workers=rng.randint(1, 4), backend=backend)
+    finish_and_compare(seeds, folder, local_workers=rng.randint(1, 4), backend=backend)
+    try_executors(seeds, folder)
+
+
+def try_executors(seeds: range, folder: Path) -> None:
+    with aiompq.start() as is_boss:
+        for seed in seeds:
+            if is_boss and seed % FOR_EACH_EXECUTOR == 0:
+                check_that_it_retraces(seed, folder / f"executor {seed}")
 
 
 def on_ranks(seeds: range, folder: Path) -> None:
@@ -120,7 +149,8 @@ def on_ranks(seeds: range, folder: Path) -> None:
 def here(first: str, length: str, folder: str, attempt: str = "", name: str = "") -> None:
     seeds = range(int(first), int(first) + int(length))
     if not attempt:
-        return aiompq.run(finish_and_compare, seeds, Path(folder))
+        finish_and_compare(seeds, Path(folder))
+        return try_executors(seeds, Path(folder))
 
     def stop() -> None:
         os.kill(os.getpid(), getattr(signal, name))
@@ -136,10 +166,14 @@ def main() -> None:
     args = parser.parse_args()
     test, step = (in_memory, 1) if args.where == "memory" else (on_ranks, PER_LAUNCH)
     seeds, began, failed = range(args.seed, args.seed + args.programs), time.monotonic(), 0
+    warnings: list[logging.LogRecord] = []
+    logging.getLogger("aiompq").addFilter(warnings.append)
     for start in range(0, len(seeds), step):
+        warnings.clear()
         with tempfile.TemporaryDirectory() as folder:
             try:
                 test(seeds[start : start + step], Path(folder))
+                assert not warnings, warnings[0].getMessage()
             except Exception:
                 failed += 1
                 print(f"seed {seeds[start]} FAILED: {traceback.format_exc()[-1500:]}", flush=True)

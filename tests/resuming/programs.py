@@ -1,11 +1,12 @@
 """A seeded program over the whole API, whose outcome does not depend on timing.
 
-Features that an older aiompq lacks are left out there, so that it can be put to the same test.
+The order in which it sees things does. A resume has to begin with what the run before it has seen.
 """
 
 from __future__ import annotations
 
 import functools
+import json
 import random
 import time
 from collections import Counter, OrderedDict
@@ -21,7 +22,7 @@ import numpy as np
 import aiompq
 from aiompq import Job, current_worker
 
-HAS_ATOMIC = hasattr(aiompq, "read_journal")
+TRIALS_AT_ONCE = 4
 
 
 @dataclass(frozen=True)
@@ -134,6 +135,19 @@ def search(program: int, n: int, by_task: bool) -> str | None:
     return "hit" if n == 5 and not by_task else None
 
 
+def try_out(program: int, point: int, scale: int) -> str:
+    """It often fails, and its value is another at each run."""
+    time.sleep(random.random() / 500)
+    if point % 3 == 0:
+        current_worker().ask(Note(program, "asked"))
+    elif point % 3 == 1:
+        current_worker().submit(Job(search, program, 0, False))
+        current_worker().tell(Note(program, f"tried {point}"))
+    if random.random() < 0.1:
+        raise Planned(point)
+    return f"{scale} x {point}: {random.random()}"
+
+
 @dataclass
 class Outcome:
     ordered: list[str] = field(default_factory=list)
@@ -153,6 +167,7 @@ class Program:
     on_event: Callable[[], None]
     scale: int = 1
     outcome: Outcome = field(default_factory=Outcome)
+    sightings: list[str] = field(default_factory=list)
 
     async def run(self, boss: aiompq.Boss, programs: dict[int, Program]) -> Outcome:
         programs[self.seed] = self
@@ -161,24 +176,45 @@ class Program:
         self._fn = make_function(rng.randrange(5), self.scale)
         values = [make_value(rng) for _ in range(rng.randrange(25))]
         self._values = values if self.whole else values[: len(values) * 2 // 3]
-        shape = rng.choice([self._map, self._tree, self._tree, self._tree, self._search])
-        await shape(boss)
+        shapes = [self._map, *[self._tree] * 3, self._search, self._optimise, self._optimise]
+        is_complete = False
+        try:
+            await rng.choice(shapes)(boss)
+            is_complete = True
+        finally:
+            self._compare_the_order(is_complete)
         self.outcome.balance = Counter({k: n for k, n in self.outcome.balance.items() if n})
         return self.outcome
 
+    def _compare_the_order(self, is_complete: bool) -> None:
+        """A run that is killed leaves no sightings, because its journal may lack the last ones."""
+        if self.journal is None or self.scale != 1:
+            return
+        path = sightings_beside(self.journal)
+        earlier = json.loads(path.read_text()) if path.exists() else []
+        for number, (then, now) in enumerate(zip(earlier, self.sightings, strict=False)):
+            assert then == now, f"sighting {number} of {self.seed} is {now!r}, and was {then!r}"
+        assert not (is_complete and len(earlier) > len(self.sightings)), f"{self.seed} sees less"
+        if len(self.sightings) > len(earlier):
+            path.write_text(json.dumps(self.sightings))
+
     def handle(self, note: Note) -> Any:
         async def later() -> int:
+            self.sightings.append(note.text)
             await anyio.sleep(0.001)
             return self._hear(note.text)
 
-        return later() if self._async_handler else self._hear(note.text)
+        if self._async_handler:
+            return later()
+        self.sightings.append(note.text)
+        return self._hear(note.text)
 
     def _hear(self, text: str) -> int:
         if text == "hit":
             self._refine()
         elif text.startswith("born "):
             self.outcome.balance[text] -= 1
-        elif text != "asked":  # which is at least once
+        elif text.startswith("told"):  # An ask comes at least once, and trials depend on timing.
             self.outcome.seen[text] += 1
         self.on_event()
         return self.seed
@@ -201,7 +237,7 @@ class Program:
         jobs += [
             Job(grow, self.seed, rng.getrandbits(40), 3, table) for _ in range(rng.randrange(4))
         ]
-        if rng.random() < 0.5 and HAS_ATOMIC:
+        if rng.random() < 0.5:
             jobs.append(Job(wander, self.seed, "root", 3).options(atomic=True))
             jobs.append(Job(scaled, 1, Vertex(0)).options(key="one"))
             outcome.balance["ran root"] += 1
@@ -211,8 +247,9 @@ class Program:
             {"priority": self.attempt},
             {"timeout": 60 + self.attempt},
             {"worker": 1},
+            {"worker": range(1, min(boss.info().workers, 3) + 1), "retries": 1},
         ]
-        jobs = self._shuffled([job.options(**options[n % 5]) for n, job in enumerate(jobs)])  # type: ignore[arg-type]
+        jobs = self._shuffled([job.options(**options[n % 6]) for n, job in enumerate(jobs)])  # type: ignore[arg-type]
         source, concurrent, phases = rng.randrange(4), rng.random() < 0.5, rng.randint(1, 2)
 
         async def stream() -> AsyncIterator[Job[Any]]:
@@ -221,6 +258,7 @@ class Program:
                 await anyio.sleep(0.0005)
 
         async def take(result: Any) -> None:
+            self.sightings.append(f"{result} after {len(queue.failures)} failures")
             if isinstance(result, int):
                 outcome.leaves += result
             elif isinstance(result, tuple):
@@ -254,13 +292,36 @@ class Program:
         jobs = [Job(search, self.seed, n, by_task) for n in range(30)]
         async with boss.queue(jobs, journal=self.journal) as self._queue:
             async for result in self._queue:
+                self.sightings.append(result)
                 if result == "hit":
                     self._refine()
                 else:
                     self.outcome.seen[result] += 1
                 self.on_event()
 
+    async def _optimise(self, boss: aiompq.Boss) -> None:
+        """Each proposal depends on all the values so far, and on their order."""
+        values: list[str] = []
+        numbers = iter(range(self._rng.randrange(30)))
+
+        async def explore() -> None:
+            for number in numbers:
+                point = random.Random(f"{values} {number}").getrandbits(40)
+                job = Job(try_out, self.seed, point, self.scale).options(retries=30)
+                values.append(await boss.call(job, journal=self.journal))
+                self.sightings.append(values[-1])
+                self.on_event()
+
+        async with anyio.create_task_group() as tasks:
+            for _ in range(TRIALS_AT_ONCE):
+                tasks.start_soon(explore)
+        self.outcome.ordered = [value.partition(" x ")[0] for value in values]
+
     def _refine(self) -> None:
         self._queue.cancel()
         for value in self._values:
             self._queue.submit(Job(self._fn, value))
+
+
+def sightings_beside(journal: Path) -> Path:
+    return journal.with_suffix(".seen")
