@@ -343,7 +343,7 @@ def test_a_reader_never_writes(tmp_path):
     assert [Path(copy).read_bytes() for copy in copies] == before
 
 
-@pytest.mark.parametrize("name", ["half-1", "finished-1", "half-2", "finished-2"])
+@pytest.mark.parametrize("name", [f"{end}-{n}" for n in (1, 2, 3) for end in ("half", "finished")])
 async def test_the_samples_resume(name, tmp_path):
     for end in ("", "-map"):
         shutil.copy(SAMPLES / f"{name}.sqlite{end}", tmp_path / f"j{end}")
@@ -355,6 +355,14 @@ async def test_the_samples_resume(name, tmp_path):
         results = [2, 40_000, 4999, 5, 5, 9998, {"a": 1}]
         assert outcome == ([32, 9], results, [{"x", "y"}, "late"])
         assert started == 1 + new  # the first is a broadcast
+
+
+async def test_the_sample_of_calls_resumes(tmp_path):
+    path = shutil.copy(SAMPLES / "calls-3.sqlite", tmp_path)
+    assert [entry.result for entry in read_journal(path)] == ["c", "b", "a"]
+    async with aiompq.open_boss() as boss:
+        seen, started = await started_by(boss, program.make_calls(boss, path))
+    assert (seen, started) == (["told c", "c", "told b", "b", "told a", "a"], 0)
 
 
 PEAK = """

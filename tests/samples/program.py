@@ -1,12 +1,15 @@
 """The program of the sample journals. They name it by module, and hold no code.
 
 `python -m tests.samples.program PATH STEPS` writes one: 0 steps for a half-done journal, 1 for a
-finished one. Those of format 1 were written by commit 761d2a5.
+finished one. Those of format 1 were written by commit 761d2a5. With `calls` in place of the steps,
+it writes a journal of calls.
 """
 
 import sys
+import time
 from dataclasses import dataclass
 
+import anyio
 import numpy as np
 
 import aiompq
@@ -47,7 +50,30 @@ async def main(boss, path, go_on):
     return mapped, sorted(results, key=repr), told
 
 
+def after(seconds, name):
+    time.sleep(seconds)
+    current_worker().tell(Seen(f"told {name}"))
+    return name
+
+
+async def make_calls(boss, path):
+    """The last to be made is the first to return."""
+    seen = []
+    boss.on(Seen)(lambda task: seen.append(task.what))
+
+    async def call(seconds, name):
+        seen.append(await boss.call(Job(after, seconds, name), journal=path))
+
+    async with anyio.create_task_group() as tasks:
+        for seconds, name in ((0.6, "a"), (0.3, "b"), (0, "c")):
+            tasks.start_soon(call, seconds, name)
+    return seen
+
+
 if __name__ == "__main__":
     from tests.samples import program
 
-    print(aiompq.run(program.main, sys.argv[1], int(sys.argv[2])))
+    if sys.argv[2] == "calls":
+        print(aiompq.run(program.make_calls, sys.argv[1], local_workers=3))
+    else:
+        print(aiompq.run(program.main, sys.argv[1], int(sys.argv[2])))
