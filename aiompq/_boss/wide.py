@@ -21,7 +21,6 @@ from .._protocol import messages as m
 from .._protocol.exceptions import unpack_error
 from .._scheduler.ladder import Reason
 from .._scheduler.planning import Assign, AssignWide
-from .._scheduler.roster import Status
 from .._scheduler.sizing import ALONE
 from .._scheduler.work import Chunk
 from .._states import Transitions
@@ -127,9 +126,10 @@ class WideJobs(Feature):
             self._by_rank.pop(rank, None)
 
     def _is_overdue(self, attempt: _Attempt) -> bool:
-        """The ladder marks the first rank at the time-out, although that only waits."""
-        is_marked = self._pool.roster.status(attempt.first) is Status.BEING_STOPPED
-        return is_marked and attempt.first in attempt.waiting
+        """The first rank has the time-out on the ladder, although it only waits."""
+        first = attempt.first
+        is_late = self._stopper.is_past_its_time_out(first, attempt.tickets[first])
+        return is_late and first in attempt.waiting
 
     def _time_out(self, attempt: _Attempt) -> None:
         """It waits for one more tick, as a boss that was held up may have frames left to read."""

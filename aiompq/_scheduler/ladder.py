@@ -136,6 +136,10 @@ class Ladder:
     def end_all(self) -> None:
         self._climbs.clear()
 
+    def is_past_its_time_out(self, rank: int, ticket: int) -> bool:
+        climb = self._climbs.get((rank, Reason.TIME_OUT))
+        return climb is not None and climb.ticket == ticket and climb.rung is not Rung.RUNNING
+
     def excuse(self, rank: int) -> None:
         """This worker is not to blame for the time so far, so its countdowns begin again."""
         for reason in Reason:

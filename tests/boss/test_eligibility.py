@@ -173,3 +173,20 @@ async def test_a_retired_worker_stays_so_when_its_child_is_replaced():
             await collect(queue)
         await anyio.sleep(0)
         assert await boss.run_jobs([Job(rank)] * 4) == [2] * 4
+
+
+def keep_the_second_rank():
+    worker = aiompq.current_worker()
+    if worker.comm.rank == 0:
+        worker.tell(Note(worker.rank))
+    while worker.comm.rank == worker.comm.size - 1:
+        time.sleep(0.01)
+
+
+@scenario(grace=1)
+async def test_a_wide_job_times_out_although_its_first_rank_is_retired(boss):
+    workers = boss.info().workers
+    boss.on(Note)(lambda note: boss.retire(note.value))
+    with pytest.raises(aiompq.JobTimeout):
+        await boss.call(Job(keep_the_second_rank).options(ranks=2, timeout=0.3))
+    assert boss.info().workers == workers

@@ -12,7 +12,7 @@ Read `_scheduler/ladder.py` first. For a job that ignores its time-out, the step
    transfer with that worker begins it anew. The worker's `Crew` has chosen what follows: a child
    is killed and replaced, a thread is replaced, and a rank is written off. So is a worker
    whose killed child is never reported dead.
-5. The job is retried if it has retries left and is not pinned to a worker that was written off.
+5. The job is retried if it has retries left and is not pinned to workers that are gone or retired.
    Otherwise it fails with `JobTimeout`. The other jobs that the worker held wait again.
 
 In a wide job the first rank has the time-out, and once that has returned, `_boss/wide.py` keeps it
@@ -82,6 +82,9 @@ class JobStopper(Feature):
         for rank in sorted(self._pool.roll_call.silent):
             is_wide = rank in running and self._scheduler.width(running[rank]) > 1
             self._begin(rank, None, Reason.BOSS_CLOSES, now + respite if is_wide else now)
+
+    def is_past_its_time_out(self, rank: int, ticket: int) -> bool:
+        return self._ladder.is_past_its_time_out(rank, ticket)
 
     def excuse(self, ranks: Iterable[int]) -> None:
         for rank in ranks:
