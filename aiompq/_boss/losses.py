@@ -106,6 +106,8 @@ class Losses(Feature):
             cause = death.cause.partition(", here")[0]
             running = f" in {job.function}" if job is not None and death.had_started else ""
             _log.warning("aiompq: the process of %s %s%s, and is replaced", place, cause, running)
+            for observer in self._engine.observers if job is not None else ():
+                observer.process_crashed(rank, worker.running.function, cause)
         killers = self._scheduler.reclaim(rank, blame=has_crashed and death.had_started)
         self._replace(rank)
         for chunk in killers:

@@ -39,6 +39,9 @@ class Observer:
     def resumed(self, done: int, failed: int) -> None:
         """A journal has stood in for this many jobs."""
 
+    def process_crashed(self, rank: int, function: str, cause: str) -> None:
+        """That worker's child has died in a job, which may now run again."""
+
     def worker_lost(self, rank: int) -> None:
         pass
 

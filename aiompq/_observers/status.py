@@ -58,11 +58,10 @@ class Status(Counting):
     ) -> None:
         super().failed(rank, chunk, error, times, retrying)
         if error is not None and not chunk.withdrawn:
-            self._failures_by_rank[rank] += 1
-            failure = {"seconds": system.clock.now() - self._began, "function": chunk.function}
-            self._failures.append(
-                failure | {"rank": rank, "error": _in_words(error), "retrying": retrying}
-            )
+            self._note_failure(rank, chunk.function, _in_words(error), retrying)
+
+    def process_crashed(self, rank: int, function: str, cause: str) -> None:
+        self._note_failure(rank, function, f"its process {cause}", retrying=True)
 
     def worker_lost(self, rank: int) -> None:
         self._lost.append(rank)
@@ -81,6 +80,11 @@ class Status(Counting):
         last = self._snapshot(self._left_at_the_close(), unread, since=_Sample(self._began, 0))
         last.fields.update(has_ended=True, error=_cause_of_the_end(error))
         self._writer.close(last)
+
+    def _note_failure(self, rank: int, function: str, error: str, retrying: bool) -> None:
+        self._failures_by_rank[rank] += 1
+        failure = {"seconds": system.clock.now() - self._began, "function": function}
+        self._failures.append(failure | {"rank": rank, "error": error, "retrying": retrying})
 
     def _while_running(self, info: Info) -> Snapshot:
         since = self._samples[0]

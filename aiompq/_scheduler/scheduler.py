@@ -372,6 +372,8 @@ class Scheduler:
             # Any job of the running batch may be the killer. Alone, only the killer kills again.
             if blame and chunk.batch == lost[0].batch:
                 chunk.deaths += 1
+                if chunk.options.retries:
+                    chunk.failed_on |= {rank}
             chunk.alone = True
             if chunk.deaths >= MOST_DEATHS:
                 self._finish(chunk)

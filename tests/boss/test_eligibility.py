@@ -1,5 +1,7 @@
 """Where a job may run: sets of ranks, retries elsewhere, and retired workers."""
 
+import json
+import os
 import time
 from collections import Counter
 
@@ -190,3 +192,17 @@ async def test_a_wide_job_times_out_although_its_first_rank_is_retired(boss):
     with pytest.raises(aiompq.JobTimeout):
         await boss.call(Job(keep_the_second_rank).options(ranks=2, timeout=0.3))
     assert boss.info().workers == workers
+
+
+def crash_on_the_first_worker(n):
+    if rank() == 1:
+        os._exit(3)
+    time.sleep(0.3)
+    return n
+
+
+async def test_a_job_with_retries_leaves_a_worker_whose_process_has_crashed(tmp_path):
+    async with aiompq.open_boss(local_workers=2, processes=True, status=tmp_path / "s") as boss:
+        jobs = [Job(crash_on_the_first_worker, n).options(retries=1) for n in range(5)]
+        assert sorted(await boss.run_jobs(jobs)) == list(range(5))
+    assert 0 < json.loads((tmp_path / "s").read_text())["failures_by_rank"]["1"] <= 5
