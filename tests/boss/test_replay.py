@@ -10,11 +10,12 @@ import pytest
 
 import aiompq
 from aiompq import Job
+from aiompq._boss.journal import replay
 from aiompq._boss.journal.file import read_counts
 from tests.boss.test_resuming import started_by
 from tests.boss.test_retries import attempt
 from tests.boss.test_tasks import Note, ask, tell
-from tests.scenarios import boom, collect, scenario
+from tests.scenarios import Gates, block_until, boom, collect, scenario, until, wait_at
 
 
 def chatter(n):
@@ -248,3 +249,59 @@ async def test_a_stored_pin_to_a_rank_that_is_not_there_is_refused_and_kept(tmp_
     with pytest.raises(aiompq.JournalError, match="a pin to rank 3, while the number of workers"):
         await run(2, "collect")
     assert await run(3, "collect") == ["done"]
+
+
+@pytest.fixture
+def endless_patience(monkeypatch):
+    """A wait that ought to be short would now never end."""
+    monkeypatch.setattr(replay, "_SECONDS_FOR_A_GIFT", 1e6)
+
+
+async def call_in_turn(path, sizes):
+    async with aiompq.open_boss() as boss:
+        return [await boss.call(Job(os.urandom, size), journal=path) for size in sizes]
+
+
+async def test_a_call_that_is_left_out_holds_up_no_other(tmp_path, endless_patience):
+    first = await call_in_turn(tmp_path / "j", [5, 6, 7, 8])
+    assert await call_in_turn(tmp_path / "j", [6, 8]) == first[1::2]
+
+
+async def test_a_new_path_is_retraced_with_no_wait_for_the_old_one(tmp_path, monkeypatch):
+    await call_in_turn(tmp_path / "j", [5, 6])
+    second = await call_in_turn(tmp_path / "j", [7, 8])
+    monkeypatch.setattr(replay, "_SECONDS_FOR_A_GIFT", 1e6)
+    monkeypatch.setattr(replay, "_SECONDS_AGAINST_THE_SIGNS", 1e6)
+    assert await call_in_turn(tmp_path / "j", [7, 8]) == second
+
+
+async def test_a_call_that_ran_past_a_deadline_holds_up_no_other(tmp_path, endless_patience):
+    for deadline in (0.05, 1e6):
+        async with aiompq.open_boss(local_workers=2) as boss:
+            Gates(boss)
+            slow = boss.call(Job(wait_at), journal=tmp_path / "j")
+            late = asyncio.create_task(asyncio.wait_for(slow, deadline))
+            quick = boss.call(Job(block_until, tmp_path / "go"), journal=tmp_path / "j")
+            late.add_done_callback(lambda task: (tmp_path / "go").touch())
+            await quick
+            late.cancel()
+            await asyncio.gather(late, return_exceptions=True)
+
+
+def fail_and_then_take_long(folder):
+    return boom() if attempt(folder / "runs") == 1 else block_until(folder / "go")
+
+
+async def test_once_a_deadline_has_passed_the_other_values_come_at_once(tmp_path, caplog):
+    path = tmp_path / "j"
+    async with aiompq.open_boss() as boss:
+        jobs = [Job(fail_and_then_take_long, tmp_path), Job(abs, -1), Job(abs, -2)]
+        await asyncio.gather(*(boss.call(j, journal=path) for j in jobs), return_exceptions=True)
+    async with aiompq.open_boss() as boss:
+        failed, first, second = (asyncio.create_task(boss.call(j, journal=path)) for j in jobs)
+        await until(lambda: boss.info().busy)
+        first.cancel()
+        assert await second == 2
+        (tmp_path / "go").touch()
+        assert await failed is None
+    assert "has given up a call" in caplog.text

@@ -26,8 +26,7 @@ from ..jobs.calls import Call
 from ..services import Services
 from .matching import Recogniser
 from .open_journal import OpenJournal, load
-from .record_types import Mark, Superseded
-from .recorder import Recorder
+from .record_types import Excused, Mark, Pace, Superseded
 from .recording import Recording
 from .replay import Awaited
 from .script import NO_STEP
@@ -35,6 +34,7 @@ from .stage import Stage, Unfinished
 
 # A task's value takes four turns to get through `asyncio.wait` and into a new task's call.
 _TURNS_TO_REACT = 6
+_SECONDS_OF_A_PROMPT_CALL = 0.02
 
 _answered_at: ContextVar[float | None] = ContextVar("aiompq_answered_at", default=None)
 
@@ -266,7 +266,7 @@ class CallJournal:
                 self._engine.groups[chunk.lane].fail(error)
         while self._error is None:
             if self._decided and not journal.player.is_playing:
-                await self._answer_for_the_first_time(journal.recorder, self._decided.popleft())
+                await self._answer_for_the_first_time(journal, self._decided.popleft())
                 if self._loop.starved:
                     await self._loop.breathe()
             else:
@@ -284,8 +284,8 @@ class CallJournal:
         call.stage = Stage(journal, call.group, recording)
         if match.old is None:
             journal.recorder.input_ended()  # Calls have none.
-            self._note_gap(journal.recorder, _answered_at.get() or self._given_at)
-            call.root = recording.root = call.stage.record_new(chunk, [match], False, None)
+            pace = self._pace(since=_answered_at.get() or self._given_at)
+            call.root = recording.root = call.stage.record_new(chunk, [match], False, pace)
             call.unqueued.append(Unfinished(chunk, call.root, 0))
             journal.player.ring()
             self._start_or_hold_back(call)
@@ -298,9 +298,18 @@ class CallJournal:
             journal.player.begin(call.root)
         self._given_at = call.given_at
 
-    def _note_gap(self, recorder: Recorder, since: float) -> None:
-        if not self._is_program_reacting:
-            recorder.note_gap(system.clock.now() - since)
+    def _pace(self, since: float) -> Pace | None:
+        gap = system.clock.now() - since
+        is_prompt = self._is_program_reacting or gap < _SECONDS_OF_A_PROMPT_CALL
+        return None if is_prompt else Pace(phase=0, gap=round(gap, 3))
+
+    def _excuse_those_left_out(self, journal: OpenJournal) -> None:
+        """This run is adding a path of its own, on which a later one should not wait for those."""
+        replay = journal.replay
+        if replay.given_up_on:
+            left_out = [root for root in replay.given_up_on if not replay.is_given(root)]
+            replay.given_up_on.clear()
+            journal.recorder.note(Excused(left_out))
 
     def _start_or_hold_back(self, call: JournalledCall) -> None:
         assert self._journal is not None
@@ -333,9 +342,10 @@ class CallJournal:
         answers = self._journal.past.script.answers
         return call.root < len(answers) and answers[call.root] != NO_STEP
 
-    async def _answer_for_the_first_time(self, recorder: Recorder, call: JournalledCall) -> None:
+    async def _answer_for_the_first_time(self, journal: OpenJournal, call: JournalledCall) -> None:
         if call.phase is _Phase.DECIDED:
-            recorder.mark(Mark.ANSWERED, call.root)
+            self._excuse_those_left_out(journal)
+            journal.recorder.mark(Mark.ANSWERED, call.root)
             await self._answer(call)
 
     async def _answer(self, call: JournalledCall) -> None:
@@ -366,7 +376,6 @@ class CallJournal:
             journal.replay.call_withdrawn(call.root)
             journal.player.note_progress()
         if self._engine.run.is_open and not journal.player.is_playing:
-            self._note_gap(journal.recorder, call.given_at)
             journal.recorder.mark(Mark.CANCELLED, call.root)
 
     def _forget(self, call: JournalledCall) -> None:

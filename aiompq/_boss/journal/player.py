@@ -148,7 +148,9 @@ class Player:
         self._progressed_at = system.clock.now()
         if self._replay.give_up(wait.awaited):
             self._given_up.add(wait.awaited)
-            if wait.awaited is Awaited.WORK:
+            if wait.awaited is Awaited.OUTCOME:
+                self._warn("the program has given up a call for which it had waited the first time")
+            elif wait.awaited is Awaited.WORK:
                 self._warn(
                     f"for {wait.seconds:.0f} s the program has not taken a result, or not finished "
                     "with a result or a task, as it had at this point the first time"

@@ -12,6 +12,11 @@ each waits until the program has done what it had done before that step the firs
 
 The same program does all of that by itself, so its order depends on no clock. One that has been
 changed may never do it. So a wait has a limit, after which the player calls `give_up`.
+
+A caller may have a deadline of its own, which a long wait would use up. So for calls the limit is
+short once the program has given something else. No cancellation of a call is waited for, because
+that may itself come from a clock. When the program gives up a call that it had waited for the first time, its old path
+is lost, and nothing is waited for any more.
 """
 
 from __future__ import annotations
@@ -31,6 +36,7 @@ _SECONDS_FOR_A_GIFT = 1.0
 _SECONDS_FOR_WORK = 60.0
 # The order of formats 1 and 2 is a guess, which even the same program may be unable to follow.
 _SECONDS_FOR_GUESSED_WORK = 1.0
+_SECONDS_AGAINST_THE_SIGNS = 0.1
 _NO_PATIENCE = 1e-3
 _MOST_GUESSED_TASKS_AT_WORK = 1024
 
@@ -80,8 +86,11 @@ class Replay:
         # For a job, and for a root with all its descendants: the first event that it has lost.
         self._job_cutoffs: dict[int, int] = {}
         self._root_cutoffs: dict[int, int] = {}
+        self.given_up_on: list[int] = []  # These jobs have not come in time.
         self._follows_work = True
         self._has_new_jobs = False
+        self._newest_gift = -1
+        self._has_left_its_path = False
         self._share_of_patience = 1.0
         self._run_of_that_share: OldRun | None = None
 
@@ -90,7 +99,11 @@ class Replay:
     def given(self, root: int) -> bool:
         """Returns whether the root has any steps."""
         self._is_given[root] = True
+        self._newest_gift = max(self._newest_gift, root)
         return self._make_due(root, self._script.first_steps[root])
+
+    def is_given(self, root: int) -> bool:
+        return bool(self._is_given[root])
 
     def is_late(self, root: int) -> bool:
         return root < self._next_gift and self._script.has_steps(root) and self._is_expected(root)
@@ -131,6 +144,8 @@ class Replay:
             self._root_cutoffs.setdefault(due.root, cutoff)
 
     def call_withdrawn(self, root: int) -> None:
+        if self._script.answers[root] != NO_STEP:
+            self._has_left_its_path = True
         self._job_cutoffs[root] = 0
         self._root_cutoffs[root] = 0
         self._with_outcome.add(root)
@@ -177,9 +192,18 @@ class Replay:
             self._follows_work = False
             self._at_work.clear()
             return is_recorded
+        if awaited is Awaited.OUTCOME:
+            # It is answered as a new call would be.
+            self._script.answers[heapq.heappop(self._due).root] = NO_STEP
+            return is_recorded
+        if awaited is Awaited.CANCEL and self._past.has_calls:
+            # No later gift is any less likely for that.
+            self._script.acts[self._due[0].position] = Act.NOTHING
+            return False
         # So all the waits that are in vain take twice as long as the first at most.
         self._share_of_patience /= 2
         if awaited is Awaited.GIFT:
+            self.given_up_on.append(self._next_gift)
             self._next_gift += 1
         elif self._awaits_a_cancel_of_all(self._turn()):
             self._next_cancel_of_all += 1
@@ -212,9 +236,9 @@ class Replay:
             return Wait(Awaited.CANCEL, self._patience_for_a_gift())
         step = Step(Act(self._script.acts[position]), self._script.subjects[position], root)
         if step.act is Act.AWAIT_CANCEL and root not in self._job_cutoffs:
-            return Wait(Awaited.CANCEL, self._patience_for_a_gift())
+            return Wait(Awaited.CANCEL, self._patience_for_a_cancel())
         if step.act is Act.ANSWER and root not in self._with_outcome:
-            return Wait(Awaited.OUTCOME, math.inf)
+            return Wait(Awaited.OUTCOME, 0 if self._has_left_its_path else math.inf)
         if self._follows_work and self._awaits_work(step):
             return Wait(Awaited.WORK, self._patience_for_work())
         return step
@@ -276,17 +300,30 @@ class Replay:
         return index < len(cancels) and cancels[index].position <= turn
 
     def _patience_for_a_gift(self) -> float:
+        past = self._past
+        # A program that gives other jobs instead is not merely slow.
+        if past.has_calls and (self._has_new_jobs or self._newest_gift > self._next_gift):
+            pace = past.paces.get(self._next_gift)
+            return self._share_of(_SECONDS_AGAINST_THE_SIGNS + 2 * (pace.gap if pace else 0))
+        seconds = _SECONDS_FOR_A_GIFT + 2 * (0 if self._has_new_jobs else past.longest_gap)
+        if self._at_work and self._follows_work and self._share_of(1) == 1:
+            seconds = max(seconds, self._patience_for_work())
+        return self._share_of(seconds)
+
+    def _patience_for_a_cancel(self) -> float:
+        if self._past.has_calls:
+            # A caller that cancels in answer to a value has done so before the next step.
+            return 0
+        return self._patience_for_a_gift()
+
+    def _share_of(self, seconds: float) -> float:
+        """Each wait that has been in vain halves it, for the rest of that old run."""
         run = self._script.run_at(self._turn())
         if run is not self._run_of_that_share:
             self._run_of_that_share = run
             self._share_of_patience = 1.0
-        # A program that gives new jobs instead is not merely slow.
-        gap = 0 if self._has_new_jobs else self._past.longest_gap
-        seconds = _SECONDS_FOR_A_GIFT + 2 * gap
-        if self._at_work and self._follows_work and self._share_of_patience == 1:
-            seconds = max(seconds, self._patience_for_work())
         seconds *= self._share_of_patience
-        return seconds if seconds > _NO_PATIENCE else 0
+        return seconds if seconds > _NO_PATIENCE and not self._has_left_its_path else 0
 
     def _patience_for_work(self) -> float:
         if self._script.run_at(self._turn()).is_guessed:

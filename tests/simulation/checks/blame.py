@@ -40,9 +40,8 @@ class Blame:
             )
         elif _OF_A_DEATH.search(text):
             ledger.require(ledger.deaths(), "blame", f"with no death: {text}")
-        elif "later than the replay could wait" in text:
-            # A program on executors waits for one result at a time, which may now be a new one.
-            is_fair = any(program.journal for program in ledger.launch.programs)
+        elif "is not replayed in its old order" in text:
+            is_fair = any(map(_may_leave_its_old_path, ledger.tallies.values()))
             ledger.require(is_fair, "resume", f"the library says: {text}")
         elif "cannot go on" in text and text.rstrip().endswith("KeyboardInterrupt"):
             # Ctrl-C has come just before the worker's handler was set, or just after it was gone.
@@ -141,3 +140,9 @@ def _rank_of(process):
             return int(process.name.split()[1])
         process = process.parent
     return int(process.name.split()[1])
+
+
+def _may_leave_its_old_path(tally):
+    """A program on executors waits for one result at a time, which may now be a new one."""
+    activity = tally.activity
+    return activity.shares_journal and (tally.supervisor.program.journal or activity.break_off)
