@@ -6,20 +6,23 @@ futures together, and `as_completed` would yield those that it finds done in the
 
 Instead the outcomes stand in line. The thread that waits for a future, or asks about one, lets them
 through until it has what it wants. What it sees then depends on their order alone. A future that
-has a callback needs nobody to wait for it, and takes those before it along.
+has a callback needs nobody to wait for it, and takes those before it along. If the callback is an
+event loop's, as for `run_in_executor`, that loop gets a few turns before the next one goes.
 """
 
 from __future__ import annotations
 
+import asyncio
 import concurrent.futures
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import InvalidStateError
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from functools import cache
 from typing import Any, NamedTuple, TypeVar
 
+from .._boss.journal.of_calls import TURNS_TO_REACT
 from .._system import system
 from . import callbacks
 from .futures import logging_exits
@@ -28,6 +31,9 @@ T = TypeVar("T")
 
 # A future that is younger may be about to get a callback, which no later one must overtake.
 _SECONDS_TO_ADD_A_CALLBACK = 0.2
+_SECONDS_BETWEEN_LOOKS_AT_A_LOOP = 0.2
+# An outcome takes two more turns than a call's value, to get into the loop's own future.
+_TURNS_OF_A_LOOP = TURNS_TO_REACT + 2
 
 
 class _Outcome(NamedTuple):
@@ -47,6 +53,7 @@ class Turnstile:
         self._due = 0  # So many at the front of the line go through whether or not anyone waits.
         self._turning_thread: int | None = None
         self._has_a_timer = False
+        self._reacting_loop: asyncio.AbstractEventLoop | None = None
         self._is_open = not _waits_can_be_seen()
 
     def arrive(self, future: GatedFuture[Any], value: object, error: BaseException | None) -> None:
@@ -104,11 +111,26 @@ class Turnstile:
         try:
             while outcome := self._next_or_stop(outer_thread):
                 outcome.future.complete(outcome.value, outcome.error)
+                if (loop := outcome.future.loop) is not None:
+                    self._let_it_react(loop)
         except BaseException:
             # A Ctrl-C may land here.
             if self._turning_thread == thread:
                 self._turning_thread = outer_thread
             raise
+
+    def _let_it_react(self, loop: asyncio.AbstractEventLoop) -> None:
+        def count_down(turns: int) -> None:
+            if turns:
+                loop.call_soon(count_down, turns - 1)
+            else:
+                self._reacting_loop = None
+                self._turn()
+
+        self._reacting_loop = loop
+        # The loop may have closed.
+        with suppress(RuntimeError):
+            loop.call_soon_threadsafe(count_down, _TURNS_OF_A_LOOP)
 
     def _next_or_stop(self, outer_thread: int | None) -> _Outcome | None:
         with self._lock:
@@ -123,18 +145,26 @@ class Turnstile:
 
     def _may_go(self, first: GatedFuture[Any]) -> bool:
         is_awaited = self._due or not all(wish() for wish in self._wishes)
-        if is_awaited or first.has_callbacks or self._is_open:
+        if is_awaited or self._is_open:
             return True
         if not self._with_callbacks:
             return False
+        seconds_left = self._seconds_to_hold_back(first)
         call_later = self._call_later
-        seconds_left = first.made_at + _SECONDS_TO_ADD_A_CALLBACK - system.clock.now()
         if seconds_left <= 0 or call_later is None:
             return True
         if not self._has_a_timer:
             self._has_a_timer = True
             call_later(seconds_left, self._on_timer)
         return False
+
+    def _seconds_to_hold_back(self, first: GatedFuture[Any]) -> float:
+        loop = self._reacting_loop
+        if loop is not None and loop.is_running():
+            return _SECONDS_BETWEEN_LOOKS_AT_A_LOOP
+        if first.has_callbacks:
+            return 0
+        return first.made_at + _SECONDS_TO_ADD_A_CALLBACK - system.clock.now()
 
     def _on_timer(self) -> None:
         self._has_a_timer = False
@@ -152,6 +182,7 @@ class GatedFuture(callbacks.Future[T]):
     ) -> None:
         super().__init__(callback_thread)
         self.made_at = system.clock.now()
+        self.loop: asyncio.AbstractEventLoop | None = None  # That one has added a callback.
         # The turnstile keeps these two.
         self.has_callbacks = False
         self.is_in_line = False
@@ -166,14 +197,16 @@ class GatedFuture(callbacks.Future[T]):
         return super().done()
 
     def result(self, timeout: float | None = None) -> T:
-        with self._turnstile.waiting(lambda: self._has_ended):
+        with self._being_waited_for():
             return super().result(timeout)
 
     def exception(self, timeout: float | None = None) -> BaseException | None:
-        with self._turnstile.waiting(lambda: self._has_ended):
+        with self._being_waited_for():
             return super().exception(timeout)
 
     def add_done_callback(self, fn: Callable[[Any], object]) -> None:
+        with suppress(RuntimeError):
+            self.loop = asyncio.get_running_loop()
         super().add_done_callback(fn)
         self._turnstile.note_callback(self)
 
@@ -184,6 +217,13 @@ class GatedFuture(callbacks.Future[T]):
                 self.set_result(value)
             else:
                 self.set_exception(error)
+
+    def _being_waited_for(self) -> AbstractContextManager[None]:
+        """A callback that takes its own future's result must not let the next one overtake it."""
+        return nullcontext() if self._has_ended else self._turnstile.waiting(self._is_over)
+
+    def _is_over(self) -> bool:
+        return self._has_ended
 
     def _note_the_end(self: Any) -> None:
         self._has_ended = True

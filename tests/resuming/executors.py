@@ -78,9 +78,9 @@ def by_callbacks(pool, study):
         points = [study.propose() for _ in range(min(study.left, AT_ONCE))]
         finished = SimpleQueue()
         for future in [pool.submit(evaluate, point) for point in points]:
-            future.add_done_callback(finished.put)
+            future.add_done_callback(lambda future, put=finished.put: put(future.result()))
         for _ in points:
-            study.learn(finished.get().result())
+            study.learn(finished.get())
 
 
 def by_coroutines(pool, study):
@@ -95,7 +95,30 @@ def by_coroutines(pool, study):
     asyncio.run(main())
 
 
-WAYS = [by_wait, by_next_completed, in_generations, by_unordered_maps, by_callbacks, by_coroutines]
+def by_asyncio_wait(pool, study):
+    async def main():
+        loop = asyncio.get_running_loop()
+        futures = []
+        while futures or study.left:
+            while study.left and len(futures) < AT_ONCE:
+                futures.append(loop.run_in_executor(pool, evaluate, study.propose()))
+            done, _ = await asyncio.wait(futures, return_when=FIRST_COMPLETED)
+            for future in [future for future in futures if future in done]:
+                futures.remove(future)
+                study.learn(future.result())
+
+    asyncio.run(main())
+
+
+WAYS = [
+    by_wait,
+    by_next_completed,
+    in_generations,
+    by_unordered_maps,
+    by_callbacks,
+    by_coroutines,
+    by_asyncio_wait,
+]
 
 
 def optimise(way, path, trials, stop_after=None, **options):

@@ -33,7 +33,7 @@ from .script import NO_STEP
 from .stage import Stage, Unfinished
 
 # A task's value takes four turns to get through `asyncio.wait` and into a new task's call.
-_TURNS_TO_REACT = 6
+TURNS_TO_REACT = 6
 _SECONDS_OF_A_PROMPT_CALL = 0.02
 
 _answered_at: ContextVar[float | None] = ContextVar("aiompq_answered_at", default=None)
@@ -354,7 +354,7 @@ class CallJournal:
             return
         self._is_program_reacting = True
         with self._services.tasks.holding_back():
-            for _ in range(_TURNS_TO_REACT):
+            for _ in range(TURNS_TO_REACT):
                 await self._loop.take_a_turn()
             self._is_program_reacting = False
         # Async handlers that have been held back begin now.
