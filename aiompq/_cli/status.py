@@ -28,6 +28,8 @@ class _Reading(NamedTuple):
 
 
 def show(path: str, lists_all: bool) -> None:
+    if not os.path.exists(path):
+        raise AiompqError(f"there is no status file or journal at {path}")
     print(_read(path, lists_all).text)
 
 

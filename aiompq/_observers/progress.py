@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+from collections import deque
 
 from .._job import Info
 from .._scheduler.scheduler import Scheduler
@@ -13,6 +14,7 @@ from .counts import Counting
 SECONDS_BETWEEN_LINES = 3.0
 
 _SECONDS_BETWEEN_BARS = 0.25
+_BARS_FOR_THE_RATE = 12
 _MOST_COLUMNS_OF_A_NAME = 24
 
 
@@ -22,15 +24,16 @@ class Progress(Counting):
         super().__init__(scheduler)
         self._began = system.clock.now()
         self._shown = self._began
-        self._done_when_shown = 0
+        self._samples = deque([(self._began, 0)], maxlen=_BARS_FOR_THE_RATE)
         self._bar = _Bar() if not launched and sys.stderr.isatty() else None
 
     def tick(self, now: float, info: Info) -> None:
         if now - self._shown > (_SECONDS_BETWEEN_BARS if self._bar else SECONDS_BETWEEN_LINES):
-            rate = (self._done - self._done_when_shown) / (now - self._shown)
+            then, done_then = self._samples[0 if self._bar else -1]
+            rate = (self._done - done_then) / (now - then)
             self._show(info, rate, self._longest(now))
             self._shown = now
-            self._done_when_shown = self._done
+            self._samples.append((now, self._done))
 
     def close(self, error: BaseException | None) -> None:
         rate = self._done / (system.clock.now() - self._began)

@@ -227,7 +227,9 @@ def _sole_writer(path: str) -> Iterator[None]:
             if os.fstat(fd).st_ino != os.stat(lock).st_ino:
                 raise BlockingIOError
         except (BlockingIOError, FileNotFoundError):
-            raise JournalError(f"{path} is in use by another run, or by another queue") from None
+            raise JournalError(
+                f"{path} is in use by another run, or by another queue, executor or calls"
+            ) from None
         except OSError as error:
             if error.errno in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
                 raise JournalError(
