@@ -216,8 +216,8 @@ BUGS = [
         "placement",
         "a retry goes to the worker on which it has failed",
         "_scheduler/scheduler.py",
-        "chunk.failed_on |= {rank}",
-        "pass",
+        "chunk.failures += 1\n        chunk.failed_on |= {rank}",
+        "chunk.failures += 1",
     ),
     Bug(
         "placement",

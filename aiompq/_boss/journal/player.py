@@ -6,6 +6,7 @@ import logging
 from typing import NamedTuple, Protocol
 
 from ..._errors import JournalError, SerializationError
+from ..._scheduler.ladder import Countdown
 from ..._system import system
 from ..core.loop import BossLoop, OneTimeEvent
 from .old_events import OldEvents
@@ -64,7 +65,7 @@ class Player:
         self._events = OldEvents(past)
         self.is_playing = False
         self._bell: OneTimeEvent | None = None
-        self._progressed_at = 0.0
+        self._patience = Countdown(0, counted_until=0)  # It begins anew with each progress.
         self._given_up: set[Awaited] = set()
         self._has_warned = False
         self._unreadable: _Unreadable | None = None  # It has to be dealt with before any step.
@@ -86,7 +87,7 @@ class Player:
             self._loop.spawn(self._play)
 
     def note_progress(self) -> None:
-        self._progressed_at = system.clock.now()
+        self._renew_patience()
         self.ring()
 
     def ring(self) -> None:
@@ -114,7 +115,7 @@ class Player:
                     await self._deal_with(self._unreadable)
                 elif not audience.is_ready:
                     await self._wait_for_the_bell()
-                    self._progressed_at = system.clock.now()
+                    self._renew_patience()
                 elif (step := self._replay.next()) is None:
                     break
                 elif isinstance(step, Wait):
@@ -122,10 +123,10 @@ class Player:
                 elif step.act is Act.ANSWER:
                     self._replay.pop()
                     await audience.answer(step.root)
-                    self._progressed_at = system.clock.now()
+                    self._renew_patience()
                 elif not self._try(step):
                     await self._events.fetch(step.subject)
-                    self._progressed_at = system.clock.now()
+                    self._renew_patience()
         except JournalError as error:
             audience.fail(error)
         self.is_playing = False
@@ -142,10 +143,11 @@ class Player:
             self._audience.steps_ended(step.root)
 
     async def _wait(self, wait: Wait) -> None:
-        if system.clock.now() - self._progressed_at < wait.seconds:
+        self._patience.seconds = wait.seconds
+        if wait.seconds and not self._patience.has_run_out(system.clock.now()):
             self._audience.replay_waits(wait.awaited)
             return await self._wait_for_the_bell()
-        self._progressed_at = system.clock.now()
+        self._renew_patience()
         if self._replay.give_up(wait.awaited):
             self._given_up.add(wait.awaited)
             if wait.awaited is Awaited.OUTCOME:
@@ -155,6 +157,10 @@ class Player:
                     f"for {wait.seconds:.0f} s the program has not taken a result, or not finished "
                     "with a result or a task, as it had at this point the first time"
                 )
+
+    def _renew_patience(self) -> None:
+        self._patience.used = 0
+        self._patience.counted_until = system.clock.now()
 
     async def _wait_for_the_bell(self) -> None:
         """The journal rings it at each tick too, so this needs no timer."""
@@ -175,7 +181,7 @@ class Player:
             if event is None:
                 return False
         has_more = self._replay.pop()
-        self._progressed_at = system.clock.now()
+        self._renew_patience()
         if stage is not None and event is not None:
             try:
                 self._repeat(stage, step, event)

@@ -15,8 +15,8 @@ changed may never do it. So a wait has a limit, after which the player calls `gi
 
 A caller may have a deadline of its own, which a long wait would use up. So for calls the limit is
 short once the program has given something else. No cancellation of a call is waited for, because
-that may itself come from a clock. When the program gives up a call that it had waited for the first time, its old path
-is lost, and nothing is waited for any more.
+that may itself come from a clock. When the program gives up a call that it had waited for the
+first time, its old path is lost, and nothing is waited for any more.
 """
 
 from __future__ import annotations

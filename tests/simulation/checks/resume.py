@@ -125,6 +125,8 @@ def _compare(earlier, ledger, name, seen_then, seen_now, replayed):
 
 def _may_retrace(before, tally):
     """A job that was shown to end may run again. What followed from it then comes later."""
+    if before.supervisor.retired:
+        return False  # Its failures may not have been recorded.
     ended = (fact.name for fact in before.first_seen if fact.kind in ("result", "failure"))
     return all(name in tally.journalled or name not in tally.jobs for name in ended) and all(
         name in tally.journalled for name in before.journalled
