@@ -19,7 +19,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import InvalidStateError
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple, TypeVar
 
 from .._boss.journal.of_calls import TURNS_TO_REACT
@@ -53,7 +53,7 @@ class Turnstile:
         self._due = 0  # So many at the front of the line go through whether or not anyone waits.
         self._turning_thread: int | None = None
         self._has_a_timer = False
-        self._reacting_loop: asyncio.AbstractEventLoop | None = None
+        self._reacting_to: GatedFuture[Any] | None = None  # Its loop has had too few turns since.
         self._is_open = not _waits_can_be_seen()
 
     def arrive(self, future: GatedFuture[Any], value: object, error: BaseException | None) -> None:
@@ -67,7 +67,23 @@ class Turnstile:
         with self._lock:
             self._with_callbacks += future.is_in_line and not future.has_callbacks
             future.has_callbacks = True
-        self._turn()
+            is_in_line = future.is_in_line
+        if is_in_line:
+            self._turn_on_the_boss_thread()
+
+    def let_it_react(self, loop: asyncio.AbstractEventLoop, future: GatedFuture[Any]) -> None:
+        """That loop has been told of the future's end."""
+
+        def count_down(turns: int) -> None:
+            if turns:
+                loop.call_soon(count_down, turns - 1)
+            elif self._reacting_to is future:
+                self._reacting_to = None
+                self._turn_on_the_boss_thread()
+
+        # The loop may have closed.
+        with suppress(RuntimeError):
+            loop.call_soon_threadsafe(count_down, _TURNS_OF_A_LOOP)
 
     def do_without_timers(self) -> None:
         """The event loop that has run them is ending."""
@@ -111,26 +127,19 @@ class Turnstile:
         try:
             while outcome := self._next_or_stop(outer_thread):
                 outcome.future.complete(outcome.value, outcome.error)
-                if (loop := outcome.future.loop) is not None:
-                    self._let_it_react(loop)
         except BaseException:
             # A Ctrl-C may land here.
             if self._turning_thread == thread:
                 self._turning_thread = outer_thread
             raise
 
-    def _let_it_react(self, loop: asyncio.AbstractEventLoop) -> None:
-        def count_down(turns: int) -> None:
-            if turns:
-                loop.call_soon(count_down, turns - 1)
-            else:
-                self._reacting_loop = None
-                self._turn()
-
-        self._reacting_loop = loop
-        # The loop may have closed.
-        with suppress(RuntimeError):
-            loop.call_soon_threadsafe(count_down, _TURNS_OF_A_LOOP)
+    def _turn_on_the_boss_thread(self) -> None:
+        """On ranks its callbacks go to another thread, so those of this one would overtake them."""
+        call_later = self._call_later
+        if call_later is None:
+            self._turn()
+        else:
+            call_later(0, self._turn)
 
     def _next_or_stop(self, outer_thread: int | None) -> _Outcome | None:
         with self._lock:
@@ -141,6 +150,7 @@ class Turnstile:
             outcome.future.is_in_line = False
             self._with_callbacks -= outcome.future.has_callbacks
             self._due = max(self._due - 1, 0)
+            self._reacting_to = outcome.future if outcome.future.loop else None
             return outcome
 
     def _may_go(self, first: GatedFuture[Any]) -> bool:
@@ -159,7 +169,7 @@ class Turnstile:
         return False
 
     def _seconds_to_hold_back(self, first: GatedFuture[Any]) -> float:
-        loop = self._reacting_loop
+        loop = None if self._reacting_to is None else self._reacting_to.loop
         if loop is not None and loop.is_running():
             return _SECONDS_BETWEEN_LOOKS_AT_A_LOOP
         if first.has_callbacks:
@@ -205,9 +215,10 @@ class GatedFuture(callbacks.Future[T]):
             return super().exception(timeout)
 
     def add_done_callback(self, fn: Callable[[Any], object]) -> None:
+        super().add_done_callback(fn)
         with suppress(RuntimeError):
             self.loop = asyncio.get_running_loop()
-        super().add_done_callback(fn)
+            super().add_done_callback(partial(self._turnstile.let_it_react, self.loop))
         self._turnstile.note_callback(self)
 
     def complete(self, value: T, error: BaseException | None) -> None:

@@ -125,6 +125,13 @@ def test_the_optimiser_example_resumes_after_a_kill(number, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.once
+def test_optimisers_on_an_executor_retrace_their_steps_on_ranks(tmp_path):
+    outcome = launch(4, "-m", "tests.resuming.executors", tmp_path, limit=150)
+    assert (outcome.status, outcome.out, outcome.err) == (0, "7 ways retraced\n", "")
+
+
+@pytest.mark.slow
+@pytest.mark.once
 def test_a_stored_width_that_does_not_fit_is_refused_and_kept(tmp_path):
     def run(ranks):
         return mortal(ranks, "sizes_its_wide_job", tmp_path, flags=())

@@ -2,6 +2,7 @@
 
 import asyncio
 import random
+import sys
 import time
 from concurrent.futures import FIRST_COMPLETED, as_completed, wait
 from contextlib import suppress
@@ -128,11 +129,19 @@ def optimise(way, path, trials, stop_after=None, **options):
     return study.history[:stop_after]
 
 
-def check_that_it_retraces(seed, path):
+def check_that_it_retraces(seed, path, way=None, least_trials=5):
     rng = random.Random(seed)
-    way = rng.choice(WAYS)
-    trials = rng.randint(5, 25)
+    way = way or rng.choice(WAYS)
+    trials = least_trials + rng.randint(0, 20)
     first = optimise(way, path, trials, rng.randint(1, trials), local_workers=rng.randint(1, 4))
     second = optimise(way, path, trials, local_workers=rng.randint(1, 4))
     assert (len(second), second[: len(first)]) == (trials, first), way.__name__
     assert optimise(way, path, trials) == second, way.__name__
+
+
+if __name__ == "__main__":
+    with aiompq.start() as is_boss:
+        if is_boss:
+            for number, each in enumerate(WAYS):
+                check_that_it_retraces(number, f"{sys.argv[1]}/{number}", each, least_trials=100)
+            print(len(WAYS), "ways retraced")
