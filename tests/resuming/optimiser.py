@@ -18,7 +18,7 @@ SECONDS = 0.06
 
 
 def history_of(printed):
-    return re.findall(r"trial (\d+): gains (\S+) and (\S+), (\w+) at (\S+)", printed)
+    return re.findall(r"trial (\d+): gains (\S+) and (\S+), (\w+) at (inf|[\d.]+)", printed)
 
 
 def journalled_history(path):
