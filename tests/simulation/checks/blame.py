@@ -41,7 +41,9 @@ class Blame:
         elif _OF_A_DEATH.search(text):
             ledger.require(ledger.deaths(), "blame", f"with no death: {text}")
         elif "is not replayed in its old order" in text:
-            is_fair = any(map(_may_leave_its_old_path, ledger.tallies.values()))
+            # A signal voids results that the program may have answered with jobs.
+            tallies = ledger.tallies.values()
+            is_fair = ledger.earlier_signals or any(map(_may_leave_its_old_path, tallies))
             ledger.require(is_fair, "resume", f"the library says: {text}")
         elif "cannot go on" in text and text.rstrip().endswith("KeyboardInterrupt"):
             # Ctrl-C has come just before the worker's handler was set, or just after it was gone.
