@@ -100,4 +100,6 @@ async def collect(queue):
 
 
 def on_threads():
-    return "mpi4py.MPI" not in sys.modules and "AIOMPQ_PROCESSES" not in os.environ
+    """An earlier test may have loaded MPI as a world of one, by reading `worker.comm`."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    return (mpi is None or mpi.COMM_WORLD.size == 1) and "AIOMPQ_PROCESSES" not in os.environ
