@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterator
 from functools import cached_property
+from types import FunctionType
 from typing import Any, NamedTuple
 
 from ..._errors import JournalError
 from ..._job import Job, function_name
 from ..._protocol.digest import DIGEST_BYTES
+from ..._protocol.functions import is_named
 from ..._protocol.old_digest import old_digest
 from .identity import EDITABLE, FunctionIdentity, mark_of_key
 from .past import Past
@@ -38,7 +40,7 @@ class Recogniser:
     @cached_property
     def function(self) -> FunctionIdentity:
         """Not before it is needed: a job with a key may carry what cannot be compared."""
-        return FunctionIdentity(self._fn)
+        return self._matcher.identity_of(self._fn)
 
     def __call__(self, job: Job[Any]) -> Match:
         keyed = job._options.key is not None
@@ -92,8 +94,17 @@ class Matcher:
         # These are the ones that this run has seen.
         self.definitions: defaultdict[str, set[bytes | None]] = defaultdict(set)
         self.redefined: set[str] = set()
+        self._identities: dict[FunctionType, FunctionIdentity] = {}
         self.missing_inputs = sum(1 for _ in self.missing(is_input=True))
         self.missing_submissions = sum(1 for _ in self.missing(is_input=False))
+
+    def identity_of(self, fn: Any) -> FunctionIdentity:
+        """A function that travels by name has the traits that it had at first sight."""
+        if type(fn) is not FunctionType or not is_named(fn):
+            return FunctionIdentity(fn)
+        if fn not in self._identities:
+            self._identities[fn] = FunctionIdentity(fn)
+        return self._identities[fn]
 
     def missing(self, is_input: bool) -> Iterator[int]:
         """The old jobs that the program has to give again, and has not yet."""
