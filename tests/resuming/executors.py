@@ -79,7 +79,9 @@ def by_callbacks(pool, study):
         points = [study.propose() for _ in range(min(study.left, AT_ONCE))]
         finished = SimpleQueue()
         for future in [pool.submit(evaluate, point) for point in points]:
-            future.add_done_callback(lambda future, put=finished.put: put(future.result()))
+            future.add_done_callback(
+                lambda future, put=finished.put: put(future.exception() or future.result())
+            )
         for _ in points:
             study.learn(finished.get())
 

@@ -276,7 +276,8 @@ class Program:
         async with boss.queue(inputs, errors="collect", journal=self.journal) as queue:
             for job in jobs if source == 3 else ():
                 queue.submit(job)
-            for phase in range(phases):
+            # Further inputs would rightly come before all that a later phase has shown.
+            for phase in range(phases if self.whole else 1):
                 if phase:
                     queue.submit(Job(grow, self.seed, self.seed, 2, table))
                 if concurrent:
