@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import signal
 from collections import Counter, deque
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, Protocol
@@ -11,6 +10,7 @@ from .._job import Info
 from .._scheduler.scheduler import Scheduler
 from .._scheduler.work import Chunk
 from .._system import system
+from .._system.handlers import STOP_SIGNALS
 from .counts import Counting
 from .status_file import SECONDS_BETWEEN_WRITES, Snapshot, StatusWriter
 
@@ -113,8 +113,9 @@ class Status(Counting):
 
 
 def _cause_of_the_end(error: BaseException | None) -> str | None:
-    if isinstance(error, SystemExit) and error.code == 128 + signal.SIGTERM:
-        return "SIGTERM, as at a time limit"
+    for number in STOP_SIGNALS:
+        if isinstance(error, SystemExit) and error.code == 128 + number:
+            return number.name
     is_orderly = isinstance(error, SystemExit) and not error.code
     return None if error is None or is_orderly else _in_words(error)
 

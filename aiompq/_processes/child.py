@@ -15,7 +15,7 @@ from .._system.line import Line
 from .._transport.base import Frame, Transport
 from .._worker.actor import Actor
 from .._worker.core.feature import WorkerFeature
-from .._worker.seats import ProcessSeat
+from .._worker.seats import ChildSeat
 from .pipe import Pipe
 from .script.borrowed import BorrowedScript
 
@@ -83,6 +83,6 @@ def main(
         inherit(bequest, line)
     lifetime = _Lifetime()
     transport = ChildTransport(Pipe(parent), rank, size)
-    Actor(transport, ProcessSeat(), [script, lifetime]).serve()
+    Actor(transport, ChildSeat(), [script, lifetime]).serve()
     transport.close()
     return lifetime.grace

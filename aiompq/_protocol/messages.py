@@ -457,7 +457,7 @@ class RegroupingBlocked(Message, number=105, read_by_parents=True):
 
 
 class Signalled(Message, number=120):
-    """SIGINT or SIGTERM has reached the worker, and perhaps the programs of its job."""
+    """A stop signal has reached the worker, and perhaps the programs of its job."""
 
     number: int
     doing: Doing | None

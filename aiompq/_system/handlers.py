@@ -13,7 +13,12 @@ from typing import Any
 from .parts import system
 from .state import PerProcess
 
-STOP_SIGNALS = signal.SIGINT, signal.SIGTERM
+# These are heard even where the program or a job handles them, because a journal has to know.
+MAIN_STOP_SIGNALS = signal.SIGINT, signal.SIGTERM
+# Batch systems send these at a time limit, and a terminal sends the last when it closes. Programs
+# also use them for their own ends, so they count only where they would kill the process.
+OTHER_STOP_SIGNALS = signal.SIGUSR1, signal.SIGUSR2, signal.SIGALRM, signal.SIGXCPU, signal.SIGHUP
+STOP_SIGNALS = *MAIN_STOP_SIGNALS, *OTHER_STOP_SIGNALS
 
 # The handlers that were there before any of ours.
 _replaced = PerProcess(dict[int, Any])
@@ -21,9 +26,10 @@ _forking = threading.local()
 
 
 def unhandled_stop_signals() -> list[signal.Signals]:
-    """SIGINT and SIGTERM, unless the program has its own plans for them."""
+    """Those for which neither the program nor a library has its own plans."""
     defaults = signal.SIG_DFL, signal.default_int_handler
-    return [s for s in STOP_SIGNALS if system.signals.handler(s) in defaults]
+    main = [number for number in MAIN_STOP_SIGNALS if system.signals.handler(number) in defaults]
+    return main + list(filter(system.signals.has_its_default_action, OTHER_STOP_SIGNALS))
 
 
 @contextmanager
@@ -52,7 +58,7 @@ class Overhearing:
 
     def renew(self) -> None:
         """The program may set a handler at any time."""
-        for number in STOP_SIGNALS if system.threads.is_main() else ():
+        for number in MAIN_STOP_SIGNALS if system.threads.is_main() else ():
             handler = system.signals.handler(number)
             is_ours = getattr(handler, "__module__", "").startswith("aiompq.")
             if callable(handler) and not is_ours and handler is not signal.default_int_handler:
@@ -61,7 +67,7 @@ class Overhearing:
                 handler.listeners[self._listener] = None
 
     def close(self) -> None:
-        for number in STOP_SIGNALS if system.threads.is_main() else ():
+        for number in MAIN_STOP_SIGNALS if system.threads.is_main() else ():
             if isinstance(relay := system.signals.handler(number), _Relay):
                 relay.listeners.pop(self._listener, None)
                 if not relay.listeners:

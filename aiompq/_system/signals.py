@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import os
 import signal
 import sys
@@ -10,6 +11,8 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from types import FrameType
 from typing import Any
+
+_handler_in_c = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_int)(("PyOS_getsig", ctypes.pythonapi))
 
 
 class Arrivals:
@@ -37,6 +40,10 @@ class Signals:
         # This returns the handler that has been replaced.
         self.set_handler: Callable[[int, Any], Any] = signal.signal
         self.send_to_thread: Callable[[int, int], None] = signal.pthread_kill
+
+    def has_its_default_action(self, number: int) -> bool:
+        """`getsignal` knows nothing of handlers that C code has set, such as faulthandler's."""
+        return _handler_in_c(number) is None
 
     def let_in(self, number: int) -> None:
         """This thread has held the signal back so far. One that has come meanwhile arrives now."""

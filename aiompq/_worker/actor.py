@@ -106,7 +106,7 @@ class Actor:
             self._seat.occupy(self._transport, stack)
             if isinstance(self._interrupter, SignalInterrupter):
                 stack.enter_context(handling([INTERRUPT_SIGNAL], self._interrupter.on_signal))
-                stack.enter_context(self._signals.catching())
+                stack.enter_context(self._signals.catching(self._seat.fatal_signals))
             helper = Helper(self._runner, self._aborter, self._seat.around_a_helpers_tick)
             stack.enter_context(helper)
             self._greet()

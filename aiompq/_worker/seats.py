@@ -5,6 +5,7 @@ It is the worker's side of a `Crew`. `_boss/core/crew.py` has a table of both.
 
 from __future__ import annotations
 
+import signal
 from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack, nullcontext
 
@@ -25,6 +26,7 @@ class Seat:
     log_route = LogRoute.TO_THE_BOSS
     # If the boss dies, one worker of this seat says so.
     reports_a_dead_boss = False
+    fatal_signals: tuple[int, ...] = ()  # These kill the process, and do not stop the run.
     inherited_local_index: int | None = None
 
     def number_of(self, rank: int) -> int:
@@ -96,6 +98,11 @@ class ProcessSeat(Seat):
         if welcome.watched:
             lookout = Lookout(transport.rank, welcome.watched, transport.abort, was_told_to_stop)
             while_serving.enter_context(lookout)
+
+
+class ChildSeat(ProcessSeat):
+    # A job may set an alarm to end its process if it hangs in C code. That job then fails alone.
+    fatal_signals = (signal.SIGALRM,)
 
 
 class RankSeat(ProcessSeat):

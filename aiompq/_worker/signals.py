@@ -1,4 +1,4 @@
-"""SIGINT and SIGTERM on a worker. It reports them, and rank 0 decides what they mean.
+"""Stop signals on a worker. It reports them, and rank 0 decides what they mean.
 
 A batch system signals every rank, also when the program on rank 0 has a handler that lets its work
 finish. Until the worker knows, its job goes on as far as its next call of the worker, and no other
@@ -15,7 +15,7 @@ Ctrl-C means, as it does with a process pool, so a worker only fails its running
 from __future__ import annotations
 
 import signal
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from contextlib import contextmanager
 from enum import StrEnum, auto
 from types import FrameType
@@ -24,7 +24,12 @@ from typing import Any
 from .._protocol import messages as m
 from .._states import Transitions
 from .._system import system
-from .._system.handlers import STOP_SIGNALS, handling, unhandled_stop_signals
+from .._system.handlers import (
+    MAIN_STOP_SIGNALS,
+    OTHER_STOP_SIGNALS,
+    handling,
+    unhandled_stop_signals,
+)
 from .._system.signals import Arrivals
 from .core.aborter import EXTRA_GRACE, Aborter
 from .core.feature import Handlers, WorkerFeature
@@ -87,11 +92,12 @@ class StopSignals(WorkerFeature):
             self._move(ReportState.ANSWERED)
 
     @contextmanager
-    def catching(self) -> Iterator[None]:
-        handlers = {number: system.signals.handler(number) for number in STOP_SIGNALS}
+    def catching(self, spared: Container[int]) -> Iterator[None]:
+        handlers = {number: system.signals.handler(number) for number in MAIN_STOP_SIGNALS}
         caught = [number for number in handlers if handlers[number] not in (signal.SIG_IGN, None)]
         unhandled = unhandled_stop_signals()
         self._own_handlers = {n: handlers[n] for n in caught if n not in unhandled}
+        caught += [n for n in OTHER_STOP_SIGNALS if n in unhandled and n not in spared]
         with handling(caught, self._on_signal), system.signals.arrivals() as self._arrivals:
             try:
                 yield
@@ -120,8 +126,9 @@ class StopSignals(WorkerFeature):
             self._runner.interrupt(KeyboardInterrupt)
 
     def _take_arrivals(self) -> list[int]:
+        """The other signals are left out: a job may have had its own handler for a moment."""
         numbers = self._arrivals.take() if self._arrivals is not None else b""
-        return [number for number in STOP_SIGNALS if number in numbers] if numbers else []
+        return [number for number in MAIN_STOP_SIGNALS if number in numbers] if numbers else []
 
     def _on_signal(self, number: int, frame: FrameType | None) -> None:
         self._take_arrivals()  # Otherwise `watch` would report it again.

@@ -1,6 +1,8 @@
 """Programs that get a signal: `python -m tests.mpi.signalled NAME`."""
 
 import asyncio
+import ctypes
+import faulthandler
 import os
 import signal
 import subprocess
@@ -66,6 +68,42 @@ def a_worker_is_signalled_late():
         await boss.call(Job(sleep_then_get_the_signal))
 
     aiompq.run(main)
+
+
+def time_itself(seconds):
+    """It has a handler for a moment, as the usual recipe for a time-out does."""
+    rung = []
+    before = signal.signal(signal.SIGALRM, lambda *_: rung.append(True))
+    signal.setitimer(signal.ITIMER_REAL, seconds)
+    while not rung:
+        time.sleep(0.001)
+    signal.signal(signal.SIGALRM, before)
+    time.sleep(0.03)
+    return seconds
+
+
+def uses_other_signals_itself(journal):
+    async def main(boss):
+        await signal_later(boss, "SIGUSR2", "all", after=0.05)
+        say(sum(await boss.map(time_itself, [0.01] * 10, journal=journal)) > 0)
+
+    with open(os.devnull, "w") as nowhere:
+        faulthandler.register(signal.SIGUSR2, nowhere)
+        aiompq.run(main)
+
+
+def hang_until_the_alarm():
+    signal.setitimer(signal.ITIMER_REAL, 0.05)
+    ctypes.PyDLL(None).sleep(60)
+
+
+def a_child_sets_an_alarm():
+    async def main(boss):
+        with suppress(aiompq.WorkerLostError):
+            await boss.call(Job(hang_until_the_alarm))
+        say(await boss.call(Job(abs, -1)))
+
+    aiompq.run(main, processes=True)
 
 
 def signalled_twice(name):

@@ -4,6 +4,7 @@ import re
 
 import pytest
 
+import aiompq
 from tests.launching import Launch, mpiexec_version
 
 pytestmark = pytest.mark.mpi
@@ -21,6 +22,35 @@ def test_main_is_cancelled_once_and_no_job_starts_afterwards(ranks, whom, name, 
     assert outcome.status != 0
     assert outcome.out.startswith("saved 0 1\n")
     assert outcome.err.count(name) + outcome.err.count("\nKeyboardInterrupt") == 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("ranks", "whom", "name"),
+    [
+        *((0, "boss", name) for name in ("SIGUSR1", "SIGUSR2", "SIGALRM", "SIGXCPU", "SIGHUP")),
+        # MPICH has handlers of its own for the other two.
+        *((3, "all", name) for name in ("SIGUSR2", "SIGALRM", "SIGXCPU")),
+        (3, "worker", "SIGUSR2"),
+    ],
+)
+def test_other_signals_stop_a_run_as_sigterm_does(ranks, whom, name, tmp_path):
+    outcome = run(ranks, "cleans_up", name, whom, tmp_path)
+    assert outcome.status != 0
+    assert outcome.out.startswith("saved 0 1\n")
+    assert outcome.err.count(name) == 1
+
+
+def test_other_signals_are_left_to_those_who_handle_them(tmp_path):
+    outcome = run(3, "uses_other_signals_itself", tmp_path / "journal")
+    assert (outcome.status, outcome.out, outcome.err) == (0, "True\n", "")
+    assert len(list(aiompq.read_journal(tmp_path / "journal"))) == 10
+
+
+@pytest.mark.slow
+def test_an_alarm_still_ends_a_child_and_nothing_else():
+    outcome = run(0, "a_child_sets_an_alarm")
+    assert (outcome.status, outcome.out) == (0, "1\n")
 
 
 @pytest.mark.slow

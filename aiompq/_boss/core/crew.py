@@ -3,11 +3,11 @@
 | kind | class in `_crews/` | its workers sit in | a stuck job's worker is |
 |---|---|---|---|
 | threads | `Threads` | `ThreadSeat` | replaced |
-| children | `Children` | `ProcessSeat` | killed, and replaced |
+| children | `Children` | `ChildSeat` | killed, and replaced |
 | ranks | `Ranks` | `RankSeat` | written off |
 | ranks under ULFM | `TolerantRanks` | `RankSeat` | written off, and killed |
 | a sub-supervisor's ranks | `SubordinateRanks` | `SubordinateSeat` | written off, on both levels |
-| any ranks, with children | `RanksWithChildren` | theirs and `ProcessSeat` | killed, and replaced |
+| any ranks, with children | `RanksWithChildren` | theirs and `ChildSeat` | killed, and replaced |
 
 A wide job runs in the ranks themselves, so their children make no difference to it.
 

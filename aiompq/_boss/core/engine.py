@@ -204,7 +204,7 @@ class Engine:
         return own, chunk
 
     def distrust_jobs_on(self, rank: int) -> None:
-        """SIGINT or SIGTERM has reached this worker, whether or not that stops the run."""
+        """A stop signal has reached this worker, whether or not that stops the run."""
         worker = self.scheduler.workers.get(rank)
         for chunk in worker.held if worker else ():
             if (journal := self._journal_of(chunk)) is not None:

@@ -1,4 +1,4 @@
-"""Catches SIGINT and SIGTERM on rank 0, and knows whether the program handles them itself.
+"""Catches the stop signals on rank 0, and knows whether the program handles them itself.
 
 A boss on the main thread takes a signal at its next poll, and cancels the program's block. With no
 such boss, or if the program's own code keeps the loop from getting there, the signal becomes an

@@ -4,6 +4,8 @@ import signal
 from copy import deepcopy
 from dataclasses import replace
 
+from aiompq._system.handlers import OTHER_STOP_SIGNALS
+
 from ..programs.plans import Cue, Fault, Handling, JobPlan, Launch, Mishap, Source
 from .dice import Dice, Setting
 from .features import OF_THE_THEME, Feature, draw_features
@@ -169,4 +171,7 @@ def _draw_fault(dice, mishap):
         fault.seconds = grace * dice.seconds(0.1, 1, 3)
     elif mishap in _SIGNALS:
         fault.signal = rng.choice([signal.SIGINT, signal.SIGTERM, signal.SIGTERM])
+        # A job in C code hears of another signal only when it returns, which no check allows for.
+        if mishap is Mishap.SIGNAL_BOSS and dice.chance(0.3):
+            fault.signal = rng.choice(OTHER_STOP_SIGNALS)
     return fault

@@ -98,6 +98,9 @@ class Signals:
     def handler(self, number):
         return self._kernel.current.process.handlers.get(number, signal.SIG_DFL)
 
+    def has_its_default_action(self, number):
+        return self.handler(number) == signal.SIG_DFL
+
     def set_handler(self, number, handler):
         thread = self._kernel.current
         if thread.process.alive:
