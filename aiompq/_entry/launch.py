@@ -8,7 +8,8 @@ launcher counts, and that launcher's variables say how many ranks there are.
 
 Where the tree is hidden, as in a container, the variables decide alone. Doubt then ends in a launch
 or in an error. A false launch fails with a message, while a missed one runs all the work on every
-rank and looks like a success.
+rank and looks like a success. So does a launch whose variables have been removed on the way, and
+that is an error for the same reason.
 """
 
 from __future__ import annotations
@@ -19,16 +20,20 @@ import stat
 import sys
 from collections.abc import Mapping, MutableMapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
-
-import psutil
+from dataclasses import dataclass
+from itertools import takewhile
 
 from .._errors import LaunchError
+from .lineage import Process, is_prompt, lineage_of, uses_mpi
+from .other_launchers import OTHER_LAUNCHERS, VARIABLES_OF_OTHERS, OtherLauncher, begins_afresh
 
 # Set by a rank for its children, which inherit the launcher's variables but are no ranks.
 _MARKER = "AIOMPQ_LAUNCHED"
+# By this the user says that a process with a launcher above it is meant to run by itself.
+_ALONE = "AIOMPQ_ALONE"
 _RANKS = "PMIX_RANK", "PMI_RANK", "PMI_ID"
-_OF_LAUNCHERS = *_RANKS, "PMIX_NAMESPACE", "PMI_SIZE", "PMI_PORT", "OMPI_COMM_WORLD_SIZE"
+_OF_PMI = *_RANKS, "PMIX_NAMESPACE", "PMI_SIZE", "PMI_PORT", "OMPI_COMM_WORLD_SIZE"
+_OF_LAUNCHERS = *_OF_PMI, *VARIABLES_OF_OTHERS
 _IDENTIFYING = *_OF_LAUNCHERS, "SLURM_JOB_ID", "SLURM_STEP_ID", "SLURM_TASK_PID"
 # Slurm numbers its batch, extern and interactive steps from here.
 _SPECIAL_SLURM_STEPS = 0xFFFFFFF0
@@ -42,8 +47,6 @@ _STARTERS = {
     _HYDRA: re.compile(r"hydra_.*|pmi_proxy"),
     _OPEN_MPI: re.compile(r"[op]rte(d|run)?|mpi(exec|run)(\.openmpi)?"),
 }
-_INTERPRETER = re.compile(r"(ba|da|a|z|k|mk|c|tc|fi|xon)?sh|nu|i?python[\d.]*")
-_OPTIONS_WITH_A_VALUE = "--rcfile", "--init-file", "-o", "-O", "-W", "-X"
 
 # For each of srun's plugins: the variable in which it names its step, and the variables that lead
 # an MPI library to it. Settings such as PMIX_MCA_* are the user's, and are not among them.
@@ -62,23 +65,11 @@ _SRUN_OPTIONS = {"Open MPI": "--mpi=pmix", "MPICH": "--mpi=pmi2", "Intel MPI": "
 class Launch:
     launcher: str
     size: int | None  # It is None if the launcher does not say.
-    at_least: int = 1  # Where the size is not known, this process's own rank shows this much.
+    at_least: int = 1  # Where the size is not known, the variables show this much.
 
     @property
     def by_srun(self) -> bool:
         return self.launcher == _SRUN
-
-
-@dataclass(frozen=True, slots=True)
-class Process:
-    """What can be seen of a process. Whatever is hidden is empty."""
-
-    pid: int
-    name: str = ""
-    command: Sequence[str] = ()
-    # It is as it was when the program started.
-    env: Mapping[str, str] = field(default_factory=dict)
-    has_terminal: bool = False
 
 
 def detect_launch(
@@ -87,9 +78,60 @@ def detect_launch(
     """The launch of which this process is a rank. `lineage` is this process and its ancestors."""
     if is_child_of_a_rank(env):
         return None
-    if not any(name in env for name in (*_OF_LAUNCHERS, "SLURM_STEP_NUM_TASKS")):
-        return None
-    lineage = _lineage(os.getpid()) if lineage is None else lineage
+    lineage = lineage_of(os.getpid()) if lineage is None else lineage
+    if _has_variables(env) and not _lacks_those_of_its_mpiexec(env, lineage):
+        return _by_variables_and_tree(env, lineage)
+    if _ALONE not in env and (launcher := _launcher_without_variables(env, lineage)):
+        raise LaunchError(
+            f"this process was started by {launcher}, but that launcher's variables have been "
+            "removed, as by `env -i` or a container's `--cleanenv`. MPI cannot find the other "
+            "ranks without them, and each would run all the work. Pass the environment on. If "
+            f"this process is meant to run by itself, set {_ALONE}=1."
+        )
+    return None
+
+
+def _has_variables(env: Mapping[str, str]) -> bool:
+    return any(name in env for name in (*_OF_LAUNCHERS, "SLURM_STEP_NUM_TASKS"))
+
+
+def _lacks_those_of_its_mpiexec(env: Mapping[str, str], lineage: Sequence[Process]) -> bool:
+    """Whatever other variables it has are then inherited, or are not enough."""
+    nearest = next(filter(None, map(_launcher_called, lineage[1:])), None)
+    return nearest in _STARTERS and not any(name in env for name in _OF_PMI) and not _by_srun(env)
+
+
+def _launcher_without_variables(env: Mapping[str, str], lineage: Sequence[Process]) -> str | None:
+    """The nearest ancestor decides that is a launcher, or that still has a launcher's variables."""
+    for at, process in enumerate(lineage[1:], 1):
+        if begins_afresh(process) or (process.has_terminal and is_prompt(process.command)):
+            return None
+        if launcher := _launcher_called(process):
+            return launcher
+        if process.name == "slurmstepd":
+            is_a_task = re.match(r"slurmstepd: \[\d+\.\d+", " ".join(process.command))
+            return _SRUN if is_a_task else None
+        if _has_variables(process.env):
+            if _is_below_a_rank(env, lineage[at:]):
+                return None
+            launch = _by_variables_and_tree(process.env, lineage[at:])
+            return launch.launcher if launch is not None and launch.size != 1 else None
+    return None
+
+
+def _launcher_called(process: Process) -> str | None:
+    starters = _STARTERS | {other.name: other.starter for other in OTHER_LAUNCHERS}
+    return next((name for name in starters if starters[name].fullmatch(process.name)), None)
+
+
+def _is_below_a_rank(env: Mapping[str, str], ancestors: Sequence[Process]) -> bool:
+    """A job may start a program without the variables, so that it is not taken for the rank."""
+    inside = list(takewhile(lambda process: not _launcher_called(process), ancestors))
+    marked_pid = env.get(_MARKER, "").partition(":")[0]
+    return any(str(process.pid) == marked_pid or uses_mpi(process) for process in inside)
+
+
+def _by_variables_and_tree(env: Mapping[str, str], lineage: Sequence[Process]) -> Launch | None:
     if launch := _by_nearest_mpiexec(env, lineage):
         return launch
     from_task = _from_slurm_task(env, lineage)
@@ -100,7 +142,7 @@ def detect_launch(
         env[name] != task.env.get(name) for name in _OF_LAUNCHERS if name in env
     ):
         # A launcher whose name is not known here has set variables since Slurm started the task.
-        return _by_mpiexec(env) or _by_pmi(env) or _by_srun(env)
+        return _by_another(env, lineage) or _by_mpiexec(env) or _by_pmi(env) or _by_srun(env)
     if _is_batch_script(env, from_task) or _was_typed(env, [*lineage, task]):
         return None
     return _by_srun(env)
@@ -163,11 +205,31 @@ def _by_nearest_mpiexec(env: Mapping[str, str], lineage: Sequence[Process]) -> L
     for process in lineage[1:]:
         if process.name == "slurmstepd":
             break
+        for other in OTHER_LAUNCHERS:
+            if other.starter.fullmatch(process.name) and other.rank_variable in env:
+                return _by_another(env, lineage, [other])
         for launcher, names in _STARTERS.items():
             if names.fullmatch(process.name):
                 if size := _claims(env).get(launcher):
                     return Launch(launcher, size)
                 return _by_mpiexec(env) or (_by_pmi(env) if launcher == _HYDRA else None)
+    return None
+
+
+def _by_another(
+    env: Mapping[str, str],
+    lineage: Sequence[Process],
+    candidates: Sequence[OtherLauncher] = OTHER_LAUNCHERS,
+) -> Launch | None:
+    """Their variables are inherited if a new session or a batch script has begun since."""
+    below = takewhile(lambda process: not _launcher_called(process), lineage[1:])
+    if any(map(begins_afresh, below)):
+        return None
+    for other in candidates:
+        if (rank := _number(env, other.rank_variable)) is not None:
+            size = _number(env, other.size_variable)
+            # A size that is only PMI's may be inherited, so it must not hide a launch.
+            return Launch(other.name, size, max(rank + 1, _number(env, "PMI_SIZE") or 1))
     return None
 
 
@@ -203,7 +265,10 @@ def _by_variables_alone(env: Mapping[str, str], lineage: Sequence[Process]) -> L
     mpiexec = _by_mpiexec(env)
     srun = _by_srun(env)
     if srun is None:
-        return mpiexec or _by_pmi(env)
+        # Those others set `PMI_SIZE` too, but only Hydra counts the ranks of a host.
+        is_certain = "MPI_LOCALNRANKS" in env or "OMPI_COMM_WORLD_SIZE" in env
+        another = None if is_certain and mpiexec else _by_another(env, lineage)
+        return another or mpiexec or _by_pmi(env)
     if mpiexec is not None:
         if mpiexec.size == 1 and srun.size != 1 and not _was_typed(env, lineage):
             raise _cannot_tell(srun, "the only rank of an mpiexec")
@@ -230,7 +295,7 @@ def _from_slurm_task(env: Mapping[str, str], lineage: Sequence[Process]) -> Sequ
         return []
     pids = [process.pid for process in lineage]
     # A process that was detached, as by tmux or setsid, no longer descends from the task.
-    found = lineage[pids.index(pid) :] if pid in pids else _lineage(pid)
+    found = lineage[pids.index(pid) :] if pid in pids else lineage_of(pid)
     # On another host, or in a container, that number may belong to an unrelated process.
     return found if found and (pid == pids[0] or _is_of_this_task(found[0], env)) else []
 
@@ -257,7 +322,7 @@ def _is_batch_script(env: Mapping[str, str], from_task: Sequence[Process]) -> bo
 def _was_typed(env: Mapping[str, str], processes: Sequence[Process]) -> bool:
     """Only the first task of `srun --pty bash` reads commands. The others end at once."""
     return _has_the_pty(env) and any(
-        process.has_terminal and _is_of_this_task(process, env) and _is_prompt(process.command)
+        process.has_terminal and _is_of_this_task(process, env) and is_prompt(process.command)
         for process in processes
     )
 
@@ -267,38 +332,9 @@ def _has_the_pty(env: Mapping[str, str]) -> bool:
     return "SLURM_PTY_PORT" in env and not _number(env, "SLURM_PROCID")
 
 
-def _is_prompt(command: Sequence[str]) -> bool:
-    """Whether this is a shell or a Python that was given neither a script nor a command."""
-    # A login shell's name begins with a dash.
-    if not command or not _INTERPRETER.fullmatch(os.path.basename(command[0]).lstrip("-")):
-        return False
-    for at, word in enumerate(command[1:], 1):
-        if not word.startswith("-") and command[at - 1] not in _OPTIONS_WITH_A_VALUE:
-            # IPython is itself a script that is given to Python.
-            is_ipython = os.path.basename(word).lower().startswith("ipython")
-            return is_ipython and _is_prompt([word.lower(), *command[at + 1 :]])
-        if "python" in command[0] and re.fullmatch(r"-[a-zA-Z]*?[cm].+", word):
-            return False  # Python also takes `-mmodule` as one word.
-    return True
-
-
 def _step_named_by(env: Mapping[str, str], variable: str) -> tuple[str, str] | None:
     name = _STEP_NAME.fullmatch(env.get(variable, ""))
     return (name[1], name[2]) if name else None
-
-
-def _lineage(pid: int) -> list[Process]:
-    found = []
-    with suppress(psutil.Error, OSError):
-        process: psutil.Process | None = psutil.Process(pid)
-        while process is not None:
-            seen = process.as_dict(["name", "cmdline", "environ", "terminal"])
-            name = seen["name"] or ""
-            command = seen["cmdline"] or ()
-            env = seen["environ"] or {}
-            found.append(Process(process.pid, name, command, env, bool(seen["terminal"])))
-            process = process.parent()
-    return found
 
 
 def _number(env: Mapping[str, str], name: str) -> int | None:

@@ -1,8 +1,9 @@
 import os
+import re
 
 import pytest
 
-from tests.launching import is_open_mpi, launch, mpi_vendor
+from tests.launching import ROOT, Launch, is_open_mpi, launch, mpi_vendor
 from tests.mpi.test_stopping import PROGRAMS, run
 
 pytestmark = [pytest.mark.mpi, pytest.mark.every_mpi]
@@ -98,3 +99,19 @@ def test_a_value_of_many_chunks():
 @pytest.mark.skipif("AIOMPQ_TEST_HUGE" not in os.environ, reason="needs 12 GiB: AIOMPQ_TEST_HUGE=1")
 def test_a_value_over_2_gib():
     assert printed("huge", int(2.1 * 2**30), 0) == ["True True"]
+
+
+@pytest.mark.parametrize("kept", [[], ["PALS_RANKID=0", "PALS_APID=1"]])
+def test_a_cleaned_environment_is_an_error_and_not_three_runs(kept):
+    wrapper = ["env", "-i", f"PYTHONPATH={ROOT}", *kept]
+    with Launch(3, *PROGRAMS, "count_workers", wrapper=wrapper) as running:
+        outcome = running.finish()
+    assert (outcome.status != 0, outcome.out) == (True, "")
+    assert re.search("LaunchError: .*(Hydra|Open MPI).*have been removed", outcome.err)
+
+
+def test_a_job_may_start_a_program_of_its_own_with_a_clean_environment():
+    inner = "import aiompq; print(aiompq.run(lambda boss: boss.map(abs, [-1])))"
+    job = f"aiompq.Job(subprocess.check_output, [sys.executable, '-c', {inner!r}], env={{}})"
+    outer = f"import aiompq, subprocess, sys; print(aiompq.run(lambda boss: boss.call({job})))"
+    assert "b'[1]\\n'" in launch(2, "-c", outer).out

@@ -3,7 +3,8 @@ import os
 import pytest
 
 from aiompq import LaunchError
-from aiompq._entry.launch import Process, detect_launch, forget_earlier_launches, mark_as_rank
+from aiompq._entry.launch import detect_launch, forget_earlier_launches, mark_as_rank
+from aiompq._entry.lineage import Process
 
 BATCH = {"SLURM_JOB_ID": "7", "SLURM_NTASKS": "8", "SLURM_PROCID": "0"}
 STEP = BATCH | {"SLURM_STEP_ID": "0", "SLURM_STEP_NUM_TASKS": "8"}
@@ -173,3 +174,68 @@ def test_only_the_steps_own_plugin_is_left_for_mpi(own, inherited):
     env = STEP | inherited | kept
     forget_earlier_launches(env)
     assert {name: value for name, value in env.items() if name.startswith("PMI")} == kept
+
+
+# These environments and trees are made up, from the launchers' manuals.
+OTHERS = [
+    ("palsd", {"PALS_RANKID": "2", "PALS_APID": "1"}, "PALS", None),
+    ("palsd", {"PALS_RANKID": "0", "PMI_RANK": "0", "PMI_SIZE": "3"}, "PALS", None),
+    ("apshepherd", {"ALPS_APP_PE": "2"}, "aprun", None),
+    ("jsmd", {"JSM_NAMESPACE_RANK": "2", "JSM_NAMESPACE_SIZE": "3"}, "jsrun", 3),
+    ("flux-shell", {"FLUX_TASK_RANK": "2", "FLUX_JOB_SIZE": "3", "PMI_SIZE": "3"}, "Flux", 3),
+]
+
+
+@pytest.mark.parametrize(("starter", "env", "launcher", "size"), OTHERS)
+def test_other_launchers(starter, env, launcher, size):
+    under_slurm = TASK | env
+    for launch in (
+        detect_launch(env, tree(env, PROGRAM)),
+        detect_launch(env, tree(env, "pbs_mom", "bash script", starter, PROGRAM)),
+        detect_launch(under_slurm, tree(TASK, "flux-broker", starter, PROGRAM, step="0")),
+    ):
+        assert launcher in launch.launcher
+        assert (launch.size, launch.at_least) == (size, 3)
+
+
+@pytest.mark.parametrize("env", [env for _, env, _, _ in OTHERS if "PMI_SIZE" not in env])
+def test_their_variables_may_be_inherited(env):
+    assert detect_launch(env, tree(env, "pbs_mom", "bash script", PROGRAM)) is None
+    assert detect_launch(env | TASK, tree(env | TASK, SCRIPT, PROGRAM, step="batch")) is None
+    assert detect_launch(env | TASK, tree(env | TASK, PROGRAM, step="0")).by_srun
+    assert "Hydra" in detect_launch(env | HYDRA, tree(env, "hydra_pmi_proxy", PROGRAM)).launcher
+
+
+def cleaned(lineage):
+    return [Process(999, "python", PROGRAM.split()), *lineage]
+
+
+@pytest.mark.parametrize(
+    ("above", "launcher"),
+    [
+        (tree({}, "hydra_pmi_proxy"), "Hydra"),
+        (tree({}, "prterun", "bash wrapper.sh"), "Open MPI"),
+        (tree({}, "palsd"), "PALS"),
+        (tree({}, step="0"), "srun"),
+        (tree(TASK, "apptainer exec --cleanenv image"), "srun"),
+    ],
+)
+def test_a_launcher_whose_variables_were_removed_is_an_error(above, launcher):
+    with pytest.raises(LaunchError, match=f"{launcher}.*have been removed"):
+        detect_launch({}, cleaned(above))
+    assert detect_launch({"AIOMPQ_ALONE": "1"}, cleaned(above)) is None
+
+
+@pytest.mark.parametrize(
+    "above",
+    [
+        tree({}, step="batch"),
+        tree(TASK, SCRIPT, step="batch"),
+        tree(PTY, "bash", step="0", terminal=True),
+        tree(TASK | {"SLURM_STEP_NUM_TASKS": "1"}, "apptainer exec --cleanenv image", step="0"),
+        tree(TASK, "flux-broker", "bash script", step="0")[1:],
+        tree({}, "palsd", "sshd", "bash script"),
+    ],
+)
+def test_a_clean_environment_is_otherwise_no_launch(above):
+    assert detect_launch({}, cleaned(above)) is None
