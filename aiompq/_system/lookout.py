@@ -141,8 +141,9 @@ def _start_step(ranks: Sequence[Watched]) -> subprocess.Popen[bytes]:
         *("bash", "-c", _WATCH_SCRIPT, "aiompq-lookout"),
         *(f"{each.rank},{each.host_name},{each.pid_namespace},{each.pid}" for each in ranks),
     ]
-    # srun would take this step's variables for its own options.
-    kept = {k: v for k, v in env.items() if not k.startswith("SLURM_") or "CONF" in k}
+    # srun would take these for its own options. By `SRUN_OUTPUT` it would empty the job's log.
+    of_slurm = "SLURM_", "SRUN_"
+    kept = {k: v for k, v in env.items() if not k.startswith(of_slurm) or "CONF" in k}
     null = subprocess.DEVNULL
     step = subprocess.Popen(command, 0, stdin=null, stdout=subprocess.PIPE, stderr=null, env=kept)
     assert step.stdout is not None

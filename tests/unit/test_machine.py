@@ -1,6 +1,7 @@
 import math
+import os
 
-from aiompq._system import machine
+from aiompq._system import lookout, machine
 from aiompq._system.lookout import Watched, whom_to_watch
 from aiompq._system.machine import Machine, divide_cores
 
@@ -30,3 +31,17 @@ def test_every_host_is_watched_from_another():
         for rank in own
     ]
     assert watched == [[0, 1, 2, 4], [0, 1], [2, 3, 0], [2, 3], [4]]
+
+
+def test_the_lookouts_step_takes_no_option_from_the_jobs_environment(monkeypatch, tmp_path):
+    (srun := tmp_path / "srun").write_text("#!/bin/sh\nenv\n")
+    srun.chmod(0o700)
+    monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
+    for name in ("SRUN_OUTPUT", "SRUN_ERROR", "SLURM_STDOUTMODE", "SLURM_CONF"):
+        monkeypatch.setenv(name, "the job's")
+    with lookout._start_step([]) as step:
+        step.wait()
+        printed = step.stdout.read().decode()
+    assert [line for line in printed.splitlines() if "the job's" in line] == [
+        "SLURM_CONF=the job's"
+    ]
