@@ -187,6 +187,11 @@ def rebuild_job(
     return job
 
 
+def as_template(fn: Callable[..., Any] | Job[Any]) -> Job[Any]:
+    """The job to whose arguments a map adds each row of its input."""
+    return fn if isinstance(fn, Job) else Job(fn)
+
+
 def priority_of(job: object) -> float:
     """Something that is no job counts as 0 here, and is refused when it is queued."""
     return job._options.priority if isinstance(job, Job) else 0

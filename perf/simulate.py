@@ -48,7 +48,7 @@ RANKS_ON_A_HOST = 128
 def calibrate() -> None:
     """The boss's processor time, less its idle polls, with one job a frame and with many."""
     from aiompq._boss.core.poller import Poller
-    from aiompq._boss.jobs.inputs import MapReader
+    from aiompq._boss.jobs.map_inputs import MapReader
 
     busy = [0.0]
 

@@ -10,15 +10,18 @@ from typing import Any, Literal, TypeVar
 
 from anyio.lowlevel import checkpoint_if_cancelled
 
-from .._job import Info, Job, Task, check_key, not_a_job
+from .._job import Info, Job, Task, as_template, check_key, not_a_job
 from .._observers.events import EventStream
 from .._scheduler.work import Backlog
 from .._shared import Shared
 from .census import WorkerInfo
 from .core.group import JobGroup
+from .imap import Values
 from .jobs.calls import AwaitedCall
 from .jobs.collectors import AsTheyFinish, ByRank, InInputOrder
-from .jobs.inputs import InputReader, JobReader, MapReader, length_of
+from .jobs.inputs import InputReader, JobReader
+from .jobs.map_inputs import AnyIterable, MapReader
+from .jobs.ordering import Ordering
 from .journal.of_calls import CallJournal
 from .journal.of_queues import JournalPath, QueueJournal
 from .queue import Queue
@@ -48,19 +51,35 @@ class Boss:
             return collector.results
 
     async def map(
-        self, fn: Callable[..., R], *iterables: Iterable[Any], journal: JournalPath = None
+        self, fn: Callable[..., R] | Job[R], *iterables: AnyIterable, journal: JournalPath = None
     ) -> list[R]:
-        """One value for each input, in input order."""
-        if not iterables:
-            raise TypeError("map needs at least one iterable. Write boss.map(fn, inputs).")
-        # Anything else may fill the same array again for its next item.
-        lasting = "list", "tuple", "range", "ndarray"
-        capture = any(type(iterable).__name__ not in lasting for iterable in iterables)
-        rows = zip(*iterables, strict=False)
-        with closing(self._engine.open_group(collector := InInputOrder())) as group:
-            reader = MapReader(self._engine, group, fn, rows, capture, length_of(iterables))
+        """One value for each input, in input order. The first error is raised at once.
+
+        With a `Job` in place of the function, each input is added to its arguments.
+        """
+        _check_has_input("map", iterables)
+        ordering = Ordering()
+        with closing(self._engine.open_group(InInputOrder(ordering))) as group:
+            reader = MapReader.of_iterables(self._engine, group, as_template(fn), iterables)
             await self._drain(group, reader, journal)
-            return collector.results
+        return list(ordering.due)
+
+    def imap(
+        self,
+        fn: Callable[..., R] | Job[R],
+        *iterables: AnyIterable,
+        buffersize: int | None = None,
+        unordered: bool = False,
+        journal: JournalPath = None,
+    ) -> Values[R]:
+        """As `map`, for `async with`. It gives each value as soon as that is due.
+
+        An error of a job or of the input is raised at its place. At most `buffersize` inputs have
+        been read whose values have not been taken.
+        """
+        self._engine.check_usable()
+        _check_has_input("imap", iterables)
+        return Values(self._services, fn, iterables, buffersize, unordered, journal)
 
     async def call(self, job: Job[R], *, journal: JournalPath = None) -> R:
         """The job's value, once it and all that it submitted have ended.
@@ -90,10 +109,14 @@ class Boss:
         *,
         journal: JournalPath = None,
         rerun_failed: bool = False,
+        buffersize: int | None = None,
     ) -> Queue[Any]:
-        """The streaming form, for `async with`."""
+        """The streaming form, for `async with`.
+
+        The input is read only while fewer than `buffersize` jobs are unfinished or results unread.
+        """
         self._engine.check_usable()
-        return Queue(self._services, jobs, errors, journal, rerun_failed)
+        return Queue(self._services, jobs, errors, journal, rerun_failed, buffersize)
 
     def on(self, task_type: type[Task[Any]]) -> Callable[[Handler], Handler]:
         """Register the handler of a task type and its subclasses, `def` or `async def`."""
@@ -167,6 +190,15 @@ class Boss:
         return self._call_journals[key]
 
     async def _drain(self, group: JobGroup, reader: InputReader, path: JournalPath) -> None:
+        try:
+            await self._run_to_the_end(group, reader, path)
+        finally:
+            group.close()
+            await reader.wait_until_closed()
+
+    async def _run_to_the_end(
+        self, group: JobGroup, reader: InputReader, path: JournalPath
+    ) -> None:
         if path is None:
             reader.start()
             return await group.finish()
@@ -180,3 +212,8 @@ class Boss:
         finally:
             group.close()
             await journal.close(completed=finished, check=finished)
+
+
+def _check_has_input(method: str, iterables: tuple[AnyIterable, ...]) -> None:
+    if not iterables:
+        raise TypeError(f"{method} needs at least one iterable. Write boss.{method}(fn, inputs).")

@@ -16,6 +16,7 @@ from .core.handling import current_handling
 from .jobs.collectors import Stream
 from .jobs.for_each import ForEach
 from .jobs.inputs import JobReader
+from .jobs.ordering import check_buffersize
 from .journal.of_queues import JournalPath, QueueJournal
 from .services import Services
 from .tasks.handlers import Handler, registering
@@ -45,6 +46,7 @@ class Queue(Generic[R]):
         errors: Literal["raise", "collect"],
         journal: JournalPath,
         rerun_failed: bool,
+        buffersize: int | None,
     ) -> None:
         if errors not in ("raise", "collect"):
             raise ValueError(f"errors must be 'raise' or 'collect', not {errors!r}")
@@ -60,7 +62,9 @@ class Queue(Generic[R]):
         self._readers: set[object] = set()
         self._handlers: dict[type, Callable[[Any], Any]] = {}
         self.failures: list[Failure] = []
-        self._stream = Stream(self.failures if errors == "collect" else None)
+        self._stream = Stream(
+            self.failures if errors == "collect" else None, check_buffersize(buffersize)
+        )
 
     async def __aenter__(self) -> Self:
         if self._group is not None:
@@ -85,9 +89,12 @@ class Queue(Generic[R]):
     async def __aexit__(self, error_type: object, *details: object) -> None:
         assert self._group is not None
         self._group.close()
-        if self._journal is not None:
-            completed = self._use is _Use.READ_TO_THE_END
-            await self._journal.close(completed, check=error_type is None)
+        try:
+            if self._journal is not None:
+                completed = self._use is _Use.READ_TO_THE_END
+                await self._journal.close(completed, check=error_type is None)
+        finally:
+            await self._reader.wait_until_closed()
         if error_type is None and self._use is _Use.UNREAD:
             warnings.warn(
                 "this queue was left without being read, so its jobs were withdrawn. Wait for "
@@ -219,6 +226,8 @@ class Queue(Generic[R]):
             self._journal.reader_takes_a_result(self._loop.current_task())
         if was_full and not self._stream.full:
             group.resume(Pause.UNREAD_RESULTS)
+        if self._stream.limits_input:
+            group.read_on()
         return result
 
     def _open_group(self) -> JobGroup:

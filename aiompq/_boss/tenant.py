@@ -17,7 +17,7 @@ from .core.collector import Collector
 from .core.crew import GivenDefinitions
 from .core.group import JobGroup
 from .jobs.calls import Call, Calls
-from .jobs.inputs import MapReader
+from .jobs.map_inputs import MapReader
 from .journal.of_calls import CallJournal
 from .services import Services
 
@@ -79,17 +79,19 @@ class Tenant:
     def start_map(
         self,
         collector: Collector,
-        fn: Callable[..., Any],
+        template: Job[Any],
         rows: list[tuple[Any, ...]],
         is_in_chunks: bool,
     ) -> None:
-        """As in a process pool, only jobs that come in chunks may share a copy of `fn`."""
+        """As in a process pool, only jobs that come in chunks may share a copy of a function."""
         backlog = Backlog(self._number, copies_large_code=not is_in_chunks)
         group = self._engine.open_group(collector, backlog)
-        reader = MapReader(self._engine, group, fn, iter(rows), capture=False, length=len(rows))
-        self._maps[collector] = _Map(group, reader)
         group.at_end(lambda: self._forget_map(collector))
         try:
+            reader = MapReader(
+                self._engine, group, template, iter(rows), capture=False, length=len(rows)
+            )
+            self._maps[collector] = _Map(group, reader)
             reader.start()
         except Exception as error:
             group.fail(error)
@@ -125,4 +127,4 @@ class Tenant:
                 self._services.job_stopper.stop(rank, own, Reason.EXECUTOR_CLOSED)
 
     def _forget_map(self, collector: Collector) -> None:
-        del self._maps[collector]
+        self._maps.pop(collector, None)

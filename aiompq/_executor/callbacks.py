@@ -62,6 +62,10 @@ class CallbackThread:
         self._ident = None  # A later thread may get the same one.
 
 
+class QuickCallback(partial[object]):
+    """It is the library's own and waits for nothing, so it needs no other thread."""
+
+
 class Future(concurrent.futures.Future[T]):
     def __init__(self, callback_thread: CallbackThread | None) -> None:
         """With no `callback_thread`, it calls back as any future does."""
@@ -69,7 +73,7 @@ class Future(concurrent.futures.Future[T]):
         self._callback_thread = callback_thread
 
     def add_done_callback(self, fn: Callable[[Any], object]) -> None:
-        thread = self._callback_thread
+        thread = None if isinstance(fn, QuickCallback) else self._callback_thread
         super().add_done_callback(fn if thread is None else partial(thread.call_back, fn))
 
 

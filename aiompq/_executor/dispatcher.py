@@ -11,6 +11,7 @@ from heapq import heappop, heappush
 from itertools import count
 from typing import Any, NamedTuple, TypeVar
 
+from .._boss.jobs.ordering import Ordering
 from .._boss.tenant import CLOSED_WITH_JOBS, Tenant
 from .._entry.session import Session, on_ranks
 from .._errors import AiompqError
@@ -136,15 +137,19 @@ class Dispatcher:
         return future
 
     def start_map(
-        self, fn: Callable[..., Any], rows: list[tuple[Any, ...]], is_in_chunks: bool
+        self,
+        template: Job[Any],
+        rows: list[tuple[Any, ...]],
+        ordering: Ordering,
+        is_in_chunks: bool,
     ) -> MapResults:
         self._check_not_forked()
-        results = MapResults(rows, self._map_has_news, self._map_ended)
+        results = MapResults(rows, ordering, self._map_has_news, self._map_ended)
         with self._lock:
             self._check_open()
-            change = self._note_submission(fn)
+            change = self._note_submission(template.fn)
             self._maps[results] = None
-            start = partial(self._tenant.start_map, results, fn, rows, is_in_chunks)
+            start = partial(self._tenant.start_map, results, template, rows, is_in_chunks)
             self._errands.append(start)
         self._ring_after(change)
         return results

@@ -13,15 +13,17 @@ from numbers import Integral
 from types import TracebackType
 from typing import Any, ParamSpec, TypeVar, Unpack, overload
 
+from .._boss.jobs.ordering import Ordering, check_buffersize
+from .._boss.journal.identity import job_for_a_row
 from .._entry.initializers import pickle_initializer
 from .._entry.session import ExecutorsWishes, innermost_session, on_ranks
-from .._job import Job, check_function
+from .._job import Job, as_template
 from .._options import OptionArguments
 from .._shared import Shared
 from .._system import system
 from .boss_thread import BossThread
 from .dispatcher import Dispatcher, ExecutorState
-from .maps import read_in_a_window
+from .maps import MapOfFutures
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -84,7 +86,7 @@ class Executor(concurrent.futures.Executor):
 
     def map(
         self,
-        fn: Callable[..., R],
+        fn: Callable[..., R] | Job[R],
         *iterables: Iterable[Any],
         timeout: float | None = None,
         chunksize: int = 1,
@@ -97,7 +99,7 @@ class Executor(concurrent.futures.Executor):
 
     def starmap(
         self,
-        fn: Callable[..., R],
+        fn: Callable[..., R] | Job[R],
         iterable: Iterable[Iterable[Any]],
         timeout: float | None = None,
         chunksize: int = 1,
@@ -105,17 +107,16 @@ class Executor(concurrent.futures.Executor):
         buffersize: int | None = None,
     ) -> Iterator[R]:
         """With `buffersize`, the input is read lazily, and that far ahead of the results."""
-        check_function(fn)
+        template = as_template(fn)
+        ordering = Ordering(not unordered, check_buffersize(buffersize))
         deadline = None if timeout is None else system.clock.now() + timeout
-        if buffersize is not None:
-            futures = (self.submit(fn, *row) for row in iterable)
-            return read_in_a_window(futures, buffersize, unordered, deadline)
+        if buffersize is not None or self._dispatcher.has_a_journal:
+            futures = (self.submit(job_for_a_row(template, tuple(row))) for row in iterable)
+            return MapOfFutures(futures, ordering).read(deadline)
         rows = list(map(tuple, iterable))
-        if self._dispatcher.has_a_journal:
-            futures = (self.submit(fn, *row) for row in rows)
-            return read_in_a_window(futures, len(rows) or 1, unordered, deadline)
-        results = self._dispatcher.start_map(fn, rows, is_in_chunks=chunksize not in (1, None))
-        return results.read(unordered, deadline, partial(self._dispatcher.abandon_map, results))
+        is_in_chunks = chunksize not in (1, None)
+        results = self._dispatcher.start_map(template, rows, ordering, is_in_chunks)
+        return results.read(deadline, partial(self._dispatcher.abandon_map, results))
 
     def share(self, value: R) -> Shared[R]:
         """As `Boss.share`. The value stays until the boss closes, with its last executor."""

@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Future
-from functools import partial
 from itertools import islice
-from queue import Empty, Queue
 from typing import Any
 
 from .._boss.core.collector import Collector
+from .._boss.jobs.ordering import Ordering
 from .._protocol.payload import Value
 from .._scheduler.work import FIRST_SUBMITTED_INDEX, Chunk
 from .._system import system
+from .callbacks import QuickCallback
 from .futures import as_a_pool_would_raise
 
 
@@ -25,6 +24,7 @@ class MapResults(Collector):
     def __init__(
         self,
         rows: list[tuple[Any, ...]],
+        ordering: Ordering,
         on_news: Callable[[], None],
         on_end: Callable[[MapResults], None],
     ) -> None:
@@ -34,8 +34,7 @@ class MapResults(Collector):
         # An argument may own something that its job needs, such as a temporary folder.
         self._rows = rows
         self._changed = system.threads.condition()
-        self._values: OrderedDict[int, Any] = OrderedDict()
-        self._errors: dict[int, BaseException] = {}  # They are those of single inputs.
+        self._ordering = ordering
         self._over = False
         self._error: BaseException | None = None  # It is that of the whole map.
 
@@ -46,14 +45,14 @@ class MapResults(Collector):
     def deliver(self, index: int, results: list[Any], encoded: list[Value]) -> None:
         if index < FIRST_SUBMITTED_INDEX:
             with self._changed:
-                self._values.update(enumerate(results, index))
+                self._ordering.put(index, results)
                 self._changed.notify_all()
             self._on_news()
 
     def absorb(self, chunk: Chunk, error: Exception, rank: int) -> bool:
         if is_input := chunk.index < FIRST_SUBMITTED_INDEX:
             with self._changed:
-                self._errors[chunk.index] = as_a_pool_would_raise(error)
+                self._ordering.put_error(chunk.index, as_a_pool_would_raise(error))
                 self._changed.notify_all()
         return is_input
 
@@ -65,75 +64,79 @@ class MapResults(Collector):
             self._changed.notify_all()
         self._on_end(self)
 
-    def read(
-        self, unordered: bool, deadline: float | None, abandon: Callable[[], None]
-    ) -> Iterator[Any]:
-        values = self._values
-        errors = self._errors
+    def read(self, deadline: float | None, abandon: Callable[[], None]) -> Iterator[Any]:
+        ordering = self._ordering
         try:
             for index in range(self._count):
-                if not (values if unordered else index in values):
-                    self._wait(partial(self._has, None if unordered else index), deadline)
-                    if not (values if unordered else index in values):
-                        failed = min(errors, default=0) if unordered else index
-                        raise errors.get(failed) or self._error or CancelledError()
-                if index == self._count - 1:
-                    # The last value waits for all that the jobs have submitted.
-                    self._wait(lambda: False, deadline)
-                    if self._error is not None:
-                        raise self._error
-                yield values.popitem(last=False)[1] if unordered else values.pop(index)
+                if not ordering.due:
+                    _wait(self._changed, lambda: self._over or bool(ordering.due), deadline)
+                    if not ordering.due:
+                        raise self._error or CancelledError()
+                if index < self._count - 1:
+                    yield ordering.take()
+                else:
+                    yield self._take_the_last(deadline)
         finally:
             if not self._over:
                 abandon()
 
-    def _has(self, index: int | None) -> bool:
-        if index is None:
-            return bool(self._values or self._errors)
-        return index in self._values or index in self._errors
-
-    def _wait(self, arrived: Callable[[], bool], deadline: float | None) -> None:
-        with self._changed:
-            timeout = None if deadline is None else deadline - system.clock.now()
-            if not self._changed.wait_for(lambda: self._over or arrived(), timeout):
-                raise TimeoutError
+    def _take_the_last(self, deadline: float | None) -> Any:
+        """It waits for all that the jobs have submitted."""
+        value = self._ordering.take()
+        _wait(self._changed, lambda: self._over, deadline)
+        if self._error is not None:
+            raise self._error
+        return value
 
 
-def read_in_a_window(
-    futures: Iterator[Future[Any]], size: int, unordered: bool, deadline: float | None
-) -> Iterator[Any]:
-    """Each future is made as it is taken from `futures`, and `size` of them are out at a time."""
-    if not isinstance(size, int):
-        raise TypeError("buffersize must be an integer or None")
-    if size < 1:
-        raise ValueError("buffersize must be None or > 0")
-    out: dict[Future[Any], None] = {}
-    turns: Queue[Future[Any]] = system.threads.queue()
+class MapOfFutures:
+    """Its input is read by the thread that takes its values, and each row becomes a future."""
 
-    def take(count: int) -> None:
-        for future in islice(futures, count):
-            out[future] = None
-            if unordered:
-                future.add_done_callback(turns.put)
-            else:
-                turns.put(future)
+    def __init__(self, futures: Iterator[Future[Any]], ordering: Ordering) -> None:
+        """Each future is made as it is taken from `futures`."""
+        self._futures = futures
+        self._ordering = ordering
+        self._changed = system.threads.condition()
+        self._unfinished: dict[int, Future[Any]] = {}
+        self._inputs_read = 0
+        self._read_ahead()
 
-    def time_left() -> float | None:
-        return None if deadline is None else max(deadline - system.clock.now(), 0)
-
-    def results() -> Iterator[Any]:
+    def read(self, deadline: float | None) -> Iterator[Any]:
+        ordering = self._ordering
         try:
-            while out:
-                future = turns.get(timeout=time_left())
-                value = system.threads.result_of(future, time_left())
-                del out[future]
-                take(1)
+            while ordering.taken < self._inputs_read:
+                _wait(self._changed, lambda: bool(ordering.due), deadline)
+                value = ordering.take()
+                self._read_ahead()
                 yield value
-        except Empty:
-            raise TimeoutError from None
         finally:
-            for future in out:
+            with self._changed:
+                unfinished = list(self._unfinished.values())
+            for future in unfinished:
                 future.cancel()
 
-    take(size)
-    return results()
+    def _read_ahead(self) -> None:
+        room = self._ordering.room(self._inputs_read)
+        for future in islice(self._futures, room if isinstance(room, int) else None):
+            with self._changed:
+                self._unfinished[self._inputs_read] = future
+            future.add_done_callback(QuickCallback(self._put, self._inputs_read))
+            self._inputs_read += 1
+
+    def _put(self, index: int, future: Future[Any]) -> None:
+        error = CancelledError() if future.cancelled() else future.exception()
+        values = [] if error is not None else [future.result()]
+        with self._changed:
+            del self._unfinished[index]
+            if error is None:
+                self._ordering.put(index, values)
+            else:
+                self._ordering.put_error(index, error)
+            self._changed.notify_all()
+
+
+def _wait(changed: Any, is_ready: Callable[[], bool], deadline: float | None) -> None:
+    with changed:
+        timeout = None if deadline is None else deadline - system.clock.now()
+        if not changed.wait_for(is_ready, timeout):
+            raise TimeoutError

@@ -300,16 +300,29 @@ class Scheduler:
         if chunk is None:
             return None
         target = self._single_out(chunk, job)
-        self._withdraw(target)
+        self.withdraw_chunk(target)
         return target
+
+    def withdraw_chunk(self, chunk: Chunk) -> None:
+        self._strike_from_lane(chunk)
+        if chunk.place is HELD:
+            _move(chunk, ABANDONED)
+            self.withdrawals.setdefault(chunk.rank, []).append(chunk.tickets)
+        elif chunk.place is WAITING:
+            _move(chunk, WITHDRAWN)
+            self._count_waiting(chunk, -1)
+            _backlog_of(chunk).discount(chunk)
+        else:
+            self._end_wait_outside_backlog(chunk)
+            _move(chunk, WITHDRAWN)
 
     def withdraw_all(self, lane: Lane) -> None:
         for chunk in list(lane.chunks.values()):
-            self._withdraw(chunk)
+            self.withdraw_chunk(chunk)
 
     def drop(self, chunk: Chunk) -> None:
         """A waiting chunk is at or below its lane's floor."""
-        self._withdraw(chunk)
+        self.withdraw_chunk(chunk)
         self.dropped.append(chunk)
 
     def take_dropped(self) -> list[Chunk]:
@@ -585,19 +598,6 @@ class Scheduler:
     def _finish(self, chunk: Chunk) -> None:
         self._strike_from_lane(chunk)
         _move(chunk, FINISHED)
-
-    def _withdraw(self, chunk: Chunk) -> None:
-        self._strike_from_lane(chunk)
-        if chunk.place is HELD:
-            _move(chunk, ABANDONED)
-            self.withdrawals.setdefault(chunk.rank, []).append(chunk.tickets)
-        elif chunk.place is WAITING:
-            _move(chunk, WITHDRAWN)
-            self._count_waiting(chunk, -1)
-            _backlog_of(chunk).discount(chunk)
-        else:
-            self._end_wait_outside_backlog(chunk)
-            _move(chunk, WITHDRAWN)
 
     def _single_out(self, chunk: Chunk, job: int) -> Chunk:
         """Cut a chunk where it is, so that `job` is a chunk of its own."""

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING, Any
 
 from ..._protocol.payload import Value
-from ..._scheduler.work import Chunk
+from ..._scheduler.work import Chunk, Lane
 
 if TYPE_CHECKING:
     from .group import JobGroup
@@ -19,6 +20,7 @@ class Collector:
     keeps_failures = False
     # No coroutine waits for the group, which closes as soon as it is quiet or has failed.
     unattended = False
+    limits_input = False  # Its `room` may grow whenever a job ends.
 
     def deliver(self, index: int, results: list[Any], encoded: list[Value]) -> None:
         """These are the results of the jobs from this index on."""
@@ -28,12 +30,20 @@ class Collector:
         """Returns whether the group may go on, although this one job has failed."""
         return False
 
+    def absorb_input_error(self, index: int, error: Exception) -> bool:
+        """As `absorb`, for an error that reading the input of this index has raised."""
+        return False
+
+    def room(self, lane: Lane, inputs_read: int) -> float:
+        """How many more inputs may be read now."""
+        return math.inf
+
     def separate(self, index: int) -> Collector | None:
         """This job is about to submit or tell. If it needs its own group, return a collector."""
         return None
 
     def moved_to(self, group: JobGroup) -> None:
-        """Tells a collector from `separate` of that group."""
+        """Tells a collector of its group, if it needs to know that."""
 
     def ended(self, error: BaseException | None) -> None:
         """It is called once, if the collector is `unattended`."""

@@ -33,7 +33,7 @@ from ..._observers.base import Observer
 from ..._protocol.messages import NO_HISTORY, Effects, History, ShedPoint
 from ..._protocol.payload import Value
 from ..._scheduler.scheduler import Scheduler
-from ..._scheduler.work import Chunk, Lane
+from ..._scheduler.work import FIRST_SUBMITTED_INDEX, Chunk, Lane
 from ..._states import Transitions
 from .collector import Collector
 from .handling import current_handling
@@ -92,6 +92,8 @@ class Input(Protocol):
 
     def read_on(self) -> None:
         """The lane may have room for more jobs."""
+
+    def stop(self) -> None: ...
 
 
 @dataclass(slots=True)
@@ -203,12 +205,15 @@ class JobGroup:
         self.collector.deliver(index, results, encoded)
         if self.collector.full:
             self.pause(Pause.UNREAD_RESULTS)
+        elif self.collector.limits_input:
+            self.read_on()
         has_news_for_a_reader = self._changed is not None and self.collector.unread
         if has_news_for_a_reader or not (self.lane.unfinished or self._holds):
             self.notify()
 
     def hand_over_failure(self, chunk: Chunk, error: Exception, rank: int) -> None:
         if self.collector.absorb(chunk, error, rank):
+            self.read_on()
             self.notify()
         else:
             self.fail(error)
@@ -291,6 +296,15 @@ class JobGroup:
             self.made_room()
             self.notify()
         return chunk
+
+    def withdraw_inputs_after(self, index: int) -> None:
+        """A journal keeps them as unfinished."""
+        if self.journal is not None:
+            self.journal.abandoned()
+        for chunk in list(self.lane.chunks.values()):
+            if index < chunk.index < FIRST_SUBMITTED_INDEX:
+                self._scheduler.withdraw_chunk(chunk)
+        self._loop.wake_poller()
 
     def withdraw_all(self) -> None:
         self._scheduler.withdraw_all(self.lane)

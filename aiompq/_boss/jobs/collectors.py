@@ -1,7 +1,8 @@
-"""What `map`, `run_jobs`, `broadcast` and a queue each do with their results."""
+"""What `map`, `imap`, `run_jobs`, `broadcast` and a queue each do with their results."""
 
 from __future__ import annotations
 
+import math
 from collections import deque
 from collections.abc import Container
 from typing import Any
@@ -10,23 +11,113 @@ from ..._job import Failure
 from ..._pool_errors import WorkerLostError
 from ..._protocol.calls import load_job
 from ..._protocol.payload import Value, weigh
-from ..._scheduler.work import FIRST_SUBMITTED_INDEX, Chunk
+from ..._scheduler.scheduler import Scheduler
+from ..._scheduler.work import FIRST_SUBMITTED_INDEX, Chunk, Lane
 from ..core.collector import Collector
+from ..core.group import JobGroup
+from .ordering import Ordering
 
 BUFFERED_RESULTS = 1024
 BUFFERED_BYTES = 64 * 1024 * 1024
+# A stage with no `buffersize` may always read so many inputs ahead.
+_LEAST_FOR_EACH_WORKER = 4
 
 
 class InInputOrder(Collector):
     """Keeps the inputs' values, and not those of the jobs that they submit."""
 
-    def __init__(self) -> None:
-        self.results: list[Any] = []
+    def __init__(self, ordering: Ordering) -> None:
+        self.ordering = ordering
 
     def deliver(self, index: int, results: list[Any], encoded: list[Value]) -> None:
         if index < FIRST_SUBMITTED_INDEX:
-            self.results += [None] * (index - len(self.results))
-            self.results[index : index + len(results)] = results
+            self.ordering.put(index, results)
+
+
+class StagesValues(InInputOrder):
+    """Buffers the values of an `imap`. An input's error waits for its place among them.
+
+    Values that are not due yet never pause the jobs, because the one before them may still have to
+    start. So they are bounded by how far the input is read.
+    """
+
+    limits_input = True
+
+    def __init__(
+        self, ordering: Ordering, buffersize: int | None, function: str, scheduler: Scheduler
+    ) -> None:
+        super().__init__(ordering)
+        self._function = function
+        self._is_sized_by_the_program = buffersize is not None
+        self._most_due = buffersize or BUFFERED_RESULTS
+        self._scheduler = scheduler
+        self._delivered = 0
+        self._bytes = 0  # They are about those of the values that have not been taken.
+        self._bytes_each = 0.0
+        self._inputs_read = 0  # It is known once reading has raised the `input_error`.
+        self.input_error: Exception | None = None
+
+    @property
+    def unread(self) -> int:  # type: ignore[override]
+        return len(self.ordering.due)
+
+    def moved_to(self, group: JobGroup) -> None:
+        self._group = group
+
+    def deliver(self, index: int, results: list[Any], encoded: list[Value]) -> None:
+        if index >= FIRST_SUBMITTED_INDEX:
+            return
+        self.ordering.put(index, results)
+        size = weigh(encoded)
+        self._delivered += len(results)
+        self._bytes += size
+        # A few small values must not make it forget that others are large.
+        self._bytes_each = max(size / len(results), self._bytes_each * 0.9)
+        self.full = self.full or self._is_over(1)
+
+    def absorb(self, chunk: Chunk, error: Exception, rank: int) -> bool:
+        if chunk.index >= FIRST_SUBMITTED_INDEX:
+            return False
+        self.ordering.put_error(chunk.index, error)
+        if self._group.input is not None:
+            self._group.input.stop()
+        self._group.withdraw_inputs_after(chunk.index if self.ordering.is_ordered else -1)
+        return True
+
+    def absorb_input_error(self, index: int, error: Exception) -> bool:
+        self.input_error = error
+        self._inputs_read = index
+        return True
+
+    def has_only_an_error_left(self) -> bool:
+        return self.input_error is not None and self.ordering.taken == self._inputs_read
+
+    def room(self, lane: Lane, inputs_read: int) -> float:
+        if self._is_sized_by_the_program:
+            return self.ordering.room(inputs_read)
+        workers = len(self._scheduler.workers)
+        # It begins small, because the size of the values is not known yet.
+        fitting = min(self._delivered, BUFFERED_BYTES // (self._bytes_each + 1))
+        window = min(fitting, BUFFERED_RESULTS + self._jobs_under_way())
+        return window + _LEAST_FOR_EACH_WORKER * (workers or 1) - inputs_read + self.ordering.taken
+
+    def take(self) -> Any:
+        value = self.ordering.take()
+        self._bytes -= self._bytes // (self._delivered - self.ordering.taken + 1)
+        if self.full:
+            # Resuming at every value would cost a plan for each, but the program may want that.
+            self.full = self._is_over(1 if self._is_sized_by_the_program else 0.5)
+        return value
+
+    def _jobs_under_way(self) -> int:
+        """That is what keeps the workers busy, with batches as large as this function's."""
+        batch = self._scheduler.sizer.jobs_per_batch(self._function)
+        return _LEAST_FOR_EACH_WORKER * len(self._scheduler.workers) * batch
+
+    def _is_over(self, part: float) -> bool:
+        due = len(self.ordering.due)
+        has_many_bytes = self._bytes >= part * BUFFERED_BYTES and not self._is_sized_by_the_program
+        return due > 0 and (due >= part * self._most_due or has_many_bytes)
 
 
 class AsTheyFinish(Collector):
@@ -61,7 +152,9 @@ class ByRank(Collector):
 class Stream(Collector):
     """Buffers the results that are not None. `failures` is None unless they are collected."""
 
-    def __init__(self, failures: list[Failure] | None) -> None:
+    def __init__(self, failures: list[Failure] | None, buffersize: int | None) -> None:
+        self._buffersize = buffersize or math.inf
+        self.limits_input = buffersize is not None
         self.buffer: deque[Any] = deque()
         self.failures = failures
         self.keeps_failures = failures is not None
@@ -84,6 +177,9 @@ class Stream(Collector):
             job = load_job(chunk.function, chunk.code, chunk.items[0], chunk.options)
             self.failures.append(Failure(job, error, rank))
         return self.keeps_failures
+
+    def room(self, lane: Lane, inputs_read: int) -> float:
+        return self._buffersize - lane.unfinished - len(self.buffer)
 
     def note_reader_waits(self, waits: bool) -> None:
         self._reader_waits = waits

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import AsyncGenerator, AsyncIterable, Callable, Iterable, Iterator, Sized
+import asyncio
+import logging
+import math
+from collections.abc import AsyncGenerator, AsyncIterable, Callable, Iterable, Sized
 from itertools import islice
 from operator import length_hint
 from typing import Any, Protocol, cast
@@ -10,15 +13,15 @@ from typing import Any, Protocol, cast
 import anyio
 
 from ..._errors import AiompqError, SerializationError
-from ..._job import DEFAULT_OPTIONS, Failure, Job, check_function, priority_of
-from ..._protocol.calls import dump_arguments, dump_function
+from ..._job import Failure, Job, priority_of
 from ..._protocol.messages import BOSS, LARGEST_CHUNK
-from ..._protocol.payload import captured, weigh
 from ..._scheduler.sizing import BATCH_BYTES
 from ..._scheduler.work import Chunk
 from ..._system import system
 from ..core.engine import Engine
 from ..core.group import JobGroup
+
+_log = logging.getLogger("aiompq")
 
 _LEAST_AHEAD = 1024
 _MOST_BYTES_AHEAD = 16 * 1024 * 1024
@@ -41,6 +44,13 @@ class Intake(Protocol):
     def input_ended(self) -> None: ...
 
 
+class Stoppable:
+    """It is a source that has jobs of its own, which are in vain once its reader has given up."""
+
+    def _stop_for_its_reader(self) -> None:
+        raise NotImplementedError
+
+
 class InputReader:
     is_async = False
 
@@ -53,11 +63,19 @@ class InputReader:
         self._intake: Intake | None = None
         self._function = ""
         self._index = 0
+        self._reading_task: object = None  # There is one while an async source is being read.
+        self._has_closed = anyio.Event()
+        self._has_read_all = False
         self.stopped = False
 
     @property
     def unread(self) -> int | None:
         return None if self._length is None else max(self._length - self._index, 0)
+
+    @property
+    def may_change(self) -> bool:
+        """Whether a resume may leave out old inputs."""
+        return False
 
     def start(self, intake: Intake | None = None) -> None:
         self._intake = intake
@@ -68,14 +86,43 @@ class InputReader:
     def stop(self) -> None:
         if not self.stopped:
             self.stopped = True
-            self._scope.cancel()
+            self._cancel_the_reading()
+            for source in () if self._has_read_all else self._async_sources():
+                if isinstance(source, Stoppable):
+                    source._stop_for_its_reader()
             self._group.end_input()
+            # A reader may be waiting for the value before an error, with no job left to end.
+            self._group.notify()
+
+    async def wait_until_closed(self) -> None:
+        """An async source may need what the program is about to close, such as a database."""
+        if self.is_async and self.stopped and self._engine.loop.has_poller:
+            with anyio.move_on_after(2 * self._engine.options.grace, shield=True):
+                await self._has_closed.wait()
+
+    @property
+    def is_held_back(self) -> bool:
+        """Only a further value could make room for more input."""
+        collector = self._group.collector
+        return collector.room(self._group.lane, self._index) < 1 and not collector.unread
+
+    def _cancel_the_reading(self) -> None:
+        """asyncio's own cancellation comes only once, so that a source's clean-up may await."""
+        task = self._reading_task
+        if isinstance(task, asyncio.Task) and task is not self._engine.loop.current_task():
+            self._scope.deadline = anyio.current_time() + self._engine.options.grace
+            task.cancel()
+        else:
+            self._scope.cancel()
 
     def read_on(self) -> None:
         if self._room is not None and self._has_room():
             self._room.set()
             self._room = None
             self._engine.loop.note_woken_task()
+
+    def _async_sources(self) -> Iterable[object]:
+        return ()
 
     def _read(self, count: int) -> bool:
         """Queue up to `count` inputs. Returns whether there may be more."""
@@ -89,7 +136,7 @@ class InputReader:
             await self._wait_for_room()
             began = system.clock.now()
             weight_before = lane.weight
-            has_more = self._read(min(step, self._ahead()))
+            has_more = self._read(int(min(step, self._ahead(), self._collectors_room())))
             was_quick = system.clock.now() - began < _STEP_SECONDS
             was_small = lane.weight - weight_before < _STEP_BYTES
             step = min(2 * step, LARGEST_CHUNK) if was_quick and was_small else max(step // 2, 1)
@@ -97,17 +144,42 @@ class InputReader:
     async def _run(self) -> None:
         with self._scope:
             try:
-                if not self.stopped:
-                    await self._read_all()
-                if self._intake and not self.stopped:
-                    self._intake.input_ended()
+                await self._read_and_close()
             except anyio.get_cancelled_exc_class():
-                if self.stopped:
+                if self._scope.cancel_called:
                     raise
-                self._group.fail(AiompqError("the queue's input was cancelled"))
+                self._on_error(AiompqError("the input was cancelled"), is_worth_a_log=False)
             except Exception as error:
-                self._group.fail(error)
+                self._on_error(error, is_worth_a_log=True)
         self.stop()
+        self._has_closed.set()
+
+    async def _read_and_close(self) -> None:
+        self._reading_task = self._engine.loop.current_task() if self.is_async else None
+        try:
+            if not self.stopped:
+                await self._read_all()
+            self._has_read_all = not self.stopped
+        finally:
+            self._reading_task = None
+            for source in self._async_sources():
+                if isinstance(source, AsyncGenerator):
+                    with anyio.move_on_after(self._engine.options.grace, shield=True):
+                        await source.aclose()
+        if self._intake and not self.stopped:
+            self._intake.input_ended()
+
+    def _on_error(self, error: Exception, is_worth_a_log: bool) -> None:
+        if not self.stopped:
+            if not self._group.collector.absorb_input_error(self._index, error):
+                self._group.fail(error)
+        elif is_worth_a_log and self.is_async:
+            _log.error("aiompq: an input has raised an error while it was closed", exc_info=error)
+
+    def _collectors_room(self) -> float:
+        if self._intake and self._intake.behind:
+            return math.inf
+        return self._group.collector.room(self._group.lane, self._index)
 
     def _ahead(self) -> int:
         scheduler = self._engine.scheduler
@@ -117,13 +189,16 @@ class InputReader:
     def _has_room(self) -> bool:
         lane = self._group.lane
         if self._intake and self._intake.behind:
-            return True
-        if lane.backlog.pauses:
+            # The input that the journal waits for may never come.
+            return not self.may_change or self._group.collector.room(lane, self._index) >= 1
+        if lane.backlog.pauses or self._group.collector.room(lane, self._index) < 1:
             return False
         is_short = lane.waiting < self._ahead() and lane.weight < _MOST_BYTES_AHEAD
         return is_short or not lane.waiting
 
     async def _wait_for_room(self) -> None:
+        if self.stopped:
+            self._scope.cancel()  # A source may have swallowed the first cancellation.
         if self._engine.loop.starved or self.stopped:
             await self._engine.loop.breathe()
         while not self._has_room():
@@ -171,14 +246,13 @@ class JobReader(InputReader):
     async def _read_all(self) -> None:
         if not self.is_async:
             return await super()._read_all()
-        try:
-            async for job in self._source:
-                self._take([job])
-                await self._wait_for_room()
-        finally:
-            if isinstance(self._source, AsyncGenerator):
-                with anyio.move_on_after(self._engine.options.grace, shield=True):
-                    await self._source.aclose()
+        await self._wait_for_room()
+        async for job in self._source:
+            self._take([job])
+            await self._wait_for_room()
+
+    def _async_sources(self) -> Iterable[object]:
+        return [self._source] if self.is_async else []
 
     def _read(self, count: int) -> bool:
         taken = self._take(islice(self._jobs, count))
@@ -213,47 +287,6 @@ class JobReader(InputReader):
         finally:
             if joined is not None:
                 self._add(joined, [])
-
-
-class MapReader(InputReader):
-    """Makes no job objects: the arguments that are read in one go become one chunk."""
-
-    def __init__(
-        self,
-        engine: Engine,
-        group: JobGroup,
-        fn: Callable[..., Any],
-        rows: Iterator[tuple[Any, ...]],
-        capture: bool,
-        length: int | None,
-    ) -> None:
-        super().__init__(engine, group, length)
-        check_function(fn)
-        self._fn = fn
-        self._rows = rows
-        self._capture = capture
-
-    def start(self, intake: Intake | None = None) -> None:
-        # Both are taken at one moment, because the program may change what the function carries.
-        self._function, self._code = dump_function(self._fn)
-        self._recognise = intake.recogniser(self._fn, True) if intake else None
-        super().start(intake)
-
-    def _read(self, count: int) -> bool:
-        name = self._function
-        no_kwargs: dict[str, Any] = {}
-        items = []
-        matches = []
-        for args in islice(self._rows, count):
-            item = dump_arguments(name, args, no_kwargs)
-            items.append(captured(item) if self._capture else item)
-            if self._recognise is not None:
-                matches.append(self._recognise(Job(self._fn, *args)))
-        has_more = len(items) == count
-        lane = self._group.lane
-        if items:
-            self._add(Chunk(lane, name, self._code, DEFAULT_OPTIONS, items, weigh(items)), matches)
-        return has_more
 
 
 def length_of(iterables: Iterable[object]) -> int | None:

@@ -8,7 +8,7 @@ from functools import partial
 from types import FunctionType, MethodType
 from typing import Any
 
-from ..._job import Job, function_name
+from ..._job import Job, function_name, rebuild_job, take_apart
 from ..._protocol.digest import combine, fingerprint
 from ..._protocol.functions import carried_values, defaults_at_first_sight, is_named
 
@@ -45,6 +45,14 @@ class FunctionIdentity:
 
 def mark_of_key(job: Job[Any]) -> bytes:
     return fingerprint((function_name(job._fn), job._options.key))
+
+
+def job_for_a_row(template: Job[Any], row: tuple[Any, ...]) -> Job[Any]:
+    """The template's key stands only for its own arguments, or all of a map's jobs were equal."""
+    fn, args, kwargs, options = take_apart(template)
+    if options.key is not None:
+        options = options._replace(key=f"{options.key} {fingerprint(row).hex()}")
+    return rebuild_job(fn, args + row, kwargs, options)
 
 
 def _traits(fn: Any) -> dict[str, Any]:

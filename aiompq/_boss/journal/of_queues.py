@@ -97,7 +97,7 @@ class QueueJournal:
 
     @property
     def behind(self) -> bool:
-        return self._lacks_inputs() or self._journal.replay.awaits_an_input
+        return not self._inputs_are_checked() or self._journal.replay.awaits_an_input
 
     def recogniser(self, fn: Callable[..., Any], mapped: bool) -> Recogniser:
         recogniser = Recogniser(self._matcher, fn, is_input=True, mapped=mapped)
@@ -128,7 +128,9 @@ class QueueJournal:
         return job_id
 
     def input_ended(self) -> None:
-        if self._matcher.missing_inputs:
+        if self._matcher.missing_inputs and self._reader.may_change:
+            self._recorder.note(Excused(list(self._matcher.missing(is_input=True))))
+        elif self._matcher.missing_inputs:
             raise refusal(self._matcher, is_input=True)
         self._recorder.input_ended()
         self._expect_no_more_inputs()
@@ -174,6 +176,9 @@ class QueueJournal:
         self._journal.witness.finished_with(self._in_hand.pop(reader, NO_EVENT))
         self._journal.player.hurry()
 
+    def reader_has_made_room(self) -> None:
+        self._journal.player.ring()
+
     def reader_takes_a_result(self, reader: object) -> None:
         self._in_hand[reader] = event = self._recording.take_unread()
         self._journal.witness.saw(event)
@@ -202,6 +207,9 @@ class QueueJournal:
         self._group.pause(Pause.REPLAY)
 
     def replay_waits(self, awaited: Awaited) -> None:
+        reader = self._reader
+        if reader.may_change and reader.is_held_back and self._journal.replay.awaits_an_input:
+            self._expect_no_more_inputs()
         self._group.read_on()
 
     def replay_ended(self) -> None:
@@ -294,7 +302,8 @@ class QueueJournal:
             self._hold_for_submissions()
 
     def _lacks_inputs(self) -> bool:
-        return bool(self._matcher.missing_inputs) and not self._reader.stopped
+        reader = self._reader
+        return bool(self._matcher.missing_inputs) and not (reader.stopped or reader.may_change)
 
     def _inputs_are_checked(self) -> bool:
         """An async input may itself be waiting for the old results."""
