@@ -213,6 +213,20 @@ BUGS = [
         "pass",
     ),
     Bug(
+        "pipelines",
+        "a stage reads one input too many",
+        "_boss/jobs/ordering.py",
+        "(inputs_read - self.taken)",
+        "(inputs_read - self.taken - 1)",
+    ),
+    Bug(
+        "pipelines",
+        "an error withdraws the jobs before it too",
+        "_boss/jobs/collectors.py",
+        "chunk.index if self.ordering.is_ordered else -1",
+        "-1",
+    ),
+    Bug(
         "placement",
         "a retry goes to the worker on which it has failed",
         "_scheduler/scheduler.py",

@@ -69,6 +69,7 @@ def simulate(seed, workers=None, launches=None):
             ledger = Ledger(kernel, launch, Path(folder), troubles_met)
             ledger.journalled = journals
             if earlier is not None:
+                ledger.is_a_resume = True
                 ledger.earlier_signals = earlier.earlier_signals + earlier.signals
             _run_launch(ledger, outcome)
             if kernel.failure is None:

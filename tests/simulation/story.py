@@ -115,7 +115,9 @@ def _program_lines(program, indent):
 
 
 def _activity_lines(activity, indent, label=""):
-    details = _fields(activity, "name", "form", "roots", "parts")
+    details = _fields(
+        activity, "name", "form", "roots", "parts", *["stages"] * (not activity.stages)
+    )
     yield f"{indent}{label}{activity.name} {activity.form}{details}"
     for part in activity.parts:
         yield from _activity_lines(part, f"{indent}  ")

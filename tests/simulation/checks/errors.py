@@ -50,6 +50,8 @@ class Errors:
         return [runs[0].job for name, runs in tally.runs.items() if runs and "." in name]
 
     def _is_planned(self, tally, name, job):
+        if name == tally.activity.name:
+            return tally.activity.source_raises
         if name in tally.sends:
             send = tally.sends[name]
             return job is None and send.raises and not send.is_ask

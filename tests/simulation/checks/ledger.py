@@ -73,6 +73,7 @@ class Ledger:
         self.close_heard_at = {}  # It has when each worker last heard of a close.
         self.collective_waits = []
         self.signals = []
+        self.is_a_resume = False
         self.earlier_signals = []  # They are those of the launches before this one.
         self.handles_sigterm = False
         self.jobs_hit_by_ctrl_c = 0  # It is an upper bound, because a child may have been idle.

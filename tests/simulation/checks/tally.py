@@ -60,7 +60,7 @@ class Tally:
         return JobPlan(name, [replace(walk, start=int(node))])
 
     def shows_result(self, job):
-        if self.activity.form in (Form.MAP, Form.CALL):
+        if self.activity.form in (Form.MAP, Form.CHAIN, Form.CALL):
             return job.name in self._roots and not job.returns_none
         return not job.returns_none
 

@@ -15,6 +15,7 @@ class Feature(StrEnum):
     HANDLERS_THAT_CALL = auto()
     REACTIONS = auto()
     LOCAL_QUEUES = auto()
+    CHAINS = auto()
     PRIORITIES = auto()
     FLOORS = auto()
     SHARES = auto()
@@ -62,6 +63,7 @@ _THEMES = {
     "effects": [F.RETRIES, F.TELLS, F.LOCAL_QUEUES, F.ATOMIC, F.DEATHS, F.ERRORS],
     "handlers": [F.TELLS, F.ASKS, F.HANDLERS_THAT_CALL, F.ASYNC_HANDLERS, F.LARGE_VALUES],
     "placement": [F.RETIRING, F.PINS, F.RETRIES, F.ERRORS, F.LONG_JOBS, F.KEPT_ARGUMENTS, F.WIDE],
+    "pipelines": [F.CHAINS, F.MANY_TINY_JOBS, F.JOURNALS, F.ERRORS, F.CANCELS, F.LARGE_VALUES],
     "pruning": [F.FLOORS, F.TELLS, F.LONG_JOBS, F.REACTIONS],
     "resuming": [F.JOURNALS, F.TELLS, F.LOCAL_QUEUES, F.REACTIONS, F.ERRORS, F.LONG_JOBS],
     "resuming batches": [F.JOURNALS, F.MANY_TINY_JOBS, F.TELLS, F.ATOMIC, F.CANCELS],

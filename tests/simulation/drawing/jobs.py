@@ -105,7 +105,7 @@ class JobDrawer:
         return seconds
 
     def _takes_options(self, is_root):
-        return not (is_root and self._activity.form is Form.MAP)
+        return not (is_root and self._activity.form in (Form.MAP, Form.CHAIN))
 
     def _options(self):
         dice, options = self._dice, {}

@@ -11,6 +11,7 @@ from ..programs.plans import (
     JobPlan,
     Program,
     Source,
+    Stage,
     Way,
     Work,
 )
@@ -90,6 +91,7 @@ def _draw_activity(dice, setting):
     forms = [Form.GATHER, Form.GATHER, Form.MAP]
     if setting.has_tasks:
         forms += [Form.ASYNC_FOR] * 4 + [Form.FOR_EACH] * 2 + [Form.RUN_JOBS]
+        forms += [Form.CHAIN] * round(6 * dice.weight(Feature.CHAINS))
         forms += [Form.BROADCAST] * dice.chance(0.5)
         forms += [Form.TWINS] * (not setting.is_nested and dice.maybe(Feature.JOURNALS, 0.4))
     activity = Activity(dice.name("q"), dice.rng.choice(forms), delay=dice.seconds(0, 0, 0.01, 0.1))
@@ -113,7 +115,8 @@ def _draw_share(dice, setting, activity):
 
 
 def _draw_break_off(dice, activity):
-    way = dice.rng.choice(list(Way) if activity.is_queue else [Way.SCOPE, Way.TASK])
+    ways = [Way.SCOPE, Way.TASK, *[Way.BREAK] * (activity.form is Form.CHAIN)]
+    way = dice.rng.choice(list(Way) if activity.is_queue else ways)
     count = dice.rng.choice([1, 1, 1, 2, 2, 3, 4, 6, 9])
     return BreakOff(way, count, dice.seconds(0, 0, 0.003, 0.03, 0.3))
 
@@ -150,7 +153,7 @@ def _fill_queue(dice, setting, activity):
     ] * activity.is_queue
     activity.source = rng.choice(sources)
     activity.gap = rng.choice([0, 0.003, 0.05])
-    if not setting.has_tasks:
+    if not setting.has_tasks or (activity.is_queue and dice.has(Feature.CHAINS)):
         activity.buffersize = rng.choice([None, None, 1, 3])
     if activity.is_queue:
         activity.collects = dice.chance(0.3 if dice.has(Feature.KEPT_ARGUMENTS) else 0.65)
@@ -172,6 +175,26 @@ def _fill_queue(dice, setting, activity):
         activity.roots[:0] = [JobPlan(dice.name("j")) for _ in range(_FLOOD)]
     if activity.is_queue:
         _draw_late_jobs(dice, setting, activity, drawer)
+    if activity.form is Form.CHAIN:
+        _draw_stages(dice, activity)
+
+
+def _draw_stages(dice, activity):
+    rng = dice.rng
+    activity.seconds = rng.choice([0, 0, 0.001, 0.02])
+    activity.source_raises = dice.maybe(Feature.ERRORS, 0.15)
+    count = rng.choice([1, 2, 2, 3])
+    own = rng.randrange(count)
+    for number in range(count):
+        stage = Stage(number != own, rng.choice([None, 1, 1, 2, 5]), dice.chance(0.15))
+        stage.has_journal = dice.chance(0.6)
+        if dice.maybe(Feature.PRIORITIES, 0.4):
+            stage.options["priority"] = rng.randint(0, 4)
+        if number == own and dice.maybe(Feature.RETRIES, 0.5):
+            stage.options["retries"] = 1
+        activity.stages.append(stage)
+    for root in activity.roots:
+        root.options = dict(activity.stages[own].options)
 
 
 def _draw_late_jobs(dice, setting, activity, drawer):

@@ -103,7 +103,8 @@ def _draw_resume(dice, earlier):
         if dice.chance(0.2):
             dice.rng.shuffle(activity.parts)
         if activity.roots and dice.chance(0.2):
-            activity.roots.insert(0, JobPlan(dice.name("j")))
+            options = activity.roots[0].options if activity.stages else {}
+            activity.roots.insert(0, JobPlan(dice.name("j"), options=options))
         if dice.chance(0.2):
             dice.rng.shuffle(activity.roots)
         if activity.source is Source.SUBMIT and not _has_reactions(activity) and dice.chance(0.5):
@@ -123,7 +124,8 @@ def _has_reactions(activity):
 def _forget_an_input(dice, launch):
     for activity in _journalled(launch):
         inputs = [root for root in activity.roots if not root.is_late]
-        if inputs and activity.source is not Source.SUBMIT and not activity.shares_journal:
+        may_be_refused = not (activity.shares_journal or activity.stages)
+        if inputs and activity.source is not Source.SUBMIT and may_be_refused:
             forgotten = dice.rng.choice(inputs)
             activity.roots.remove(forgotten)
             activity.forgotten_input = forgotten.name

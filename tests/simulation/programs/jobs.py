@@ -66,6 +66,12 @@ def report_rank():
     return aiompq.current_worker().rank
 
 
+def relay(value):
+    present.ledger.note_unplanned_job()
+    present.ledger.kernel.compute(0.001)
+    return value
+
+
 def twin(name):
     present.ledger.event(f"a twin of {name} runs")
     present.ledger.note_unplanned_job()

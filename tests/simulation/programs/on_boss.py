@@ -13,6 +13,7 @@ from aiompq import Job
 from aiompq._system import system
 
 from ..checks import status, tables
+from .chains import Chain
 from .handlers import Handlers
 from .jobs import make_job, make_order, report_rank, twin, visit
 from .plans import Exit, Form, Source, Way
@@ -203,6 +204,8 @@ class OnBoss:
                 self._ledger.require(len(values) == len(activity.roots), "answer", "a map is short")
                 for root, value in zip(activity.roots, values, strict=True):
                     supervisor.see_value(tally, root, value)
+            case Form.CHAIN:
+                return await Chain(tally).run(boss)
             case Form.CALL:
                 (root,) = activity.roots
                 value = await boss.call(make_job(tally, root, shared), journal=journal)

@@ -154,6 +154,7 @@ class Form(StrEnum):
     FOR_EACH = auto()
     RUN_JOBS = auto()
     MAP = auto()
+    CHAIN = auto()  # It is one `imap` for each of its `stages`.
     CALL = auto()
     GATHER = auto()  # It runs its `parts` at once.
     BROADCAST = auto()
@@ -188,12 +189,23 @@ class BreakOff:
 
 
 @dataclass
+class Stage:
+    passes_on: bool  # Otherwise it runs the activity's jobs.
+    buffersize: int | None = None
+    is_unordered: bool = False
+    has_journal: bool = False  # It counts for one that passes on, if the activity has a journal.
+    options: dict = field(default_factory=dict)
+
+
+@dataclass
 class Activity:
     name: str
     form: Form
     roots: list = field(default_factory=list)
     parts: list = field(default_factory=list)
+    stages: list = field(default_factory=list)
     source: Source = Source.LIST
+    source_raises: bool = False  # That of a chain does, at its end.
     delay: float = 0  # It waits this long before it begins.
     seconds: float = 0  # A queue takes this long over each result.
     gap: float = 0  # It is the time before the late jobs, and between the last async inputs.
@@ -210,7 +222,7 @@ class Activity:
     share_size: int | None = None
     inherits_share: bool = False  # Its jobs get the shared value of the sub-supervisor's job.
     break_off: BreakOff | None = None
-    buffersize: int | None = None  # It is for an executor's map.
+    buffersize: int | None = None  # It is for a queue, or an executor's map.
 
     @property
     def is_queue(self):

@@ -38,6 +38,7 @@ class QueueUser:
             "collect" if activity.collects else "raise",
             journal=self._supervisor.journal_of(activity),
             rerun_failed=activity.reruns_failures,
+            buffersize=activity.buffersize,
         )
         async with AsyncExitStack() as stack:
             tally.queue = await stack.enter_async_context(queue)
