@@ -93,7 +93,7 @@ async def main(boss: aiompq.Boss, distances: Distances, args: argparse.Namespace
 async def read_and_solve(boss: aiompq.Boss, args: argparse.Namespace) -> None:
     try:
         distances = tsplib.read(args.file)
-    except (OSError, tsplib.FormatError) as error:
+    except (OSError, UnicodeError, tsplib.FormatError) as error:
         sys.exit(f"cannot use {args.file}: {error}")
     await main(boss, distances, args)
 

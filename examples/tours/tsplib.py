@@ -3,7 +3,8 @@
 import math
 import re
 from collections.abc import Callable
-from pathlib import Path
+
+from examples.textfiles import numbered_lines
 
 Distances = list[list[int]]
 Point = tuple[float, ...]
@@ -43,7 +44,7 @@ LAYOUTS: dict[str, Callable[[int, int], bool]] = {
 
 
 def read(path: str) -> Distances:
-    fields, sections = _parse(Path(path).read_text("utf-8-sig", errors="replace"))
+    fields, sections = _parse(numbered_lines(path))
     if fields.get("TYPE", "TSP").split()[:1] != ["TSP"]:
         raise FormatError(f"its TYPE is {fields['TYPE']}, but only TSP is solved here")
     if not fields.get("DIMENSION", "").isdecimal() or int(fields["DIMENSION"]) < 3:
@@ -60,11 +61,11 @@ def read(path: str) -> Distances:
     return [[0 if a is b else METRICS[kind](a, b) for b in points] for a in points]
 
 
-def _parse(text: str) -> tuple[dict[str, str], dict[str, list[float]]]:
+def _parse(lines: list[tuple[int, str]]) -> tuple[dict[str, str], dict[str, list[float]]]:
     fields: dict[str, str] = {}
     sections: dict[str, list[float]] = {}
     numbers = None
-    for count, line in enumerate(text.splitlines(), 1):
+    for count, line in lines:
         if line.strip() == "EOF":
             break
         if section := re.match(r"\s*(\w+)_SECTION\s*:?(.*)", line):

@@ -11,7 +11,7 @@ LAST_LINES = {
     "queens.py 9 --overflow 12": "352 solutions",
     "uts.py small": "1732 nodes, depth 6, 1050 leaves",
     "postprocess.py": "pi is 3.14159265, from 431 files",
-    "pipeline.py": "168 primes, adding up to 76127",
+    "pipeline.py": "28 frames, 224 stars",
 }
 
 
