@@ -1,6 +1,6 @@
 """Tables of transitions, which the library's state machines are checked against.
 
-Each machine has one owner, which alone changes its state, and checks each step with its table.
+Each machine has one owner, which alone changes its state, and does so through `Transitions.move`.
 docs/design.md has diagrams of the main ones, and a test holds those to their tables.
 """
 
@@ -29,8 +29,5 @@ class Transitions(Generic[S]):
     def move(self, old: S, new: S) -> S:
         """Returns the new state, for its owner to store."""
         if new not in self.table[old]:
-            raise self.refusal(old, new)
+            raise IllegalTransition(f"{self.subject} cannot go from {old} to {new}")
         return new
-
-    def refusal(self, old: S, new: S) -> IllegalTransition:
-        return IllegalTransition(f"{self.subject} cannot go from {old} to {new}")

@@ -557,8 +557,7 @@ class Scheduler:
         if chunk.options.worker is None and not chunk.alone and self.available:
             # This is what `_place` would do, at a fraction of its cost.
             lane.backlog.push(chunk)
-            if not lane.backlog.in_turn:
-                self._give_turn(lane.backlog)
+            self._give_turn(lane.backlog)
         else:
             self._place(chunk)
         if lane.lowest is not None:
@@ -621,7 +620,4 @@ def _backlog_of(chunk: Chunk) -> Backlog:
 
 
 def _move(chunk: Chunk, place: Place) -> None:
-    """It reads the table itself, because a job with its own priority pays for each call."""
-    if place not in PLACE_TRANSITIONS.table[chunk.place]:
-        raise PLACE_TRANSITIONS.refusal(chunk.place, place)
-    chunk.place = place
+    chunk.place = PLACE_TRANSITIONS.move(chunk.place, place)
