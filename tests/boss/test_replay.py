@@ -66,6 +66,25 @@ async def test_a_queue_shows_everything_in_its_old_order(boss, tmp_path):
             assert path.read_bytes() == before
 
 
+async def test_a_phase_may_end_in_a_run_that_has_only_replayed_it(tmp_path, caplog):
+    async def run(goes_on):
+        async with (
+            aiompq.open_boss(local_workers=1) as boss,
+            boss.queue([Job(abs, -1)], journal=tmp_path / "j") as queue,
+        ):
+            results = [await anext(queue)]
+            if goes_on:
+                results += await collect(queue)
+                queue.submit(Job(abs, -2))
+                results += await collect(queue)
+        return results
+
+    assert await run(goes_on=False) == [1]
+    assert await run(goes_on=True) == [1, 2]
+    assert await run(goes_on=True) == [1, 2]
+    assert "old order" not in caplog.text
+
+
 def ask_in_vain():
     ask("never answered")
 

@@ -36,10 +36,6 @@ class Recorder:
         self._torn = False
         self.on_trial = False
 
-    @property
-    def has_written(self) -> bool:
-        return not self._opening
-
     def note(self, record: r.Record) -> int:
         """Returns the number of its first event."""
         first_event = self._next_event
@@ -112,9 +108,16 @@ class Recorder:
     # The run
 
     def confirm(self) -> None:
+        self._note_in_passing(r.Confirmed())
+
+    def read_to_the_end(self) -> None:
+        self._note_in_passing(r.Marks([r.Mark.READ_TO_THE_END.about(0)]))
+
+    def _note_in_passing(self, record: r.Record) -> None:
         """A run that adds nothing else leaves the file as it is."""
+        self._take_in_the_marks()
         has_written_nothing = self._opening and not self._records
-        (self._opening if has_written_nothing else self._records).append(r.Confirmed())
+        (self._opening if has_written_nothing else self._records).append(record)
 
     def put_on_trial(self) -> None:
         """The program may yet be refused, so nothing is written until `acquit`."""
