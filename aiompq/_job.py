@@ -238,7 +238,8 @@ def check_function(fn: object) -> None:
     if inspect.iscoroutinefunction(fn) or inspect.isasyncgenfunction(fn):
         raise TypeError(
             f"{function_name(fn)} is an async function, but workers are synchronous. "
-            "Make it a plain def, or wrap it in one that calls asyncio.run()."
+            "Make it a plain def, or wrap it in one that calls asyncio.run(). If it waits for "
+            "other jobs, await it on the boss, and have it run those with boss.call."
         )
 
 

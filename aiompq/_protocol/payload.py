@@ -14,7 +14,7 @@ import pickle
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from types import FunctionType, SimpleNamespace
+from types import FunctionType, GeneratorType, SimpleNamespace
 from typing import Any, NamedTuple, TypeAlias, cast
 
 from .._errors import SerializationError
@@ -103,9 +103,7 @@ def dump(value: object, role: str, owner: str, apart: Sequence[object] = ()) -> 
             raise failure
         return _Writer(_fallback_pickler()).dump_in_parts(value, apart)
     except Exception as error:
-        raise SerializationError(
-            f"cannot send {role} {owner}: {type(error).__name__}: {error}"
-        ) from error
+        raise _cannot_send(value, role, owner, error) from error
     finally:
         del failure  # Its traceback holds this frame, and so the value.
 
@@ -120,9 +118,14 @@ def dump_with(reducer: Callable[[Any], Any], value: object, role: str, owner: st
         except Exception:
             return _Writer(_with_reducer(_fallback_pickler(), reducer)).dump_in_parts(value, ())
     except Exception as error:
-        raise SerializationError(
-            f"cannot send {role} {owner}: {type(error).__name__}: {error}"
-        ) from error
+        raise _cannot_send(value, role, owner, error) from error
+
+
+def _cannot_send(value: object, role: str, owner: str, cause: Exception) -> SerializationError:
+    text = f"cannot send {role} {owner}: {type(cause).__name__}: {cause}"
+    if isinstance(value, GeneratorType):
+        text += ". Make it a list. A job that yields can send each item with worker.tell instead."
+    return SerializationError(text)
 
 
 def load(payload: Payload, role: str, owner: str) -> Any:

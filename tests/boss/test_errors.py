@@ -260,3 +260,15 @@ def test_slips_in_run():
 def test_the_exception_of_main_is_not_wrapped(backend):
     with pytest.raises(ValueError, match="boom"):
         aiompq.run(lambda boss: boss.call(Job(boom)), backend=backend)
+
+
+def count_up():
+    yield 1
+
+
+@scenario
+async def test_a_job_that_yields_or_awaits_is_told_what_to_use(boss):
+    with pytest.raises(SerializationError, match=r"result of .*count_up.*worker\.tell"):
+        await boss.call(Job(count_up))
+    with pytest.raises(TypeError, match=r"is an async function.*boss\.call"):
+        Job(anyio.sleep, 1)
