@@ -1,5 +1,14 @@
 """Self-submitting job queues for MPI clusters, with an async boss.
 
+    async def main(boss):
+        print(await boss.map(abs, [-1, -2]))
+
+    aiompq.run(main)
+
+Start that with `mpiexec -n 4 python program.py`, or with plain `python` to try it out. Begin with
+`run`, `Boss` and `Job`, or with `Executor` in place of a process pool. Inside a job,
+`current_worker()` reaches the boss.
+
 Importing this package never initialises MPI.
 """
 

@@ -4,11 +4,17 @@ from pickle import PicklingError
 
 
 class AiompqError(Exception):
-    """Base of the library's own errors."""
+    """The base of the library's own errors. A job's own exception keeps its type instead."""
 
 
 class RemoteError(AiompqError):
-    """Stands in for `SystemExit`, and for an exception that cannot be rebuilt on this rank."""
+    """Stands in for an exception of a job that cannot be raised on the boss as it is.
+
+    That is one which cannot be rebuilt there, or one such as `SystemExit` or `StopIteration`, which
+    would end the program or a loop in silence.
+
+    type_name, message, traceback: the original's, as text.
+    """
 
     def __init__(self, type_name: str, message: str, traceback: str) -> None:
         super().__init__(type_name, message, traceback)
@@ -25,19 +31,25 @@ class SerializationError(AiompqError, PicklingError):
 
 
 class LaunchError(AiompqError):
-    """The launcher, the MPI library and the program do not fit together."""
+    """The launcher, the MPI library and the program do not fit together.
+
+    The message has the remedy, and `aiompq doctor` checks a set-up.
+    """
 
 
 class QueueFull(AiompqError):
-    """The waiting jobs have reached `max_queued`, or their share of the boss's memory."""
+    """The waiting jobs have reached `max_queued`, or a quarter of the boss's memory.
+
+    Search with `worker.local_queue`, give inputs as an iterable, or `share` large arguments.
+    """
 
 
 class JobTimeout(AiompqError):
-    """A job ran longer than its `timeout`."""
+    """A job has run for longer than its `timeout`, on its last attempt."""
 
 
 class JournalError(AiompqError):
-    """A journal cannot be opened, resumed or written."""
+    """A journal cannot be opened, resumed or written. What it holds is left as it was."""
 
 
 class CtrlC(KeyboardInterrupt):
@@ -56,7 +68,10 @@ class Stopped(AiompqError):
 
 
 class JobCancelled(BaseException):
-    """Raised inside a job that was withdrawn. `except Exception` does not swallow it."""
+    """Raised inside a job that has been withdrawn or has timed out. Let it end the job.
+
+    It is a `BaseException`, so `except Exception` does not swallow it.
+    """
 
 
 class DamagedFrame(AiompqError):

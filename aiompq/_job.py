@@ -58,7 +58,12 @@ def differ_only_in_priority(one: JobOptions | None, other: JobOptions | None) ->
 
 
 class Job(Generic[R_co]):
-    """A function call for a worker to run: `Job(fn, *args, **kwargs)`."""
+    """A function call for a worker to run: `Job(fn, *args, **kwargs)`.
+
+    `fn` is any callable but an `async def`. Its arguments and its result have to be picklable.
+    Making a job runs nothing: give it to the boss, or to `worker.submit`. A job is immutable, and
+    `options` returns a copy with retries, a time-out, a priority and the like.
+    """
 
     __slots__ = ("_args", "_fn", "_kwargs", "_options")
 
@@ -72,14 +77,17 @@ class Job(Generic[R_co]):
 
     @property
     def fn(self) -> Callable[..., R_co]:
+        """The function that the job calls."""
         return self._fn
 
     @property
     def args(self) -> tuple[Any, ...]:
+        """The positional arguments of the job's function."""
         return self._args
 
     @property
     def kwargs(self) -> Mapping[str, Any]:
+        """The keyword arguments of the job's function, as a read-only mapping."""
         return MappingProxyType(self._kwargs)
 
     def options(
@@ -153,14 +161,26 @@ class Job(Generic[R_co]):
 
 
 class Task(Generic[R_co]):
-    """Base of the messages that jobs send to the boss. The reply to a `Task[R]` is an `R`."""
+    """The base of the messages that jobs send to the boss, with `worker.ask` or `worker.tell`.
+
+        @dataclass
+        class Offer(aiompq.Task[float]):
+            value: float
+
+    The reply to a `Task[R]` is an `R`. On the boss, `@boss.on(Offer)` registers the handler.
+    """
 
     __slots__ = ()
 
 
 @dataclass(frozen=True, slots=True)
 class Info:
-    """Jobs not yet started, workers at work, and workers alive."""
+    """The counts that `boss.info()` and `worker.info()` give.
+
+    queued: the jobs that have not started.
+    busy: the workers that are running a job.
+    workers: the living workers, retired ones too.
+    """
 
     queued: int
     busy: int
@@ -169,7 +189,12 @@ class Info:
 
 @dataclass(frozen=True, slots=True)
 class Failure:
-    """A failed job. `rank` is 0 if it failed before it reached a worker."""
+    """A job that has failed in a queue with `errors="collect"`.
+
+    job: the `Job`, which can be submitted again.
+    error: the exception of its last attempt.
+    rank: the worker on which it failed, or 0 if it failed before it reached one.
+    """
 
     job: Job[Any]
     error: Exception

@@ -9,7 +9,10 @@ from ._errors import AiompqError
 
 
 class WorkerLostError(AiompqError, BrokenProcessPool):
-    """A job cannot run, because the workers that it needs are gone."""
+    """A job cannot finish, because it keeps crashing or the workers that it needs are gone.
+
+    A job counts as the cause once it has been running at three deaths of a worker's process.
+    """
 
     # Journals name it so, even if `aiompq` has not been asked for it yet.
     __module__ = "aiompq"

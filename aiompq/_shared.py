@@ -53,7 +53,10 @@ def live_key(key: ShareKey, live: Collection[ShareKey]) -> ShareKey:
 
 
 class Shared(KnowsItsDigest, Generic[T_co]):
-    """A value that every worker has. The handle is cheap to put in a job. See `Boss.share`."""
+    """The handle of a value that `Boss.share` has sent to the workers.
+
+    It is cheap to put into any number of jobs, which read `handle.value`.
+    """
 
     __slots__ = ("_cell", "_key")
 
@@ -75,7 +78,7 @@ class Shared(KnowsItsDigest, Generic[T_co]):
         return value
 
     async def release(self) -> None:
-        """Free the value on every rank."""
+        """Free the value on every rank. Call this on the boss, after the jobs that use it."""
         self._cell.release()
 
     def _digest(self) -> bytes:

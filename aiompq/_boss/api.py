@@ -32,7 +32,14 @@ R = TypeVar("R")
 
 
 class Boss:
-    """Runs jobs on the workers. Any number of its calls may be under way at once."""
+    """Runs jobs on the workers. `aiompq.run` passes one to `main`, and `open_boss` gives one.
+
+    Use `map` or `imap` for one function on many inputs, `call` for one job, and `run_jobs` or
+    `queue` for jobs that submit further jobs. Any number of these may be under way at once.
+    Cancelling one withdraws its jobs, and the boss stays usable.
+
+    A boss belongs to the thread of its event loop.
+    """
 
     def __init__(self, services: Services) -> None:
         self._services = services
@@ -45,7 +52,15 @@ class Boss:
         *,
         journal: JournalPath = None,
     ) -> list[R]:
-        """Run the jobs and all that they submit. Returns the results that are not None."""
+        """Run the jobs and all that they submit, and return the results that are not None.
+
+        The results are in the order in which the jobs finished. The first exception of a job is
+        raised here, and the other jobs are withdrawn.
+
+        jobs: an iterable or async iterable of `Job`. It is read as the workers need more.
+        journal: the path of a file that remembers finished jobs. When the program is started again,
+            those give their old results and do not run.
+        """
         with closing(self._engine.open_group(collector := AsTheyFinish())) as group:
             await self._drain(group, JobReader(self._engine, group, jobs), journal)
             return collector.results
@@ -53,9 +68,15 @@ class Boss:
     async def map(
         self, fn: Callable[..., R] | Job[R], *iterables: AnyIterable, journal: JournalPath = None
     ) -> list[R]:
-        """One value for each input, in input order. The first error is raised at once.
+        """Run `fn` on each input, and return a list of the values in input order.
 
-        With a `Job` in place of the function, each input is added to its arguments.
+        The first exception of a job is raised here at once, and the other jobs are withdrawn.
+
+        fn: a function, or a `Job`. Each input is added to such a job's arguments, and its options
+            hold: `boss.map(Job(fit, model).options(retries=2), spectra)`.
+        iterables: one for each argument, as for the built-in `map`. They may be async.
+        journal: the path of a file that remembers finished jobs. When the program is started again,
+            those give their old values and do not run.
         """
         _check_has_input("map", iterables)
         ordering = Ordering()
@@ -72,19 +93,36 @@ class Boss:
         unordered: bool = False,
         journal: JournalPath = None,
     ) -> Values[R]:
-        """As `map`, for `async with`. It gives each value as soon as that is due.
+        """Run `fn` on each input, and give each value as soon as it is due.
 
-        An error of a job or of the input is raised at its place. At most `buffersize` inputs have
-        been read whose values have not been taken.
+            async with boss.imap(fn, inputs) as values:
+                async for value in values:
+                    ...
+
+        There is one value for each input, None too, in input order. An exception of a job or of the
+        input is raised at its place. Leaving the block withdraws the jobs that are left.
+
+        fn: a function, or a `Job`, to whose arguments each input is added.
+        iterables: one for each argument. They may be async, such as another `imap`'s values.
+        buffersize: the most inputs that have been read and whose values have not been taken. By
+            default about 1,024 values or 64 MiB wait, beside what keeps the workers busy.
+        unordered: give the values as their jobs finish.
+        journal: the path of a file that remembers finished jobs. When the program is started again,
+            all values come again, but those jobs do not run.
         """
         self._engine.check_usable()
         _check_has_input("imap", iterables)
         return Values(self._services, fn, iterables, buffersize, unordered, journal)
 
     async def call(self, job: Job[R], *, journal: JournalPath = None) -> R:
-        """The job's value, once it and all that it submitted have ended.
+        """Run one job and return its value, once it and all that it submitted have ended.
 
-        A call that the journal has finished gives its old value, and does not run.
+        An exception of any of those jobs is raised here. Cancelling the await withdraws them. Await
+        several calls at once to keep several workers busy.
+
+        journal: the path of a file that remembers finished calls, which any number of calls may
+            share. When the program is started again, those give their old values in their old
+            order, and do not run. A call that has failed runs again.
         """
         await checkpoint_if_cancelled()
         call = AwaitedCall(self._engine.loop)
@@ -111,28 +149,53 @@ class Boss:
         rerun_failed: bool = False,
         buffersize: int | None = None,
     ) -> Queue[Any]:
-        """The streaming form, for `async with`.
+        """Run jobs and all that they submit, and give their results as they come.
 
-        The input is read only while fewer than `buffersize` jobs are unfinished or results unread.
+            async with boss.queue(jobs) as queue:
+                async for result in queue:
+                    ...
+
+        Results that are None are left out. The program may add jobs with `queue.submit` at any
+        time. Leaving the block withdraws the jobs that are left.
+
+        jobs: an iterable or async iterable of `Job`. It is read as the workers need more.
+        errors: with "raise", the first exception of a job ends the queue and is raised to its
+            reader. With "collect", failed jobs go to `queue.failures` and the others go on.
+        journal: the path of a file that remembers finished jobs. When the program is started again,
+            their results, tasks and collected failures come again, and they do not run.
+        rerun_failed: run the failed jobs that the journal has collected again.
+        buffersize: read `jobs` only while fewer than so many are unfinished or results unread.
         """
         self._engine.check_usable()
         return Queue(self._services, jobs, errors, journal, rerun_failed, buffersize)
 
     def on(self, task_type: type[Task[Any]]) -> Callable[[Handler], Handler]:
-        """Register the handler of a task type and its subclasses, `def` or `async def`."""
+        """Return a decorator that registers the handler of a `Task` type and its subclasses.
+
+            @boss.on(Found)
+            def found(task): ...
+
+        The handler is a `def` or an `async def`, and runs on the boss when a job calls `worker.ask`
+        or `worker.tell`. Its value is the reply to an ask. One worker's tasks are handled one at a
+        time and in order.
+        """
         self._engine.check_usable()
         return registering(self._services.tasks.registered, task_type, "boss")
 
     async def share(self, value: R, *, key: str | None = None) -> Shared[R]:
-        """Send a value to all workers once. It stays until it is released or the boss closes.
+        """Send a value to the workers once, and return a small handle to put into jobs.
 
-        In a journal, `key` stands for the value in place of its content.
+        A job reads `handle.value`. From 1 MiB on, a host keeps one copy for all its workers, and
+        its large arrays are read-only there. The value stays until `await handle.release()`, or
+        until the boss closes.
+
+        key: a name that stands for the value in a journal, in place of its content.
         """
         self._engine.check_usable()
         return await self._services.shares.share(value, check_key(key))
 
     async def broadcast(self, job: Job[R]) -> list[R]:
-        """Run the job once on every worker that is not retired. The values come in rank order."""
+        """Run the job once on each worker that is not retired. Returns the values in rank order."""
         if not isinstance(job, Job):
             raise not_a_job(job)
         engine = self._engine
@@ -145,12 +208,15 @@ class Boss:
             return [value for _, value in sorted(collector.results.items())]
 
     def info(self) -> Info:
-        """Jobs not yet started, workers at work, and workers alive."""
+        """Count the jobs that have not started, the workers at work and the living workers.
+
+        Input that has not been read yet is not counted. Retired workers are.
+        """
         self._engine.check_usable()
         return self._engine.info()
 
     def workers(self) -> list[WorkerInfo]:
-        """What each living worker is doing, in rank order. It sends no message."""
+        """Return what each living worker is doing, in rank order. This sends no message."""
         self._engine.check_usable()
         return self._services.census.workers()
 
@@ -167,7 +233,16 @@ class Boss:
         self._services.losses.retire(operator.index(rank))
 
     def events(self) -> EventStream:
-        """Typed events, for `async with`. They cost nothing while nobody listens."""
+        """Listen to what happens to the jobs and workers of this boss.
+
+            async with boss.events() as events:
+                async for event in events:
+                    ...
+
+        An event is a `JobSubmitted`, `JobStarted`, `JobFinished`, `JobFailed`, `JobDropped` or
+        `WorkerLost`. A slow listener never slows the run. Once 65,536 events wait for it, it gets
+        one `EventsDropped` in place of further job events.
+        """
         self._engine.check_usable()
         return EventStream(self._engine.observers)
 

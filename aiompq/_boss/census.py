@@ -16,9 +16,12 @@ from .core.feature import Feature, Handlers
 class WorkerInfo:
     """A living worker, as `boss.workers()` gives it.
 
+    rank, host: its number, from 1, and the name of its host.
+    local_index: its number among the workers of that host, from 0.
     function: the name of its running job, or None.
     seconds: that job's age, or 0.
     memory: its resident bytes as last heard. With a child process, that is counted too.
+    retired: whether `boss.retire` has taken it out of use.
     """
 
     rank: int

@@ -37,7 +37,13 @@ _BEING_READ = _Use.BEING_READ
 
 
 class Queue(Generic[R]):
-    """Jobs, all that they submit, and their results as they come."""
+    """Jobs, all that they submit, and their results as they come. `Boss.queue` makes one.
+
+    Inside its `async with`, `async for` gives the results that are not None. That loop ends when no
+    job, task or input is left. The program may then submit more jobs and loop again.
+
+    failures: with `errors="collect"`, a list with a `Failure` for each failed job.
+    """
 
     def __init__(
         self,
@@ -122,7 +128,11 @@ class Queue(Generic[R]):
         return self._take()
 
     async def for_each(self, fn: Callable[[R], object], limit: int = 8) -> None:
-        """Await `fn(result)` for each result, `limit` at a time. `fn` may submit jobs."""
+        """Call `fn(result)` for each result, and return when the queue has none left to give.
+
+        `fn` is a `def` or an `async def`, and may submit jobs. Up to `limit` of its calls are under
+        way at once, while the workers go on. If one raises, the exception is raised here.
+        """
         if operator.index(limit) < 1:
             raise ValueError(f"limit must be 1 or more, not {limit}")
         for_each = ForEach(self._open_group(), self._loop, self._stream, self._readers)
@@ -131,7 +141,12 @@ class Queue(Generic[R]):
 
     @property
     def floor(self) -> float:
-        """Jobs whose priority is at or below it are dropped before they start. It only rises."""
+        """Set this to drop the jobs whose priority is at or below it, now and later.
+
+        In a branch and bound it is the best value found. It starts at minus infinity, and a lower
+        value than the present one is ignored. Running jobs go on, and read it as `worker.floor`. A
+        job that was never given a priority is never dropped.
+        """
         return self._floor
 
     @floor.setter
@@ -143,7 +158,10 @@ class Queue(Generic[R]):
 
     @property
     def ceiling(self) -> float | None:
-        """The highest priority among the unfinished jobs, or None if there is no such job."""
+        """The highest priority among the unfinished jobs, or None if there is no such job.
+
+        A lazy input counts as far as it has been read. While a journal is replayed, it is infinite.
+        """
         if self._group is None or self._group.closed:
             return None
         if self._journal is not None and self._journal.is_replaying:
@@ -152,11 +170,15 @@ class Queue(Generic[R]):
         return max((priority for priority in found if priority is not None), default=None)
 
     def on(self, task_type: type[Task[Any]]) -> Callable[[Handler], Handler]:
-        """Register a handler for this queue's jobs alone. It goes before the boss's handlers."""
+        """Return a decorator that registers a handler of a `Task` type for this queue's jobs alone.
+
+        It goes before a handler of `Boss.on`, and ends with the queue. Register it before the first
+        await inside the queue's block.
+        """
         return registering(self._handlers, task_type, "queue")
 
     def submit(self, job: Job[Any]) -> int:
-        """Add a job, with its arguments as they are now. Returns its id."""
+        """Add a job, with its arguments as they are now. Returns an id for `cancel`."""
         group = self._open_group()
         if group.error is not None:
             raise group.error
@@ -179,7 +201,12 @@ class Queue(Generic[R]):
         return chunk.first
 
     def cancel(self, job_id: int | None = None) -> None:
-        """Withdraw one job, or all jobs and the rest of the input. An ended job is left alone."""
+        """Withdraw one job or, with no id, all jobs and the rest of the input.
+
+        A waiting job never starts. A running one gets `JobCancelled` at its next call on its
+        worker, and its result is dropped. A job that has ended is left alone, and so are the jobs
+        that the one job has submitted. The queue stays open for new jobs.
+        """
         group = self._open_group()
         if job_id is None:
             if self._use is not _Use.READ_TO_THE_END:

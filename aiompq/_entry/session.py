@@ -113,7 +113,18 @@ def hosts_of_the_ranks() -> set[str]:
 
 @contextmanager
 def start(comm: MPI.Intracomm | None = None) -> Iterator[bool]:
-    """Every rank enters. Rank 0 gets True at once; workers serve, and get False once released."""
+    """Split the ranks into the boss's and the workers, for a program that owns its event loop.
+
+        with aiompq.start() as is_boss:
+            if is_boss:
+                asyncio.run(main())
+
+    Every rank enters. Rank 0 gets True at once, and may use `open_boss` or `Executor` inside the
+    block. The other ranks serve as workers, and get False when rank 0 has left the block. With no
+    launcher it gives True.
+
+    comm: the mpi4py intracommunicator of the ranks that take part. The default is all of them.
+    """
     _refuse_a_second_run_of_the_script()
     worker = this_thread.get().worker
     is_supervising = _in_job.get().session is not None
@@ -174,7 +185,27 @@ def _start_in_a_job(worker: Worker, comm: MPI.Intracomm | None) -> Iterator[bool
 
 @asynccontextmanager
 async def open_boss(**options: Unpack[BossArguments]) -> AsyncIterator[Boss]:
-    """A boss in the running event loop. Under a launcher, use it on rank 0 inside `start()`."""
+    """Open a `Boss` in the running event loop: `async with aiompq.open_boss() as boss:`.
+
+    Under a launcher such as mpiexec, use it on rank 0 inside `start()`. With no launcher, as in a
+    notebook, it needs nothing else. Leaving the block interrupts the jobs that are left.
+
+    Each option but the last two can also be set as `AIOMPQ_<NAME>` in the environment.
+
+    processes: run jobs in child processes, so that a crash costs one job (default False). With no
+        launcher there is then one for each core, and otherwise one thread.
+    local_workers: the number of workers when there is no launcher.
+    start_method: "spawn" or "forkserver", for children that run the script. It implies `processes`.
+    max_tasks_per_child: replace a child after so many jobs. It implies `processes`.
+    status: the path of a file for `aiompq status`, which shows what the run is doing.
+    progress: show progress on standard error (default False).
+    trace: the path of a record of all jobs, for `aiompq summary` and `aiompq plot`.
+    grace: the seconds that an interrupted job has to stop (default 5).
+    batching: send short jobs in batches (default True). Without it their order is exact.
+    max_queued: the number of waiting jobs at which `QueueFull` is raised (default 10,000,000).
+    forward_logs: show the workers' log records and warnings on the boss (default True).
+    initializer, initargs: a function and its arguments, to run in each worker before its first job.
+    """
     async with open_services(options) as services:
         yield Boss(services)
 
@@ -232,7 +263,18 @@ def run(
     backend: Literal["asyncio", "uvloop", "trio"] = "asyncio",
     **options: Unpack[BossArguments],
 ) -> R | None:
-    """Every rank calls this. Rank 0 returns `await main(boss, *args)`; the others serve it."""
+    """Run `await main(boss, *args)` on rank 0, with the other ranks as its workers.
+
+    Every rank calls this, so define the jobs' functions before it. It returns the value of `main`
+    on rank 0, and None on the others. With no launcher such as mpiexec, the workers are local: one
+    thread or, with `processes=True`, one process for each core.
+
+    Inside a job that has the option `ranks`, it makes that job's ranks a run of their own.
+
+    comm: the mpi4py intracommunicator of the ranks that take part. The default is all of them.
+    backend: the event loop to use.
+    options: those of `open_boss`.
+    """
 
     async def lead() -> R:
         async with open_boss(**options) as boss:

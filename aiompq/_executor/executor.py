@@ -30,7 +30,19 @@ R = TypeVar("R")
 
 
 class Executor(concurrent.futures.Executor):
-    """Use it where `open_boss()` would be used. Its jobs may submit jobs and query `info`."""
+    """A `concurrent.futures.Executor` whose workers are MPI ranks or local processes.
+
+    With no launcher it stands in for `ProcessPoolExecutor`. Under a launcher such as mpiexec, open
+    it on rank 0 inside `aiompq.start()`. Its jobs may use `current_worker()` to submit more jobs.
+
+    max_workers: with no launcher, the number of processes. Without it or `processes=True` there is
+        one thread. Under a launcher the ranks decide.
+    mp_context: its start method becomes the option `start_method`. Children cannot be forked.
+    initializer, initargs: a function and its arguments, to run in each worker before its next job.
+    journal: the path of a file that remembers finished jobs. When the program is started again,
+        those give their old values in their old order, and do not run.
+    options: the other options of `open_boss`.
+    """
 
     def __init__(
         self,
@@ -42,10 +54,6 @@ class Executor(concurrent.futures.Executor):
         journal: str | os.PathLike[str] | None = None,
         **options: Unpack[OptionArguments],
     ) -> None:
-        """With no launcher, `max_workers` means that many processes. Otherwise the ranks decide.
-
-        A job that the `journal` has finished gives its old value, and does not run.
-        """
         journal_path = None if journal is None else os.fsdecode(journal)
         if max_workers is not None and operator.index(max_workers) < 1:
             raise ValueError("max_workers must be greater than 0")
@@ -69,6 +77,7 @@ class Executor(concurrent.futures.Executor):
 
     @property
     def num_workers(self) -> int:
+        """The number of workers. `size` is another name for it."""
         return self._dispatcher.workers
 
     # dynesty and dask look for it under these names.
@@ -79,7 +88,11 @@ class Executor(concurrent.futures.Executor):
     @overload
     def submit(self, fn: Callable[P, R], /, *args: P.args, **kwargs: P.kwargs) -> Future[R]: ...
     def submit(self, fn: Any, /, *args: Any, **kwargs: Any) -> Future[Any]:
-        """The future is done once the job and all that it submitted have ended."""
+        """Run `fn(*args, **kwargs)`, or a `Job` with its options, and return a future.
+
+        The future is done once the job and all that it submitted have ended. Do not change the
+        arguments before then, because they are pickled later.
+        """
         if isinstance(fn, Job) and (args or kwargs):
             raise TypeError("a Job has its arguments already. Write submit(Job(fn, *args)).")
         return self._dispatcher.submit(fn if isinstance(fn, Job) else Job(fn, *args, **kwargs))
@@ -93,7 +106,16 @@ class Executor(concurrent.futures.Executor):
         buffersize: int | None = None,
         unordered: bool = False,
     ) -> Iterator[R]:
-        """Batches size themselves. A `chunksize` above 1 only lets one share a copy of `fn`."""
+        """Run `fn` on each input, and return an iterator of the values in input order.
+
+        fn: a function, or a `Job`, to whose arguments each input is added.
+        timeout: the seconds from this call after which waiting for a value raises `TimeoutError`.
+        chunksize: batches size themselves. A value above 1 only lets the jobs of a batch share one
+            copy of a large `fn`.
+        buffersize: read the input lazily, so far ahead of the values. By default it is read at
+            once.
+        unordered: give the values as their jobs finish.
+        """
         rows = zip(*iterables, strict=False)
         return self.starmap(fn, rows, timeout, chunksize, unordered, buffersize)
 
@@ -106,7 +128,7 @@ class Executor(concurrent.futures.Executor):
         unordered: bool = False,
         buffersize: int | None = None,
     ) -> Iterator[R]:
-        """With `buffersize`, the input is read lazily, and that far ahead of the results."""
+        """As `map`, but it runs `fn(*row)` for each row of one iterable."""
         template = as_template(fn)
         ordering = Ordering(not unordered, check_buffersize(buffersize))
         deadline = None if timeout is None else system.clock.now() + timeout
@@ -119,10 +141,18 @@ class Executor(concurrent.futures.Executor):
         return results.read(deadline, partial(self._dispatcher.abandon_map, results))
 
     def share(self, value: R) -> Shared[R]:
-        """As `Boss.share`. The value stays until the boss closes, with its last executor."""
+        """Send a value to the workers once, and return a handle whose `value` jobs can read.
+
+        The value stays until the last executor that is open has closed.
+        """
         return self._dispatcher.share(value)
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+        """Take no more jobs, and close once those that were submitted have ended.
+
+        wait: return only then.
+        cancel_futures: cancel the futures whose jobs no worker holds yet.
+        """
         state = ExecutorState.CANCELLING if cancel_futures else ExecutorState.FINISHING
         self._dispatcher.wind_down(state, wait)
 

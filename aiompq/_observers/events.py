@@ -20,7 +20,10 @@ BUFFERED_EVENTS = 65_536
 
 @dataclass(frozen=True, slots=True)
 class JobSubmitted:
-    """`parent` is the id of the job that submitted it, or None for the boss."""
+    """An event of `boss.events()`: a job of that function has been queued.
+
+    `parent` is the `job_id` of the job that submitted it, or None for the boss.
+    """
 
     job_id: int
     function: str
@@ -29,6 +32,11 @@ class JobSubmitted:
 
 @dataclass(frozen=True, slots=True)
 class JobStarted:
+    """An event of `boss.events()`: a job has started on that rank.
+
+    A job that runs again starts again. For short jobs it may come only with their end.
+    """
+
     job_id: int
     function: str
     rank: int
@@ -36,6 +44,8 @@ class JobStarted:
 
 @dataclass(frozen=True, slots=True)
 class JobFinished:
+    """An event of `boss.events()`: a job has returned on that rank."""
+
     job_id: int
     function: str
     rank: int
@@ -43,6 +53,11 @@ class JobFinished:
 
 @dataclass(frozen=True, slots=True)
 class JobFailed:
+    """An event of `boss.events()`: an attempt at a job has failed on that rank with `error`.
+
+    `retrying` says whether the job will run again.
+    """
+
     job_id: int
     function: str
     rank: int
@@ -52,7 +67,7 @@ class JobFailed:
 
 @dataclass(frozen=True, slots=True)
 class JobDropped:
-    """Its priority was at or below its queue's floor."""
+    """An event of `boss.events()`: a job will not run, because of `queue.floor`."""
 
     job_id: int
     function: str
@@ -61,12 +76,14 @@ class JobDropped:
 
 @dataclass(frozen=True, slots=True)
 class WorkerLost:
+    """An event of `boss.events()`: that worker has died, or the boss has given up on it."""
+
     rank: int
 
 
 @dataclass(frozen=True, slots=True)
 class EventsDropped:
-    """Stands where the listener was too slow for `count` job events."""
+    """An event of `boss.events()`, in place of `count` job events that were read too slowly."""
 
     count: int
 

@@ -45,7 +45,10 @@ this_thread = PerThread(Role)
 
 
 def current_worker() -> Worker:
-    """The worker that runs the calling job."""
+    """Return the `Worker` that runs the calling job, through which it reaches the boss.
+
+    Raises `RuntimeError` outside a job or an initializer, and in a thread that a job has started.
+    """
     worker = this_thread.get().worker
     if worker is None:
         raise RuntimeError(
@@ -56,7 +59,14 @@ def current_worker() -> Worker:
 
 
 class Worker:
-    """A job's way to the boss. Every method raises `JobCancelled` once the job is withdrawn."""
+    """A job's way to the boss. Get it with `aiompq.current_worker()`.
+
+    Every method raises `JobCancelled` once the job has been withdrawn or has timed out.
+
+    rank: this worker's number, from 1. The boss is rank 0.
+    local_index: its number among the workers of its host, from 0, as for choosing a GPU.
+    state: a dict that lasts from job to job, for a model or a connection.
+    """
 
     def __init__(
         self, runner: Runner, effects: EffectSender, shedding: Shedding, memberships: Memberships
@@ -71,21 +81,31 @@ class Worker:
 
     @property
     def comm(self) -> Intracomm:
-        """A communicator of this job's ranks, which is freed when the job ends."""
+        """An mpi4py communicator of the ranks that run this job, with `job.options(ranks=n)`.
+
+        It is private to the job, and must not be used after it. Without that option it has one
+        rank.
+        """
         companion = self._runner.enter(self._memberships.current_or_solo)
         comm: Intracomm = companion.hand_out_communicator()
         return comm
 
     @property
     def floor(self) -> float:
-        """The latest floor of this job's queue that has reached this worker."""
+        """The latest `Queue.floor` of this job's queue that has reached this worker.
+
+        Reading it sends no message, so a search may read it at every node.
+        """
         runner = self._runner
         if runner.needs_tending and system.threads.ident() == runner.interrupter.thread:
             runner.enter(runner.link.poll)
         return runner.floors[runner.work.lane] if runner.work else -math.inf
 
     def submit(self, job: Job[Any]) -> None:
-        """Add a job to the running queue, with its arguments as they are now."""
+        """Add a job to this job's queue, with its arguments as they are now, and go on.
+
+        The new job's result goes to the boss, and not to this job. It inherits no options.
+        """
         fn, args, kwargs, options = take_apart(job)
         runner = self._runner
         if runner.state is not None:
@@ -100,19 +120,26 @@ class Worker:
         runner.enter(self._effects.submit, name, code, own_options, item, digest)
 
     def ask(self, task: Task[R]) -> R:
-        """Send a task to the boss. Returns its handler's value, or raises its exception."""
+        """Send a task to its handler on the boss, and wait for the handler's value.
+
+        An exception of the handler is raised here. A job that runs again asks again.
+        """
         reply = self._runner.enter(self._effects.ask, self._dump(task))
         value: R = _open(reply, type(task).__qualname__)
         return value
 
     def tell(self, task: Task[Any]) -> None:
-        """Send a task to the boss and go on. If its handler raises, the queue fails."""
+        """Send a task to its handler on the boss, and go on without waiting.
+
+        If the handler raises, the job's queue fails. A tell counts once, even if the job runs
+        again.
+        """
         payload = self._dump(task)
         digest = self._digest(task) if self._runner.guarded else None
         self._runner.enter(self._effects.tell, payload, digest)
 
     def info(self) -> Info:
-        """As `Boss.info`. This worker's earlier submissions are counted."""
+        """Ask the boss for its `Info`, in which this job's earlier submissions are counted."""
         info: Info = _open(self._runner.enter(self._effects.info), "info")
         return info
 
@@ -124,10 +151,18 @@ class Worker:
         *,
         priority: Callable[[T], float] | None = None,
     ) -> LocalQueue[T]:
-        """A depth-first work list that hands its oldest items on, as `Job(fn, item)`.
+        """Return a work list for a depth-first search, which shares its items with other workers.
 
-        It does so beyond `overflow` items or, by default, whenever others are short of work.
-        `priority(item)` is then that job's priority.
+            work = worker.local_queue([root], search)
+            for node in work:
+                for child in children(node):
+                    work.push(child)
+
+        items: the items to begin with.
+        fn: an item that is handed on becomes `Job(fn, item)`. It is usually the job's own function.
+        overflow: hand on the oldest items whenever there are more than so many. By default they are
+            handed on only when other workers are short of work.
+        priority: a function that gives the priority of such a job from its item.
         """
         check_function(fn)
         if overflow is not None and operator.index(overflow) < 0:
@@ -142,7 +177,11 @@ class Worker:
         return LocalQueue(self._shedding, items, hand_on, overflow)
 
     def check_cancelled(self) -> None:
-        """Raise `JobCancelled` if this job has been withdrawn."""
+        """Raise `JobCancelled` if this job has been withdrawn, and otherwise return at once.
+
+        A withdrawn job only stops at a call on its worker. So call this now and then in a long loop
+        that makes no other.
+        """
         self._runner.enter(self._runner.raise_if_stopped)
 
     def _check_is_first(self) -> None:

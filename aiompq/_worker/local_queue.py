@@ -109,7 +109,13 @@ def _as_in_earlier_runs(effect_log: EffectLog, walk: int, step: int) -> _Orders:
 
 
 class LocalQueue(Generic[T]):
-    """Iterate over it, newest item first, and `push` more while doing so."""
+    """A job's own work list, from `Worker.local_queue`. A `for` loop takes the newest item first.
+
+    The loop ends when the list is empty. Meanwhile the oldest items may leave as jobs of their own,
+    so the job's result has to cover only the items that the loop has given it.
+
+    push: `push(item)` adds an item, also during the loop.
+    """
 
     def __init__(
         self,

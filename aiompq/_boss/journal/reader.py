@@ -20,7 +20,14 @@ from .records import ForeignCode, RecordReader
 
 @dataclass(frozen=True, slots=True)
 class JournalEntry:
-    """A finished job. `args` and `kwargs` are None if this program cannot unpickle them."""
+    """A finished job, as `read_journal` gives it.
+
+    function: the name of its function.
+    args, kwargs: its arguments, or None if this program cannot unpickle them.
+    result: its value, or None if it failed.
+    error: its exception, or None. It is a `SerializationError` if this program cannot unpickle the
+        result.
+    """
 
     function: str
     args: tuple[Any, ...] | None
@@ -35,7 +42,11 @@ class _StoredArguments(NamedTuple):
 
 
 def read_journal(path: str | os.PathLike[str]) -> Iterator[JournalEntry]:
-    """Lazily, in the order in which the jobs finished. It changes nothing, and works in a run."""
+    """Yield a `JournalEntry` for each job that a journal has finished, in the order of finishing.
+
+    It needs no MPI, runs no job, changes nothing, and works during a run. It runs the journal's
+    pickles, so read only your own journals.
+    """
     with closing(ReadOnlyFile(os.fsdecode(path), unpickling=True)) as file:
         log = RecordReader(file)
         past = Past(log, rerun_failed=False)
