@@ -77,6 +77,11 @@ async def break_off(
         stop()
 
 
+def check_equal(outcomes: list[Outcome], expected: list[Outcome], subject: str) -> None:
+    for outcome, unbroken in zip(outcomes, expected, strict=True):
+        assert outcome == unbroken, f"{subject} differs: {outcome.difference_from(unbroken)}"
+
+
 def finish_and_compare(seeds: range, folder: Path, **options: Any) -> None:
     """A journal of calls stays open until its boss closes, so this needs two."""
 
@@ -92,12 +97,12 @@ def finish_and_compare(seeds: range, folder: Path, **options: Any) -> None:
     async def finish(boss: aiompq.Boss) -> list[Outcome]:
         unbroken = await outcomes(boss, False, 0)
         assert not any(outcome.balance for outcome in unbroken)
-        assert await outcomes(boss, True, 8) == unbroken, "the resumed run differs"
+        check_equal(await outcomes(boss, True, 8), unbroken, "the resumed run")
         return unbroken
 
     async def repeat(boss: aiompq.Boss) -> None:
         async with boss.events() as events:
-            assert await outcomes(boss, True, 9) == unbroken, "the finished journal differs"
+            check_equal(await outcomes(boss, True, 9), unbroken, "the finished journal")
         ran = [event async for event in events if isinstance(event, aiompq.JobStarted)]
         assert not ran, "a finished journal ran jobs"
         changed = await outcomes(boss, False, 0, seeds[:1], scale=2)

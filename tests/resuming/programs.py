@@ -13,6 +13,7 @@ from collections import Counter, OrderedDict
 from collections.abc import AsyncIterator, Callable
 from dataclasses import dataclass, field
 from fractions import Fraction
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -154,6 +155,13 @@ class Outcome:
     seen: Counter[str] = field(default_factory=Counter)
     leaves: int = 0
     balance: Counter[str] = field(default_factory=Counter)  # all zero if the wanderers agree
+
+    def difference_from(self, other: Outcome) -> str:
+        ordered = [pair for pair in zip_longest(self.ordered, other.ordered) if pair[0] != pair[1]]
+        return (
+            f"order {ordered}, extra {self.seen - other.seen}, missing {other.seen - self.seen}, "
+            f"{self.leaves - other.leaves} more leaves, balance {self.balance}"
+        )
 
 
 @dataclass
