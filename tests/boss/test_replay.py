@@ -324,3 +324,23 @@ async def test_once_a_deadline_has_passed_the_other_values_come_at_once(tmp_path
         (tmp_path / "go").touch()
         assert await failed is None
     assert "has given up a call" in caplog.text
+
+
+def tell_after(path):
+    block_until(path)
+    tell("new")
+
+
+@scenario
+async def test_nothing_new_is_shown_before_the_last_old_thing_has_been_seen(boss, tmp_path):
+    jobs = [Job(abs, -1), Job(tell_after, tmp_path / "gate")]
+    async with boss.queue(jobs, journal=tmp_path / "j") as queue:
+        seen = [await anext(queue)]
+    (tmp_path / "gate").touch()
+    seen.clear()
+    async with boss.queue(jobs, journal=tmp_path / "j") as queue:
+        queue.on(Note)(lambda note: seen.append(note.value))
+        await anyio.sleep(0.2)
+        async for result in queue:
+            seen.append(result)
+    assert seen == [1, "new"]

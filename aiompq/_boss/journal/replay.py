@@ -230,7 +230,7 @@ class Replay:
         if self._awaits_a_gift():
             return Wait(Awaited.GIFT, self._patience_for_a_gift())
         if not self._due:
-            return self._wait_for_guessed_reactions()
+            return self._wait_before_new_things()
         turn, position, root = self._due[0]
         if self._awaits_a_cancel_of_all(turn):
             return Wait(Awaited.CANCEL, self._patience_for_a_gift())
@@ -262,11 +262,14 @@ class Replay:
         marked = self._script.marked
         return any(marked[event] for event in chain(self._unseen_results, self._unseen_tasks))
 
-    def _wait_for_guessed_reactions(self) -> Wait | None:
-        """Formats 1 and 2 do not tell whether the program was about to give or cancel a job."""
+    def _wait_before_new_things(self) -> Wait | None:
+        """No step is left, but the program may not have come to the last ones yet."""
+        # Formats 1 and 2 do not tell whether the program was about to give or cancel a job.
         is_guessed = self._script.run_at(self._script.shown_steps - 1).is_guessed
-        if is_guessed and self._follows_work and self._at_work:
-            return Wait(Awaited.WORK, _SECONDS_FOR_GUESSED_WORK)
+        is_behind = bool(self._at_work) if is_guessed else self._has_unseen_shows()
+        if is_behind and self._follows_work:
+            seconds = _SECONDS_FOR_GUESSED_WORK if is_guessed else self._patience_for_work()
+            return Wait(Awaited.WORK, seconds)
         return None
 
     def _awaits_a_gift(self) -> bool:
