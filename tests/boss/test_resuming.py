@@ -436,3 +436,34 @@ async def test_results_and_tells_keep_their_order(boss, tmp_path):
         return sorted(told)
 
     assert await run() == await run() == await run() == list(range(12))
+
+
+@scenario
+async def test_no_job_runs_until_the_old_inputs_have_all_come(boss, tmp_path):
+    """Nothing is written until then, so a stop would lose such a job's result."""
+
+    def slowly(numbers):
+        for number in numbers:
+            time.sleep(0.002)
+            yield number
+
+    async def by_imap(inputs, journal):
+        async with boss.imap(abs, inputs, journal=journal) as values:
+            return await collect(values)
+
+    async def by_map(inputs, journal):
+        return await boss.map(abs, inputs, journal=journal)
+
+    async def refused(work):
+        with pytest.raises(JournalError, match="other inputs"):
+            await work
+
+    for run in (by_map, by_imap):
+        journal = tmp_path / run.__name__
+        # This leaves an input, and no result.
+        with pytest.raises(TypeError):
+            await run(["text"], journal)
+        assert await started_by(boss, refused(run(slowly(range(30)), journal))) == (None, 0)
+        journal = tmp_path / f"finished {run.__name__}"
+        await run([-1], journal)
+        assert await started_by(boss, refused(run(slowly(range(30)), journal))) == (None, 0)

@@ -81,6 +81,8 @@ class Pause(StrEnum):
 
     UNREAD_RESULTS = auto()
     REPLAY = auto()
+    # A journal has inputs that the program has yet to give again, and may refuse that program.
+    MISSING_INPUTS = auto()
     SLOW_DISK = auto()
     TELLS_BEHIND = auto()
 

@@ -37,6 +37,10 @@ class Intake(Protocol):
     def behind(self) -> bool:
         """Whether the input has to be read on, however many jobs are waiting."""
 
+    @property
+    def is_unchecked(self) -> bool:
+        """Whether it may still refuse this input. No job runs meanwhile."""
+
     def recogniser(self, fn: Callable[..., Any], mapped: bool) -> Callable[[Job[Any]], Any]:
         """What it returns for each job, as the job is read, is then passed to `take`."""
 
@@ -171,7 +175,9 @@ class InputReader:
 
     def _on_error(self, error: Exception, is_worth_a_log: bool) -> None:
         if not self.stopped:
-            if not self._group.collector.absorb_input_error(self._index, error):
+            # An error cannot wait for the values before it, if their jobs must not run.
+            may_wait = self._intake is None or not self._intake.is_unchecked
+            if not (may_wait and self._group.collector.absorb_input_error(self._index, error)):
                 self._group.fail(error)
         elif is_worth_a_log and self.is_async:
             _log.error("aiompq: an input has raised an error while it was closed", exc_info=error)

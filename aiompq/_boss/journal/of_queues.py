@@ -68,6 +68,7 @@ class QueueJournal:
         group.at_end(journal.player.ring)
         if not self._inputs_are_checked():
             self._recorder.put_on_trial()
+            group.pause(Pause.MISSING_INPUTS)
         self._awaited.update(pace.phase for pace in self._past.paces.values())
         self._given_at = system.clock.now()
         self._opened_at = system.clock.now()
@@ -98,6 +99,10 @@ class QueueJournal:
     @property
     def behind(self) -> bool:
         return not self._inputs_are_checked() or self._journal.replay.awaits_an_input
+
+    @property
+    def is_unchecked(self) -> bool:
+        return self._recorder.on_trial
 
     def recogniser(self, fn: Callable[..., Any], mapped: bool) -> Recogniser:
         recogniser = Recogniser(self._matcher, fn, is_input=True, mapped=mapped)
@@ -313,6 +318,7 @@ class QueueJournal:
         """Until then this may be the wrong program, whose jobs the right one need not give."""
         if self._recorder.on_trial and self._inputs_are_checked():
             self._recorder.acquit()
+            self._group.resume(Pause.MISSING_INPUTS)
         matcher = self._matcher
         if not (self._confirmed or matcher.missing_inputs or matcher.missing_submissions):
             self._confirmed = True
