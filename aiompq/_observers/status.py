@@ -1,4 +1,4 @@
-"""Gathers what the status file says. docs/observing.md defines its fields."""
+"""Gathers what the status file says. docs/formats.md defines its fields."""
 
 from __future__ import annotations
 

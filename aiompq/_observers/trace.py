@@ -1,4 +1,4 @@
-"""Writes a trace in the Chrome trace event format. docs/observing.md defines its fields."""
+"""Writes a trace in the Chrome trace event format. docs/formats.md defines its fields."""
 
 from __future__ import annotations
 

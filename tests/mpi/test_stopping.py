@@ -97,7 +97,7 @@ def test_a_segfault_names_its_line():
 @pytest.mark.parametrize("status", [0, 5])
 def test_an_abrupt_exit_ends_the_run(status):
     outcome = run("exit_abruptly", status)
-    # MPICH's launcher may pass on a status of 0; docs/failures.md says so.
+    # MPICH's launcher may pass on a status of 0; docs/limits.md says so.
     assert outcome.status != 0 or (status == 0 and not is_open_mpi())
 
 
