@@ -21,7 +21,8 @@ def test_queens(slurm):
 
 
 def test_the_recipe_for_a_program_linked_to_mpi(slurm):
-    code, output = re.search(r"```python\n(.*?)```\n\n```text\n(.*?)```", PAGE, re.S).groups()
+    recipe = (ROOT / "docs/levels.md").read_text().partition("## A job that starts a program")[2]
+    code, output = re.search(r"```python\n(.*?)```\n\n```text\n(.*?)```", recipe, re.S).groups()
     (slurm.home / "program.py").write_text(code)
     outcome = slurm.run("srun -N2 -n3 python ~/program.py")
     assert (outcome.status, outcome.out) == (0, output), outcome.err
