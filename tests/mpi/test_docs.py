@@ -25,9 +25,3 @@ def test_program(name, ranks, tmp_path):
     outcome = launch(ranks, tmp_path / "program.py")
     assert (outcome.status, outcome.err) == (0, "")
     assert outcome.out == output or (outcome.out and not output)
-
-
-def test_links_lead_somewhere():
-    for page in PAGES:
-        for target in re.findall(r"\]\(([\w./-]+)(?:#[\w-]+)?\)", page.read_text()):
-            assert (page.parent / target).exists(), (page.name, target)

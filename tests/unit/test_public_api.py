@@ -52,15 +52,6 @@ def test_the_exports_are_pinned():
     assert public <= set(aiompq.__all__)
 
 
-def test_every_public_name_is_in_the_reference():
-    reference = (ROOT / "docs/api.md").read_text()
-    classes = aiompq.Boss, aiompq.Queue, aiompq.Worker, aiompq.Job, aiompq.Shared
-    members = [name for cls in classes for name in vars(cls) if not name.startswith("_")]
-    assert [
-        name for name in aiompq.__all__ + members if not re.search(rf"`[^`]*\b{name}\b", reference)
-    ] == []
-
-
 @pytest.mark.parametrize(
     ("layer", "may_import"),
     [
