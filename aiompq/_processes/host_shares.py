@@ -33,6 +33,8 @@ class HostShares:
         self._send_to_boss = send_to_boss
         self._exchanges: dict[m.ShareKey, _Exchange] = {}
         self._segment_fds: dict[m.ShareKey, int] = {}
+        # The boss forgets an exchange that it has begun before it heard of the child's death.
+        self._awaits_a_new_child = False
 
     def party_for(self, message: m.Message) -> Party | None:
         """Returns None if the message is no part of an exchange."""
@@ -45,7 +47,9 @@ class HostShares:
 
     def note_incoming(self, message: m.Message) -> None:
         match message:
-            case m.ShareComing():
+            case m.StartProcess():
+                self._awaits_a_new_child = False
+            case m.ShareComing() if not self._awaits_a_new_child:
                 self._exchanges[message.key] = _Exchange(Party.CHILD, wish=None)
             case m.ShareGo() | m.ShareAt():
                 self._end_exchange(message.key)
@@ -65,6 +69,7 @@ class HostShares:
                 case m.ShareReceived() if party is Party.CHILD:
                     outgoing.append(self._take_over_segment(message))
                 case m.ProcessDied():
+                    self._awaits_a_new_child = True
                     outgoing += [message, *self._forget_the_child()]
                 case _:
                     outgoing.append(message)
