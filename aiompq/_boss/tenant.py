@@ -32,7 +32,7 @@ class _Map(NamedTuple):
 
 
 class Tenant:
-    """It belongs to the boss's thread, apart from `workers` and `definitions`."""
+    """It belongs to the boss's thread, apart from its properties."""
 
     def __init__(self, services: Services) -> None:
         self._services = services
@@ -44,6 +44,10 @@ class Tenant:
     @property
     def workers(self) -> int:
         return len(self._engine.scheduler.workers)
+
+    @property
+    def has_worker_threads(self) -> bool:
+        return not self._engine.pool.crew.have_own_processes
 
     @property
     def definitions(self) -> GivenDefinitions | None:

@@ -21,6 +21,7 @@ from .._protocol.payload import Payload
 from .._shared import Shared
 from .._states import Transitions
 from .._system import PerProcess, system
+from .._system.handlers import Overhearing
 from . import callbacks
 from .bindings import Bindings, Change, warn_of_rebinding
 from .boss_thread import BossThread
@@ -94,6 +95,8 @@ class Dispatcher:
         self._has_outlived_the_script = False
         self._keeps_futures_cancellable = True
         self._journalled: JournalledFutures | None = None
+        # A journal has to hear of signals, and the boss's thread cannot set a handler for that.
+        self._signals = Overhearing(includes_the_default_ctrl_c=True)
 
     # On any thread
 
@@ -127,6 +130,8 @@ class Dispatcher:
 
     def submit(self, job: Job[T]) -> Future[T]:
         self._check_not_forked()
+        if self._journalled is not None and self._tenant.has_worker_threads and self.is_open:
+            self._signals.renew()
         future: Future[T] = self._new_future()
         with self._lock:
             self._check_open()
@@ -204,6 +209,7 @@ class Dispatcher:
             self._has_left.wait()
             self._callbacks.wait_for_its_end()
             if self._journalled is not None:
+                self._signals.close()
                 self._journalled.complete_all()
 
     def end_block(self, has_raised: bool) -> None:

@@ -7,6 +7,7 @@ import signal
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from types import FrameType
 from typing import Any
 
@@ -28,7 +29,7 @@ _forking = threading.local()
 def unhandled_stop_signals() -> list[signal.Signals]:
     """Those for which neither the program nor a library has its own plans."""
     defaults = signal.SIG_DFL, signal.default_int_handler
-    main = [number for number in MAIN_STOP_SIGNALS if system.signals.handler(number) in defaults]
+    main = [number for number in MAIN_STOP_SIGNALS if _handler_behind_any_relay(number) in defaults]
     return main + list(filter(system.signals.has_its_default_action, OTHER_STOP_SIGNALS))
 
 
@@ -50,39 +51,66 @@ def handling(
                 system.signals.set_handler(number, previous or signal.SIG_DFL)
 
 
-class Overhearing:
-    """Hears of the stop signals that go to the program's own handlers, which still get them."""
+@dataclass
+class _Heard:
+    count: int = 0
 
-    def __init__(self, listener: Callable[[], None]) -> None:
-        self._listener = listener
+
+_heard = PerProcess(_Heard)
+
+
+def count_a_stop_signal() -> None:
+    """A signal handler calls this."""
+    _heard.get().count += 1
+
+
+def stop_signals_heard() -> int:
+    """By this any thread can tell that one has come, although only the main thread handles them."""
+    return _heard.get().count
+
+
+class Overhearing:
+    """Counts the stop signals that go to the program's own handlers, which still get them."""
+
+    def __init__(self, includes_the_default_ctrl_c: bool = False) -> None:
+        self._includes_the_default_ctrl_c = includes_the_default_ctrl_c
 
     def renew(self) -> None:
         """The program may set a handler at any time."""
         for number in MAIN_STOP_SIGNALS if system.threads.is_main() else ():
             handler = system.signals.handler(number)
-            is_ours = getattr(handler, "__module__", "").startswith("aiompq.")
-            if callable(handler) and not is_ours and handler is not signal.default_int_handler:
-                system.signals.set_handler(number, handler := _Relay(handler))
+            if callable(handler) and self._has_to_overhear(handler):
+                handler = _Relay(handler)
+                system.signals.set_handler(number, handler)
             if isinstance(handler, _Relay):
-                handler.listeners[self._listener] = None
+                handler.users[self] = None
 
     def close(self) -> None:
         for number in MAIN_STOP_SIGNALS if system.threads.is_main() else ():
             if isinstance(relay := system.signals.handler(number), _Relay):
-                relay.listeners.pop(self._listener, None)
-                if not relay.listeners:
+                relay.users.pop(self, None)
+                if not relay.users:
                     system.signals.set_handler(number, relay.handler)
+
+    def _has_to_overhear(self, handler: object) -> bool:
+        if handler is signal.default_int_handler:
+            return self._includes_the_default_ctrl_c
+        return not getattr(handler, "__module__", "").startswith("aiompq.")
 
 
 class _Relay:
     def __init__(self, handler: Callable[[int, FrameType | None], Any]) -> None:
         self.handler = handler
-        self.listeners: dict[Callable[[], None], None] = {}
+        self.users: dict[Overhearing, None] = {}
 
     def __call__(self, number: int, frame: FrameType | None) -> None:
-        for listener in list(self.listeners):
-            listener()
+        count_a_stop_signal()
         self.handler(number, frame)
+
+
+def _handler_behind_any_relay(number: int) -> Any:
+    handler = system.signals.handler(number)
+    return handler.handler if isinstance(handler, _Relay) else handler
 
 
 # A process pool ends its children with SIGTERM, perhaps before they have run at all. So the

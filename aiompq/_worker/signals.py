@@ -133,6 +133,9 @@ class StopSignals(WorkerFeature):
     def _on_signal(self, number: int, frame: FrameType | None) -> None:
         self._take_arrivals()  # Otherwise `watch` would report it again.
         if self._is_for_the_job_alone(number):
+            if self._runner.work is not None:
+                # The job may catch it, and return what it has so far.
+                self._runner.report.add_note(m.Signalled(int(number), None, handled=True))
             return self._runner.raise_ctrl_c()
         self._report(number)
         if number in self._own_handlers:

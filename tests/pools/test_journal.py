@@ -11,6 +11,7 @@ from aiompq import Job
 from aiompq._cli.main import main
 from aiompq._executor import turnstile
 from tests.boss.test_retries import attempt
+from tests.launching import launch
 from tests.resuming.executors import WAYS, optimise
 from tests.scenarios import block_until, boom
 
@@ -100,3 +101,45 @@ def test_a_journal_that_cannot_be_used_is_refused_at_once(tmp_path):
             with pytest.raises(aiompq.JournalError, match=name):
                 aiompq.Executor(journal=tmp_path / name)
     aiompq.Executor(journal=tmp_path / "in use").shutdown()
+
+
+CTRL_C_MEETS_A_JOB = """
+import os, signal, sys, time
+from pathlib import Path
+import aiompq
+from tests.scenarios import block_until
+
+def solve(is_interrupted):
+    try:
+        if is_interrupted.exists():
+            block_until(folder / "waiting")
+            os.kill(os.getpid(), signal.SIGINT)
+            time.sleep(0.3)
+            return "cut short"
+    except KeyboardInterrupt:
+        return "cut short"
+    return "whole"
+
+def run():
+    with aiompq.Executor(journal=folder / "j", processes=sys.argv[2] == "children") as pool:
+        future = pool.submit(solve, folder / "ctrl-c")
+        try:
+            (folder / "waiting").touch()
+            return future.result()
+        except KeyboardInterrupt:
+            return future.result()
+
+folder = Path(sys.argv[1])
+(folder / "ctrl-c").touch()
+first = run()
+(folder / "ctrl-c").unlink()
+print(first, run(), signal.getsignal(signal.SIGINT) is signal.default_int_handler)
+"""
+
+
+@pytest.mark.parametrize("workers", ["threads", "children"])
+def test_a_value_that_ctrl_c_may_have_spoilt_is_not_kept(workers, tmp_path):
+    program = tmp_path / "program.py"
+    program.write_text(CTRL_C_MEETS_A_JOB)
+    outcome = launch(0, program, tmp_path, workers)
+    assert (outcome.out, outcome.err) == ("cut short whole True\n", "")

@@ -258,6 +258,7 @@ class CallJournal:
             self._is_loaded.set()
         journal = OpenJournal(self._services, writer, self, shows_results=False)
         self._journal = journal
+        journal.tick()
         journal.player.start()
         for call, chunk in list(self._unmatched.items()):
             try:

@@ -10,7 +10,7 @@ import anyio
 
 from ..._errors import JournalError
 from ..._system import system
-from ..._system.handlers import Overhearing
+from ..._system.handlers import Overhearing, stop_signals_heard
 from .matching import Matcher
 from .past import DONE, FAILED, PENDING
 from .player import Audience, Player
@@ -72,8 +72,8 @@ class OpenJournal:
         self.replay = Replay(past)
         self.player = Player(self._engine.loop, past, self.replay, owner)
         self.witness = Witness(self.recorder, past.script, self.replay, self.player.note_progress)
-        self._signals = Overhearing(self._note_signal_to_all)
-        self._everyone_is_signalled = False
+        self._signals = Overhearing()
+        self._signals_heard = stop_signals_heard()
         self._after_the_frame: list[Callable[[], None]] = []
         self._warnings: set[str] = set()
         self._engine.journals.append(self)
@@ -126,10 +126,8 @@ class OpenJournal:
     # As a `JournalInUse`
 
     def frame_began(self, rank: int) -> None:
-        if self._everyone_is_signalled:
-            self._everyone_is_signalled = False
-            for worker in self._engine.scheduler.workers:
-                self._engine.distrust_jobs_on(worker)
+        if not self._engine.pool.crew.have_own_processes:
+            self._distrust_all_after_a_signal()
         self.recorder.begin_frame(rank)
 
     def frame_ended(self) -> None:
@@ -159,6 +157,10 @@ class OpenJournal:
         self._signals.close()
         self.player.ring()
 
-    def _note_signal_to_all(self) -> None:
-        """A signal handler calls this, so it is acted on only at the next frame."""
-        self._everyone_is_signalled = True
+    def _distrust_all_after_a_signal(self) -> None:
+        """Worker threads cannot report one, and it has reached them all."""
+        heard = stop_signals_heard()
+        if heard != self._signals_heard:
+            self._signals_heard = heard
+            for worker in self._engine.scheduler.workers:
+                self._engine.distrust_jobs_on(worker)

@@ -20,7 +20,7 @@ from typing import Any
 from ..._errors import AiompqError
 from ..._states import Transitions
 from ..._system import system
-from ..._system.handlers import STOP_SIGNALS, handling, unhandled_stop_signals
+from ..._system.handlers import STOP_SIGNALS, count_a_stop_signal, handling, unhandled_stop_signals
 from ..._system.lookout import Lookout
 from ..core.run import Run
 
@@ -153,6 +153,7 @@ class Interrupts:
     # In the signal handler
 
     def _on_signal(self, number: int, frame: FrameType | None) -> None:
+        count_a_stop_signal()
         now = system.clock.now()
         if now - self._heard_at < _ECHO_SECONDS:
             return
