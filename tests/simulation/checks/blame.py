@@ -128,7 +128,10 @@ class Blame:
             # Its helper may not call MPI, so it hears nothing while a job runs.
             spans += [Span(run.began, run.ended) for run in ledger.runs if run.process is process]
         ends = [min(span.ended, process.ended_at, ledger.now) for span in spans]
-        recent = [end for end in ends if not ledger.is_old_news(end, process)]
+        # A wide job's respite at a close begins only when its rank can hear of that.
+        is_wide = any(run.process is process and "ranks" in run.job.options for run in ledger.runs)
+        respite = ledger.launch.grace / 2 if is_wide else 0
+        recent = [end for end in ends if not ledger.is_old_news(end + respite, process)]
         if not recent:
             return False
         grace, until = ledger.launch.grace, max(recent)

@@ -256,7 +256,7 @@ class Tally:
         """It has been withdrawn before the boss could send it, or a journal could replay it."""
         self.never_sent.add(job.name)
         self._forbidden |= possible_facts([job])
-        if self._ledger.losses():
+        if self._ledger.losses() or self.supervisor.retired:
             # With too few workers left, it has failed as it was submitted.
             self._forbidden.discard(Fact("failure", job.name))
 
