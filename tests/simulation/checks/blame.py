@@ -131,7 +131,9 @@ class Blame:
         # A wide job's respite at a close begins only when its rank can hear of that.
         is_wide = any(run.process is process and "ranks" in run.job.options for run in ledger.runs)
         respite = ledger.launch.grace / 2 if is_wide else 0
-        recent = [end for end in ends if not ledger.is_old_news(end + respite, process)]
+        # The boss writes its journals between its verdict and its report of that.
+        delay = respite + ledger.disk_delay
+        recent = [end for end in ends if not ledger.is_old_news(end + delay, process)]
         if not recent:
             return False
         grace, until = ledger.launch.grace, max(recent)
