@@ -46,6 +46,10 @@ class Tenant:
         return len(self._engine.scheduler.workers)
 
     @property
+    def is_run_open(self) -> bool:
+        return self._engine.run.is_open
+
+    @property
     def has_worker_threads(self) -> bool:
         return not self._engine.pool.crew.have_own_processes
 

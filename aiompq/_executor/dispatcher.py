@@ -214,6 +214,7 @@ class Dispatcher:
 
     def end_block(self, has_raised: bool) -> None:
         """After an exception the jobs are interrupted, because waiting could take all night."""
+        is_the_programs_own_error = has_raised and self._tenant.is_run_open
         try:
             if not has_raised:
                 self.wind_down(ExecutorState.FINISHING, wait=True)
@@ -224,6 +225,9 @@ class Dispatcher:
         if not has_raised and (error := self._boss_error) is not None:
             self._boss_error = None  # It is raised only once.
             raise error
+        if is_the_programs_own_error and self._session is not None:
+            # A worker may have had a signal since, and the program may catch its error and go on.
+            self._session.interrupts.owe_unless_signalled(self._boss_error)
 
     def _new_future(self) -> Future[Any]:
         callback_thread = self._callbacks if self._shares_its_boss else None

@@ -1,5 +1,7 @@
 """Faults that need a cluster to go wrong at one moment, each as a plan under many schedules."""
 
+import signal
+
 import pytest
 
 from .programs.plans import (
@@ -88,6 +90,14 @@ def large_value_is_shared_while_children_start():
     return [launch(4, queue(JobPlan("j2"), share_size=40_000), processes=True, hosts=2)]
 
 
+def worker_is_signalled_while_an_executor_closes_for_an_error():
+    first = Program([[Activity("q1", Form.MAP, [JobPlan("j2", [Work(Effort.C, 0.4)])])]], True)
+    first.exit, first.exit_after = Exit.RAISE, 0.1
+    second = Program([[Activity("q3", Form.MAP, [JobPlan("j4")], delay=1)]], True)
+    stop = Fault(Mishap.SIGNAL_WORKER, Cue.EVENT, 1, delay=0.2, signal=signal.SIGTERM)
+    return [launch(1, first, second, faults=[stop])]
+
+
 @pytest.mark.parametrize(
     "plan",
     [
@@ -99,6 +109,7 @@ def large_value_is_shared_while_children_start():
         timed_job_shares_a_batch_with_one_that_holds_the_gil,
         wide_job_waits_to_regroup_with_a_rank_that_nobody_can_kill,
         large_value_is_shared_while_children_start,
+        worker_is_signalled_while_an_executor_closes_for_an_error,
     ],
 )
 def test_under_many_schedules(plan):

@@ -131,6 +131,11 @@ class Interrupts:
         """A boss could not raise this. The next one does, or else the end of `start()`."""
         self._owed = error
 
+    def owe_unless_signalled(self, error: BaseException | None) -> None:
+        """After a signal to this rank, the program has been given that in its place."""
+        if error is not None and self.state is SignalState.QUIET:
+            self.owe(error)
+
     def raise_what_is_owed(self) -> None:
         if (error := self._owed) is not None:
             self._owed = None
