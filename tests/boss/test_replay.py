@@ -344,3 +344,24 @@ async def test_nothing_new_is_shown_before_the_last_old_thing_has_been_seen(boss
         async for result in queue:
             seen.append(result)
     assert seen == [1, "new"]
+
+
+def fail_slowly():
+    time.sleep(0.2)
+    boom()
+
+
+async def test_a_new_tell_waits_for_the_old_values_behind_a_failed_call(tmp_path):
+    async def fail_and_go_on(boss, seen):
+        with pytest.raises(ValueError):
+            await boss.call(Job(fail_slowly), journal=tmp_path / "j")
+        seen.append(await boss.call(Job(abs, -1), journal=tmp_path / "j"))
+
+    async with aiompq.open_boss() as boss:
+        await fail_and_go_on(boss, [])
+    seen = []
+    async with aiompq.open_boss(local_workers=2) as boss:
+        boss.on(Note)(lambda note: seen.append(note.value))
+        new_call = boss.call(Job(tell, "new"), journal=tmp_path / "j")
+        await asyncio.gather(fail_and_go_on(boss, seen), new_call)
+    assert seen == [1, "new"]

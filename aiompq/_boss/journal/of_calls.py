@@ -202,9 +202,8 @@ class CallJournal:
         """Calls are held back one by one, because one that had failed has to run at once."""
 
     def replay_waits(self, awaited: Awaited) -> None:
-        """That job may take long, and the others can disturb nothing if no task is left to come."""
-        assert self._journal is not None
-        if awaited is Awaited.OUTCOME and not self._journal.replay.has_tasks_left:
+        """That job may take long, so others start if no task of theirs can overtake old values."""
+        if awaited is Awaited.OUTCOME and not self._services.tasks.registered:
             self._start_those_held_back()
 
     def replay_ended(self) -> None:

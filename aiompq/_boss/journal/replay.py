@@ -218,10 +218,6 @@ class Replay:
         return bool(self._due)
 
     @property
-    def has_tasks_left(self) -> bool:
-        return self._script.acts.find(Act.SHOW_AT_ONCE, max(self._turn(), 0)) >= 0
-
-    @property
     def awaits_an_input(self) -> bool:
         return self._awaits_a_gift() and self._past.is_input[self._next_gift] == 1
 
