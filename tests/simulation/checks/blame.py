@@ -44,6 +44,10 @@ class Blame:
             # A signal voids results that the program may have answered with jobs.
             tallies = ledger.tallies.values()
             is_fair = ledger.earlier_signals or any(map(_may_leave_its_old_path, tallies))
+            # A stage's old inputs come from jobs that may run again, and outlast its patience.
+            stages = [tally.name for tally in tallies if tally.activity.stages]
+            is_of_a_stage = any(re.search(rf"/{name}(\.\d+)? is not", text) for name in stages)
+            is_fair = is_fair or (is_of_a_stage and "has been given later" in text)
             ledger.require(is_fair, "resume", f"the library says: {text}")
         elif "cannot go on" in text and text.rstrip().endswith("KeyboardInterrupt"):
             # Ctrl-C has come just before the worker's handler was set, or just after it was gone.
