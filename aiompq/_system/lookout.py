@@ -21,6 +21,7 @@ _SECONDS_BETWEEN_LOOKS = 0.5
 _THOROUGH_RANKS = 3
 # Short runs, and launchers that end the run by themselves, cost Slurm no extra step.
 _SECONDS_BEFORE_STEP = 15.0
+_SECONDS_TO_END_A_STEP = 3.0
 # Each argument is RANK,HOSTNAME,PID NAMESPACE,PID. In another namespace, the pid means nothing.
 _WATCH_SCRIPT = """
 for rank in "$@"; do
@@ -90,8 +91,7 @@ class Lookout:
         self._ended.set()
         self._thread.join()
         if self._step is not None:
-            with self._step:
-                self._step.terminate()
+            _end_step(self._step)
 
     def hurry(self) -> None:
         """A rank does not answer, so look at the other hosts now."""
@@ -128,6 +128,16 @@ class Lookout:
             return []
         lines = (self._step.stdout.read() or b"").splitlines()
         return [int(line.split()[1]) for line in lines if line.startswith(b"died ")]
+
+
+def _end_step(step: subprocess.Popen[bytes]) -> None:
+    """If srun misses the signal, its tasks wait for this rank to end, so this must not wait too."""
+    with step:
+        step.terminate()
+        try:
+            step.wait(_SECONDS_TO_END_A_STEP)
+        except subprocess.TimeoutExpired:
+            step.kill()
 
 
 def _start_step(ranks: Sequence[Watched]) -> subprocess.Popen[bytes]:
