@@ -190,7 +190,8 @@ async def open_boss(**options: Unpack[BossArguments]) -> AsyncIterator[Boss]:
     Under a launcher such as mpiexec, use it on rank 0 inside `start()`. With no launcher, as in a
     notebook, it needs nothing else. Leaving the block interrupts the jobs that are left.
 
-    Each option but the last two can also be set as `AIOMPQ_<NAME>` in the environment.
+    Each option but the last two can also be set as `AIOMPQ_<NAME>` in the environment. An argument
+    wins over that.
 
     processes: run jobs in child processes, so that a crash costs one job (default False). With no
         launcher there is then one for each core, and otherwise one thread.
