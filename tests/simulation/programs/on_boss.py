@@ -221,7 +221,8 @@ class OnBoss:
             case Form.RETIRE:
                 status.check_workers(self._ledger, supervisor, boss)
                 if activity.rank < boss._engine.pool.transport.size:
-                    supervisor.retired.setdefault(activity.rank, self._ledger.now)
+                    if boss._engine.run.is_open:  # One that is stopping starts no job anyway.
+                        supervisor.retired.setdefault(activity.rank, self._ledger.now)
                     boss.retire(activity.rank)
             case Form.BLOCK:
                 self._ledger.delay(activity.seconds + self._ledger.kernel.temper.timer_slack)
