@@ -24,6 +24,7 @@ from ..core.handling import current_handling
 from ..core.loop import OneTimeEvent
 from ..jobs.calls import Call
 from ..services import Services
+from ..tasks.mailbox import Delivery
 from .matching import Recogniser
 from .open_journal import OpenJournal, load
 from .record_types import Excused, Mark, Pace, Superseded
@@ -118,6 +119,7 @@ class CallJournal:
         self._held_back: dict[JournalledCall, None] = {}
         self._decided: deque[JournalledCall] = deque()  # No earlier run has answered these.
         self._bell: OneTimeEvent | None = None
+        self._slow_handlers: set[Delivery] = set()  # They have been at work at every look.
         self._is_program_reacting = False
         self._given_at = system.clock.now()
         self._is_loaded = self._loop.new_event()
@@ -203,8 +205,20 @@ class CallJournal:
 
     def replay_waits(self, awaited: Awaited) -> None:
         """That job may take long, so others start if no task of theirs can overtake old values."""
-        if awaited is Awaited.OUTCOME and not self._services.tasks.registered:
+        if awaited is not Awaited.OUTCOME:
+            return
+        if not self._services.tasks.registered:
             self._start_those_held_back()
+        self._look_for_a_stuck_handler()
+
+    def _look_for_a_stuck_handler(self) -> None:
+        """It may wait for a call that waits for the replay, and keep that job from ending."""
+        assert self._journal is not None
+        at_work = self._services.tasks.at_work()
+        self._slow_handlers &= at_work
+        if not self._slow_handlers:
+            self._slow_handlers = at_work
+            self._journal.player.note_progress()
 
     def replay_ended(self) -> None:
         self._start_those_held_back()

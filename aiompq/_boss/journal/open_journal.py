@@ -68,8 +68,9 @@ class OpenJournal:
         self._owner = owner
         self.past = past = writer.past
         self.matcher = Matcher(past, services.shares.old_digests)
-        self.recorder = Recorder(writer, Watching(shows_results, owner.has_calls))
         self.replay = Replay(past)
+        watching = Watching(shows_results, owner.has_calls)
+        self.recorder = Recorder(writer, watching, self.replay.point)
         self.player = Player(self._engine.loop, past, self.replay, owner)
         self.witness = Witness(self.recorder, past.script, self.replay, self.player.note_progress)
         self._signals = Overhearing()

@@ -150,7 +150,12 @@ class Player:
         self._renew_patience()
         if self._replay.give_up(wait.awaited):
             self._given_up.add(wait.awaited)
-            if wait.awaited is Awaited.OUTCOME:
+            if wait.awaited is Awaited.OUTCOME and wait.seconds:
+                self._warn(
+                    f"for {wait.seconds:.0f} s a handler has not ended while a call that had "
+                    "failed was running again. It may be waiting for a call that comes later"
+                )
+            elif wait.awaited is Awaited.OUTCOME:
                 self._warn("the program has given up a call for which it had waited the first time")
             elif wait.awaited is Awaited.WORK:
                 self._warn(

@@ -53,12 +53,25 @@ class Mark(IntEnum):
     # These two have no subject.
     ALL_CANCELLED = 5
     READ_TO_THE_END = 6
+    # What follows has happened in the middle of a replay. Its subject is a `point_after`.
+    POINT_OF_THE_REPLAY = 7
 
     def about(self, subject: int) -> int:
         return subject * _MARK_CODES + self
 
 
 _MARK_CODES = 8
+# It is the point at which every run begins to record, and at which a replay is over.
+AFTER_ALL_STEPS = 0
+
+
+def point_after(position: int) -> int:
+    """The position is that of a step of the `Script`, or -1 before the first."""
+    return position + 2
+
+
+def step_before(point: int) -> int:
+    return point - 2
 
 
 class Marks(NamedTuple):

@@ -6,6 +6,8 @@ its result or the digests that stop it from submitting them again.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 from . import record_types as r
 from .file import Counts
 from .past import DONE, FAILED, PENDING
@@ -17,8 +19,11 @@ _SHORTEST_SECONDS = 0.25
 
 
 class Recorder:
-    def __init__(self, writer: Writer, watching: r.Watching) -> None:
+    def __init__(self, writer: Writer, watching: r.Watching, point: Callable[[], int]) -> None:
+        """`point` tells how far the replay has come."""
         self._writer = writer
+        self._point = point
+        self._marked_point = r.AFTER_ALL_STEPS
         past = writer.past
         self.next_number = len(past.states)
         self._next_event = len(past.actors)
@@ -39,7 +44,9 @@ class Recorder:
     def note(self, record: r.Record) -> int:
         """Returns the number of its first event."""
         first_event = self._next_event
-        self._next_event += len(r.actors_of(record))
+        if events := len(r.actors_of(record)):
+            self._next_event += events
+            self._mark_the_point()
         self._take_in_the_marks()
         self._records.append(record)
         self.seal()
@@ -47,7 +54,13 @@ class Recorder:
 
     def mark(self, mark: r.Mark, subject: int = 0) -> None:
         """It is sealed with the next record, or at the next tick."""
+        self._mark_the_point()
         self._marks.append(mark.about(subject))
+
+    def _mark_the_point(self) -> None:
+        if (point := self._point()) != self._marked_point:
+            self._marked_point = point
+            self._marks.append(r.Mark.POINT_OF_THE_REPLAY.about(point))
 
     def take_back(self, mark: r.Mark, subject: int) -> bool:
         """It is possible only while nothing has come after that mark."""

@@ -11,7 +11,8 @@ each waits until the program has done what it had done before that step the firs
 | a call that had failed has run again | `OUTCOME` |
 
 The same program does all of that by itself, so its order depends on no clock. One that has been
-changed may never do it. So a wait has a limit, after which the player calls `give_up`.
+changed may never do it. So a wait has a limit, after which the player calls `give_up`. A job may
+take any time, so the limit of an `OUTCOME` counts only while one and the same handler is at work.
 
 A caller may have a deadline of its own, which a long wait would use up. So for calls the limit is
 short once the program has given something else. No cancellation of a call is waited for, because
@@ -29,7 +30,8 @@ from itertools import chain
 from typing import NamedTuple
 
 from .past import Past
-from .script import NO_STEP, Act, OldRun
+from .record_types import AFTER_ALL_STEPS, point_after
+from .script import NO_STEP, Act, OldRun, Place
 
 # Each is added to twice the longest that the program has taken for such a thing.
 _SECONDS_FOR_A_GIFT = 1.0
@@ -62,9 +64,13 @@ class Step(NamedTuple):
 class _Due(NamedTuple):
     """The least comes first."""
 
-    turn: int  # It is the step's position, or that of its call's answer if that is earlier.
+    place: Place  # It is the step's own, or that of its call's answer if that is earlier.
     position: int
     root: int
+
+    @property
+    def turn(self) -> int:
+        return self.place[0]
 
 
 class Replay:
@@ -78,6 +84,9 @@ class Replay:
         self._phase = 0
         self._input_has_ended = False
         self._latest_event = -1  # It is the latest to have arrived, of those that were repeated.
+        # These are the furthest of the recorded steps, now and before the latest task was put.
+        self._furthest = _Due((NO_STEP,), NO_STEP, root=-1)
+        self._furthest_before_a_task = self._furthest
         # The program has yet to see these events, or to finish with them.
         self._unseen_results: set[int] = set()
         self._unseen_tasks: set[int] = set()
@@ -175,9 +184,14 @@ class Replay:
 
     def pop(self) -> bool:
         """The step that `next` has returned is being taken. Returns whether its root has more."""
-        _, position, root = heapq.heappop(self._due)
+        due = heapq.heappop(self._due)
+        _, position, root = due
         script = self._script
         act = script.acts[position]
+        if not self._unseen_tasks:
+            self._furthest_before_a_task = self._furthest
+        if position < script.shown_steps and due > self._furthest:
+            self._furthest = due
         if act == Act.ANSWER:
             self._with_outcome.discard(root)
             return False
@@ -195,6 +209,7 @@ class Replay:
         if awaited is Awaited.OUTCOME:
             # It is answered as a new call would be.
             self._script.answers[heapq.heappop(self._due).root] = NO_STEP
+            self._has_left_its_path = True
             return is_recorded
         if awaited is Awaited.CANCEL and self._past.has_calls:
             # No later gift is any less likely for that.
@@ -217,6 +232,13 @@ class Replay:
     def has_steps_due(self) -> bool:
         return bool(self._due)
 
+    def point(self) -> int:
+        """Whatever the program sees now belongs there. A queue runs no job during its replay."""
+        if not (self._due and self._past.has_calls and self._turn() < self._script.shown_steps):
+            return AFTER_ALL_STEPS
+        seen = self._furthest_before_a_task if self._unseen_tasks else self._furthest
+        return point_after(seen.position)
+
     @property
     def awaits_an_input(self) -> bool:
         return self._awaits_a_gift() and self._past.is_input[self._next_gift] == 1
@@ -227,14 +249,16 @@ class Replay:
             return Wait(Awaited.GIFT, self._patience_for_a_gift())
         if not self._due:
             return self._wait_before_new_things()
-        turn, position, root = self._due[0]
+        (turn, *_), position, root = self._due[0]
         if self._awaits_a_cancel_of_all(turn):
             return Wait(Awaited.CANCEL, self._patience_for_a_gift())
         step = Step(Act(self._script.acts[position]), self._script.subjects[position], root)
         if step.act is Act.AWAIT_CANCEL and root not in self._job_cutoffs:
             return Wait(Awaited.CANCEL, self._patience_for_a_cancel())
         if step.act is Act.ANSWER and root not in self._with_outcome:
-            return Wait(Awaited.OUTCOME, 0 if self._has_left_its_path else math.inf)
+            return Wait(
+                Awaited.OUTCOME, 0 if self._has_left_its_path else self._patience_for_work()
+            )
         if self._follows_work and self._awaits_work(step):
             return Wait(Awaited.WORK, self._patience_for_work())
         return step
@@ -359,10 +383,13 @@ class Replay:
 
     def _make_due(self, root: int, position: int) -> bool:
         """Returns False if the root's chain is at its end. A call's answer is then due."""
-        answer = self._script.answers[root]
+        script = self._script
+        answer = script.answers[root]
         if position != NO_STEP:
-            turn = position if answer == NO_STEP else min(position, answer)
-            heapq.heappush(self._due, _Due(turn, position, root))
+            place = script.place_of(position)
+            if answer != NO_STEP:
+                place = min(place, script.place_of(answer))
+            heapq.heappush(self._due, _Due(place, position, root))
         elif answer != NO_STEP:
-            heapq.heappush(self._due, _Due(answer, answer, root))
+            heapq.heappush(self._due, _Due(script.place_of(answer), answer, root))
         return position != NO_STEP

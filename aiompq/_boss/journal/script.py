@@ -7,6 +7,9 @@ is a step where it arrived. Events that no run has shown yet come last.
 Each step belongs to a root, and each root's steps are chained. So the steps of a job that the
 program no longer gives cost nothing.
 
+A call that had failed runs again in the middle of a replay, and the program sees its tasks there.
+Their steps are *inserted*: they are added at the end like all others, but have an earlier `Place`.
+
 Formats 1 and 2 have no marks. Their steps are *guessed* from the order of arrival.
 """
 
@@ -15,11 +18,15 @@ from __future__ import annotations
 from array import array
 from bisect import bisect_right
 from enum import IntEnum
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
-from .record_types import Mark
+from .record_types import AFTER_ALL_STEPS, Mark, step_before
 
 NO_STEP = -1
+
+# Steps are taken in the order of these. The first number is the step's *turn*, which is its own
+# position, or that of the step before which it has been inserted.
+Place: TypeAlias = tuple[int, ...]
 
 
 class Act(IntEnum):
@@ -85,6 +92,8 @@ class Script:
         self.phase_ends: list[int] = []
         self.shown_steps = 0  # The steps from here on have been shown by no run.
 
+        self._inserted: dict[int, Place] = {}  # They are by position.
+        self._point = AFTER_ALL_STEPS  # New steps belong there.
         self._last_steps = array("q")
         self._roots = array("q")  # They are by event.
         self._open_asks: dict[int, None] = {}
@@ -104,6 +113,9 @@ class Script:
     def run_at(self, position: int) -> OldRun:
         after = bisect_right(self.runs, position, key=lambda run: run.position)
         return self.runs[max(after - 1, 0)]
+
+    def place_of(self, position: int) -> Place:
+        return self._inserted.get(position) or (position, 0)
 
     def has_steps(self, root: int) -> bool:
         return self.first_steps[root] != NO_STEP
@@ -154,6 +166,8 @@ class Script:
                 self._add_answer(subject)
             case Mark.READ_TO_THE_END:
                 self.phase_ends.append(len(self.first_steps))
+            case Mark.POINT_OF_THE_REPLAY:
+                self._point = subject
 
     def finish(self) -> None:
         self._end_run()
@@ -176,9 +190,16 @@ class Script:
         self._add_unchained_step(act, subject)
 
     def _add_unchained_step(self, act: Act, subject: int) -> None:
+        if self._point != AFTER_ALL_STEPS:
+            self._insert(len(self.acts), after=step_before(self._point))
         self.acts.append(act)
         self.subjects.append(subject)
         self.next_steps.append(NO_STEP)
+
+    def _insert(self, position: int, after: int) -> None:
+        """What an earlier run has inserted at that point had not come yet, so this precedes it."""
+        point = self._inserted.get(after) or (after + 1,)
+        self._inserted[position] = *point, -len(self.runs), position
 
     def _add_show(self, event: int) -> None:
         self.marked[event] |= WAS_SHOWN
@@ -210,6 +231,7 @@ class Script:
         # Their jobs have ended with the run, which would have cancelled the handlers.
         for ask in list(self._open_asks):
             self._add_end(Act.CANCEL_HANDLER, ask)
+        self._point = AFTER_ALL_STEPS
 
     def _guess_steps(self, event: int, job: int) -> None:
         kind = self.kinds[event]

@@ -74,6 +74,10 @@ class Tasks(Feature):
         self.before_planning()
         return delivery
 
+    def at_work(self) -> set[Delivery]:
+        """Their handlers are being awaited."""
+        return {box.current for box in self.mailboxes.values() if box.current is not None}
+
     @contextmanager
     def holding_back(self) -> Iterator[None]:
         """No handler begins during the block, which has to be a matter of a few turns."""
