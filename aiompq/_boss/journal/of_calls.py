@@ -221,6 +221,7 @@ class CallJournal:
             self._journal.player.note_progress()
 
     def replay_ended(self) -> None:
+        self._slow_handlers.clear()
         self._start_those_held_back()
         self._ring()
 
