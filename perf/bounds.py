@@ -17,7 +17,7 @@ from typing import Any, Protocol
 import aiompq
 from aiompq import Job, Shared
 from examples.tours import onetree
-from perf.table import row
+from perf.table import Median, header, row
 from tests.launching import launch
 
 SECONDS_PER_JOB = 0.01
@@ -73,7 +73,7 @@ class Salesman:
 
 PROBLEMS: dict[str, Callable[[], Problem]] = {
     "knapsack": lambda: Knapsack(56, 1),
-    "tsp": lambda: Salesman(50, 1),
+    "tour": lambda: Salesman(50, 1),
 }
 
 
@@ -161,13 +161,15 @@ def by_pybnb(problem: Problem, nesting: dict[str, float] | None) -> None:
 SOLVERS: dict[str, Callable[[Problem], None]] = {
     "aiompq": lambda problem: aiompq.run(by_aiompq, problem),
     "pybnb": lambda problem: by_pybnb(problem, None),
-    "nested": lambda problem: by_pybnb(problem, {}),
-    "nested-10ms": lambda problem: by_pybnb(problem, {"time_limit": SECONDS_PER_JOB}),
+    "pybnb, nested solver": lambda problem: by_pybnb(problem, {}),
+    "pybnb, nested for 10 ms at a time": lambda problem: by_pybnb(
+        problem, {"time_limit": SECONDS_PER_JOB}
+    ),
 }
 
 
 def compare(ranks: int, repeats: int) -> None:
-    row("problem", "solver", "seconds (least to most)", "nodes")
+    header("problem", "solver", "seconds", "nodes")
     for problem in PROBLEMS:
         runs: dict[str, list[Any]] = {solver: [] for solver in SOLVERS}
         for solver in [*SOLVERS] * repeats:
@@ -177,9 +179,10 @@ def compare(ranks: int, repeats: int) -> None:
         assert len({run[2] for figures in runs.values() for run in figures} - {None}) == 1, runs
         for solver, figures in runs.items():
             seconds, nodes, values = zip(*figures, strict=True)
-            spread = f"{statistics.median(seconds):.2f} ({min(seconds):.2f} to {max(seconds):.2f})"
-            spread += f", {values.count(None)} not proved" * (None in values)
-            row(problem, solver, spread, f"{statistics.median(nodes):,.0f}")
+            duration = f"{Median(list(seconds)):.2f}"
+            if None in values:
+                duration += f", with no proof in {values.count(None)} of {repeats} runs"
+            row(problem, solver, duration, f"{statistics.median(nodes):,.0f}")
 
 
 if __name__ == "__main__":

@@ -286,7 +286,7 @@ async def journal_cost(boss: Boss) -> None:
         for n in range(5):
             kept = await timed(boss.map(spin, inputs, journal=f"{folder}/{n}"))
             ratios.append(kept / await timed(boss.map(spin, inputs)))
-    report(cost=statistics.median(ratios) - 1)
+    report(costs=[ratio - 1 for ratio in ratios])
 
 
 async def journalled(boss: Boss) -> None:
@@ -321,8 +321,7 @@ def process_cost() -> None:
     with aiompq.start() as is_boss:
         if is_boss:
             inputs = [int(1e4 * 1e-3 / serial_seconds(10_000))] * 500
-            costs = sorted(anyio.run(pair) for _ in range(9))
-            report(cost=costs[::4])  # the least, the median and the most
+            report(costs=[anyio.run(pair) for _ in range(9)])
 
 
 if __name__ == "__main__":

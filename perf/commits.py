@@ -11,14 +11,14 @@ from contextlib import contextmanager
 from io import BytesIO
 from pathlib import Path
 
-from perf.table import Figures, Median, row, run_once
+from perf.table import Figures, Median, header, row, run_once
 from perf.values import ROWS
 from tests.launching import ROOT
 
 
 def compare_values(commit: str, repeats: int) -> None:
     """Each form runs on both libraries back to back, so that noise hits them alike."""
-    row("work", "jobs/s", f"jobs/s at {commit}", "ratio (least to most)")
+    header("work", "jobs/s", f"jobs/s at {commit}", "ratio (least to most)")
     with _library_at(commit) as old_library:
         for name in ROWS:
             new_rates, old_rates = [], []
@@ -35,7 +35,7 @@ def compare_first_results(commit: str, repeats: int) -> None:
         pairs = [(_first_result(ROOT), _first_result(old_library)) for _ in range(repeats)]
     new_times, old_times = (Median(list(times)) for times in zip(*pairs, strict=True))
     ratios = Median([new / old for new, old in pairs])
-    row("2 processes", "ms", f"ms at {commit}", "ratio (least to most)")
+    header("2 processes", "ms", f"ms at {commit}", "ratio (least to most)")
     row("first result", f"{1e3 * new_times:.0f}", f"{1e3 * old_times:.0f}", f"{ratios:.2f}")
 
 

@@ -13,7 +13,7 @@ import psutil
 
 import aiompq
 from aiompq import Boss, Job, current_worker
-from perf.table import measure, one, row, run_sections
+from perf.table import header, measure, one, row, run_sections
 from perf.workloads import report
 
 ARRAY_BYTES, DEPTH = 8 << 20, 7
@@ -91,16 +91,16 @@ async def levels(boss: Boss, groups: str) -> None:
 
 
 def direct(args: Namespace) -> None:
-    ways = {"direct": "3 perf.levels here heavy_tree raise"}
+    ways = {"direct sends": "3 perf.levels here heavy_tree raise"}
     ways["through the boss"] = "3 perf.levels here heavy_tree collect"
-    row("255 jobs of 8 MiB, 2 workers", "time", "the boss's traffic", "its growth")
+    header("", "time", "the boss's traffic, of the jobs' bytes", "its growth")
     for way, figures in measure(args.repeats, ways).items():
         growth = f"{figures['growth'] / 2**20:.0f} MiB"
         row(way, f"{figures['seconds']:.2f} s", f"{figures['share']:.1%}", growth)
 
 
 def supervisors(args: Namespace) -> None:
-    row(f"{RANKS} ranks, emulated work", "workers busy", "frames at the top")
+    header(f"{RANKS} real ranks, **emulated work**", "workers busy", "the top boss's frames")
     for name, groups in (("one boss", 1), ("four sub-supervisors", 4)):
         figures = one(1, f"{RANKS} perf.levels here levels {groups}")
         row(name, f"{figures['busy']:.1%}", f"{figures['top']:.1%}")

@@ -20,7 +20,7 @@ import numpy as np
 
 import aiompq
 from aiompq import Boss
-from perf.table import Median, one, row, run_sections
+from perf.table import Median, header, one, row, run_sections
 from perf.values import make
 from perf.workloads import noop, report
 from tests.launching import ROOT
@@ -83,7 +83,8 @@ async def latency(boss: Boss, job_seconds: str) -> None:
 
 def stages(args: Namespace) -> None:
     ratio = one(args.repeats, "2 perf.pipelines here rates")["ratio"]
-    row("the rate of imap over that of map, dataclasses", f"{ratio:.2f}")
+    header("stages", "")
+    row("the rate of `imap` over that of `map`, on dataclasses", f"{ratio:.2f}")
     for count in (2000, 20_000):
         peak = one(1, f"3 perf.pipelines here images {count}")["peak"]
         row(f"the boss's peak, {count:,} images in two stages", f"{peak / 2**20:.0f} MiB")
@@ -98,10 +99,10 @@ def stages(args: Namespace) -> None:
 def commands(args: Namespace) -> None:
     """GNU parallel keeps no folders, logs or journal here, so it has less to do."""
     if shutil.which("parallel") is None:
-        return row("GNU parallel is not installed")
+        sys.exit("GNU parallel is not installed")
     pairs = [_time_both() for _ in range(args.repeats)]
-    row(f"{COMMANDS:,} short commands on {CORES} cores", "s")
-    row("examples/commands.py", f"{Median([own for own, _ in pairs]):.1f}")
+    header(f"{COMMANDS:,} short commands on {CORES} cores", "s")
+    row("`examples/commands.py`", f"{Median([own for own, _ in pairs]):.1f}")
     row("GNU parallel", f"{Median([peer for _, peer in pairs]):.1f}")
     row("ratio", f"{Median([own / peer for own, peer in pairs]):.2f}")
 

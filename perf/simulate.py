@@ -36,7 +36,7 @@ from aiompq._scheduler.scheduler import Scheduler
 from aiompq._scheduler.work import Backlog, Chunk, Lane
 from aiompq._transport.base import Frame, Transport
 from perf import levels
-from perf.table import one, row, run_sections
+from perf.table import header, one, row, run_sections
 from perf.workloads import noop, report
 
 LATENCY = 20e-6  # assumed, each way
@@ -75,7 +75,6 @@ def calibrate() -> None:
 @cache
 def costs() -> tuple[float, float]:
     figures = one(3, "2 perf.simulate calibrate")
-    print(f"measured: {1e6 * figures['frame']:.0f} µs a batch, {1e6 * figures['job']:.1f} µs a job")
     return figures["frame"], figures["job"]
 
 
@@ -164,29 +163,39 @@ def opening(args: Namespace) -> None:
     anyio.run(main)
     pool.release(None)
     marks.append(process_time())
-    row("the boss's own code with 10,000 stand-ins", "opening", "a small share", "closing")
-    row("", *(f"{after - before:.2f} s" for before, after in pairwise(marks)))
+    header("with 10,000 **stand-ins** for workers", "opening", "a small share", "closing")
+    row(
+        "the boss's own processor time",
+        *(f"{after - before:.2f} s" for before, after in pairwise(marks)),
+    )
+
+
+def measured_costs(args: Namespace) -> None:
+    frame_cost, job_cost = costs()
+    header("measured, as the simulation's input", "for a batch", "for a job")
+    row("the boss's time", f"{1e6 * frame_cost:.0f} µs", f"{1e6 * job_cost:.1f} µs")
 
 
 def check(args: Namespace) -> None:
     """The runs of `python -m perf.levels supervisors`, as simulated."""
-    length, workers = levels.RUN_SECONDS, levels.RANKS - 1
-    row("simulated, one boss", f"{length / simulate(workers, levels.JOB_SECONDS, length):.1%}")
+    length = levels.RUN_SECONDS
+    workers = levels.RANKS - 1
     group = workers // 4
+    header(f"the runs on {levels.RANKS} ranks, **simulated**", "workers busy")
+    row("one boss", f"{length / simulate(workers, levels.JOB_SECONDS, length):.1%}")
     busy = two_levels(workers, group, levels.JOB_SECONDS, 1, length) * group / (group - 1)
-    row("simulated, four sub-supervisors", f"{busy:.1%}")
+    row("four sub-supervisors", f"{busy:.1%}")
 
 
 def ten_minutes(args: Namespace) -> None:
-    row("simulated efficiency", "")
-    row("one boss, 10,000 workers, 100 ms jobs", f"{600 / simulate(10_000, 0.1, 600):.2f}")
-    row(
-        "groups of 500, 100,000 ranks, 10 ms jobs", f"{two_levels(100_000, 500, 0.01, 10, 600):.2f}"
-    )
+    header("runs of ten minutes, **simulated**", "efficiency")
+    row("10,000 workers, 100 ms jobs, one boss", f"{600 / simulate(10_000, 0.1, 600):.1%}")
+    in_groups = two_levels(100_000, 500, 0.01, 10, 600)
+    row("100,000 ranks, 10 ms jobs, groups of 500", f"{in_groups:.1%}")
 
 
 if __name__ == "__main__":
     if sys.argv[1:] == ["calibrate"]:
         calibrate()
     else:
-        run_sections(__doc__, [opening, check, ten_minutes])
+        run_sections(__doc__, [opening, measured_costs, check, ten_minutes])

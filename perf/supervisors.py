@@ -24,7 +24,7 @@ from aiompq._crews.ranks import launched_ranks
 from aiompq._observers.status import Status
 from aiompq._options import Options
 from perf.simulate import Echoes
-from perf.table import Median, measure, one, row, run_sections
+from perf.table import Median, header, measure, median_of_pairs, one, row, run_sections
 from perf.workloads import noop, report
 
 SHORT_CALLS = 1000
@@ -83,8 +83,8 @@ def status_cost() -> None:
         paths = [f"{folder}/status", None] * PAIRS
         seconds: list[Any] = [aiompq.run(one_map, status=path) for path in paths]
     if seconds[0] is not None:
-        ratios = [own / plain for own, plain in zip(seconds[::2], seconds[1::2], strict=True)]
-        report(cost=statistics.median(ratios) - 1)
+        pairs = zip(seconds[::2], seconds[1::2], strict=True)
+        report(costs=[own / plain - 1 for own, plain in pairs])
 
 
 def status_of_stand_ins() -> None:
@@ -127,9 +127,10 @@ def status_of_stand_ins() -> None:
 
 
 def journal(args: Namespace) -> None:
+    header("calls of 1 ms", "cost of a journal")
     for explorers in (EXPLORERS, 1):
         cost = one(args.repeats, f"2 perf.supervisors here journal_cost {explorers}")["cost"]
-        row(f"cost of a journal on 1 ms calls, {explorers} at once", f"{cost:.1%}")
+        row(f"{explorers} under way at a time", f"{cost:.1%}")
 
 
 def resume(args: Namespace) -> None:
@@ -139,7 +140,7 @@ def resume(args: Namespace) -> None:
             plain = "2 perf.supervisors here many_calls"
             runs = {"plain": plain, "first": f"{plain} {folder}/j", "again": f"{plain} {folder}/j"}
             rounds.append([float(figures["seconds"]) for figures in measure(1, runs).values()])
-    row(f"{MANY_CALLS:,} calls of a no-op", "s", "the resume takes so many times that")
+    header(f"{MANY_CALLS:,} no-op calls, {EXPLORERS} at a time", "s", "the resume, over that")
     for place, name in enumerate(["with no journal", "with a new journal", "resumed"]):
         seconds = Median([each[place] for each in rounds])
         ratios = Median([each[-1] / each[place] for each in rounds])
@@ -147,12 +148,16 @@ def resume(args: Namespace) -> None:
 
 
 def status(args: Namespace) -> None:
-    cost = one(1, "2 perf.supervisors status_cost")["cost"]
-    row("cost of the status file on 1 ms jobs", f"{cost:.2%}")
+    cost = median_of_pairs("2 perf.supervisors status_cost")
+    header("the status file", "")
+    row(f"its cost on 1 ms jobs, in {PAIRS} pairs", f"{cost:.1%}")
     figures = one(args.repeats, "0 perf.supervisors status_of_stand_ins")
-    row(f"longest snapshot of {STAND_INS:,} busy stand-ins", f"{1e3 * figures['tick']:.1f} ms")
-    row("latest tick of the loop, with the file", f"{1e3 * figures['gap']:.1f} ms")
-    row("the same without it", f"{1e3 * figures['without']:.1f} ms")
+    row(
+        f"the longest snapshot of {STAND_INS:,} busy **stand-ins**",
+        f"{1e3 * figures['tick']:.1f} ms",
+    )
+    row("the longest hold-up of the loop with those", f"{1e3 * figures['gap']:.1f} ms")
+    row("the same with no status file", f"{1e3 * figures['without']:.1f} ms")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Runs measuring programs in turn, and prints their medians as rows of a Markdown table."""
+"""Runs measuring programs in turn, and prints their medians as Markdown tables."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ import statistics
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from tests.launching import launch, mpiexec_version
+from tests.launching import launch
 
 Figures = dict[str, Any]
 
@@ -53,8 +53,21 @@ def run_once(ranks: int, args: list[str], env: Mapping[str, str] | None = None) 
     return {key: value for line in lines for key, value in line.items()}
 
 
+def median_of_pairs(program: str) -> Median:
+    """The program itself runs two things in turn, and reports a cost for each such pair."""
+    ranks, *args = program.split()
+    return Median(run_once(int(ranks), args)["costs"])
+
+
 def one(repeats: int, program: str) -> Figures:
     return measure(repeats, {"": program})[""]
+
+
+def header(*cells: object) -> None:
+    """It begins a new table."""
+    print()
+    row(*cells)
+    print("|---" * len(cells) + "|")
 
 
 def row(*cells: object) -> None:
@@ -73,7 +86,6 @@ def run_sections(
     args = parser.parse_args()
     if unknown := set(args.sections) - set(by_name):
         parser.error(f"unknown sections: {', '.join(unknown)}")
-    print(" ".join(mpiexec_version().split()[:5]))
     for name in args.sections or by_name:
         by_name[name](args)
 

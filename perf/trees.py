@@ -13,7 +13,7 @@ from typing import Any
 import aiompq
 from aiompq import Boss, Job
 from examples import queens, uts
-from perf.table import measure, one, row, run_sections
+from perf.table import header, measure, median_of_pairs, one, row, run_sections
 from perf.workloads import report, serial_seconds, spin
 
 SWEEPS = {
@@ -86,46 +86,35 @@ def traced() -> None:
     turns = int(1e4 * 100e-6 / serial_seconds(10_000))
     with tempfile.TemporaryDirectory() as folder:
         pairs = [(aiompq.run(timed, trace=f"{folder}/trace"), aiompq.run(timed)) for _ in range(5)]
-    if ratios := sorted(on / off for on, off in pairs if on and off):
-        report(cost=ratios[2] - 1)
+    if costs := [on / off - 1 for on, off in pairs if on and off]:
+        report(costs=costs)
 
 
 def speed_up(args: Namespace) -> None:
-    row("2 workers", "serial s", "automatic s", "speed-up", "over the best fixed", "fixed: s")
+    header("tree", "serial, s", "2 workers, s", "speed-up", "time over the best fixed overflow")
     for name, sweep in SWEEPS.items():
         programs = {str(k): f"3 perf.trees here parallel {name} {k}" for k in ("auto", *sweep)}
         results = measure(args.repeats, {"serial": f"0 perf.trees here serial {name}"} | programs)
         plain, auto, *fixed = (figures["seconds"] for figures in results.values())
-        details = ", ".join(f"{k}: {seconds:.2f}" for k, seconds in zip(sweep, fixed, strict=True))
-        row(
-            name,
-            f"{plain:.2f}",
-            f"{auto:.2f}",
-            f"{plain / auto:.2f}",
-            f"{auto / min(fixed):.2f}",
-            details,
-        )
+        row(name, f"{plain:.2f}", f"{auto:.2f}", f"{plain / auto:.2f}", f"{auto / min(fixed):.2f}")
 
 
 def tracing(args: Namespace) -> None:
-    row(
-        "cost of a trace, 100 µs jobs",
-        f"{one(args.repeats, '2 perf.trees here traced')['cost']:.1%}",
-    )
+    cost = median_of_pairs("2 perf.trees here traced")
+    header("a trace", "")
+    row("its cost on 100 µs jobs, in 5 pairs", f"{cost:.1%}")
 
 
 def many_ranks(args: Namespace) -> None:
-    row(f"efficiency, {CURVE_QUEENS} queens, emulated work", *EMULATED_OVERFLOWS)
+    header("efficiency with **emulated work**, by overflow", *EMULATED_OVERFLOWS)
+    overflows = " ".join(EMULATED_OVERFLOWS)
     curves = {}
     for ranks in EMULATED_RANKS:
-        curves[ranks] = one(
-            1, f"{ranks} perf.trees here emulated {CURVE_QUEENS} {' '.join(EMULATED_OVERFLOWS)}"
-        )
-        row(f"{ranks} ranks", *(f"{gain / ranks:.2f}" for gain in curves[ranks].values()))
-    row(
-        "11 queens, 96 ranks, auto",
-        f"{one(1, '96 perf.trees here emulated 11 auto')['auto'] / 96:.2f}",
-    )
+        curves[ranks] = one(1, f"{ranks} perf.trees here emulated {CURVE_QUEENS} {overflows}")
+        efficiencies = (f"{gain / ranks:.2f}" for gain in curves[ranks].values())
+        row(f"{CURVE_QUEENS} queens, {ranks} ranks", *efficiencies)
+    gain = one(1, "96 perf.trees here emulated 11 auto")["auto"]
+    row("11 queens, 96 ranks", *[""] * (len(EMULATED_OVERFLOWS) - 1), f"{gain / 96:.2f}")
     if args.plot:
         from matplotlib.figure import Figure
 
