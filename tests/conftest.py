@@ -1,4 +1,5 @@
 import os
+import signal
 
 import pytest
 from hypothesis import settings
@@ -19,6 +20,13 @@ def pytest_collection_modifyitems(items):
         modes = {"alone", "memory", "ranks", "everything", "children"}
         if params.get("ranks") in (0, 1, 17) or words & modes:
             item.add_marker("once")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def signals_as_at_a_terminal():
+    """A shell's `&` ignores SIGINT and nohup ignores SIGHUP. Every program would inherit that."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    signal.signal(signal.SIGHUP, signal.SIG_DFL)
 
 
 @pytest.fixture(autouse=True)

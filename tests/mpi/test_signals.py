@@ -1,7 +1,6 @@
 """Signals as an asyncio program expects them, and what a stopped run says."""
 
 import re
-import signal
 
 import pytest
 
@@ -25,15 +24,6 @@ def test_main_is_cancelled_once_and_no_job_starts_afterwards(ranks, whom, name, 
     assert outcome.err.count(name) + outcome.err.count("\nKeyboardInterrupt") == 1
 
 
-@pytest.fixture
-def default_sighup():
-    """Under nohup it is ignored, and a program that inherits that rightly goes on."""
-    before = signal.signal(signal.SIGHUP, signal.SIG_DFL)
-    yield
-    signal.signal(signal.SIGHUP, before)
-
-
-@pytest.mark.usefixtures("default_sighup")
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("ranks", "whom", "name"),
