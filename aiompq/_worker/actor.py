@@ -174,6 +174,11 @@ class Actor:
             feature.closed()
         self._link.use(self._transport)
         self._runner.flush()
+        if self._has_waited_in_vain():
+            # The boss may never read, and Open MPI completes no unread send.
+            self._link.send(m.BOSS, [m.Bye()])
+            self._link.hand_off()
+            return True
         self._link.finish_sending()
         self._link.finish_sending_to_workers(patience=_GRACE_FOR_SENDS * self._runner.grace)
         farewell = self._farewell
@@ -184,6 +189,10 @@ class Actor:
         if is_released:
             self._link.finish_sending()
         return is_released
+
+    def _has_waited_in_vain(self) -> bool:
+        """A sub-supervisor may have been stopped before it could welcome its workers."""
+        return not self._is_welcomed and self._seat.waits_in_vain()
 
     def _on_welcome(self, welcome: m.Welcome) -> None:
         self._is_welcomed = True
@@ -218,7 +227,7 @@ class Actor:
         transport = self._transport
         may_send = transport.any_thread or system.threads.ident() == self._interrupter.thread
         self._runner.watch(now)
-        if not self._is_welcomed and self._seat.waits_in_vain():
+        if self._has_waited_in_vain():
             transport.note_unread_frames()
             self._on_close(m.Stop())
         while transport.newly_lost:

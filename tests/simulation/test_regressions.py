@@ -128,3 +128,16 @@ def test_a_short_wide_job_ends_in_step_at_a_close():
         outcome = simulate(seed, launches=[launch(3, program)])
         story = tell(outcome, whole=True) if outcome.failure else str(outcome.happenings)
         assert outcome.failure is None and "not stopped after" not in story, story
+
+
+def test_workers_do_not_wait_for_a_sub_supervisor_that_never_came():
+    """The boss is blocked, so the job and the close arrive together. Few schedules show it."""
+    for seed in range(200):
+        below = queue(JobPlan("j4"), name="q3")
+        program = queue(JobPlan("j2", [Supervise(below)], {"ranks": 3}))
+        program.strands.insert(0, [Activity("q5", Form.BROADCAST, [])])
+        program.strands.append([Activity("b6", Form.BLOCK, [], delay=0.001, seconds=0.1)])
+        program.exit = Exit.RAISE
+        program.exit_after = 0.009
+        outcome = simulate(seed, launches=[launch(3, program, fault_tolerant=True, hosts=2)])
+        assert outcome.failure is None, tell(outcome, whole=False)
