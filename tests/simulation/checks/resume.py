@@ -70,14 +70,17 @@ def _of_journal(ledger, tally, finished):
     killed_at = ledger.boss.ended_at if ledger.boss.status else None
     for fact, shown_at in tally.shown.items():
         if fact.kind in ("result", "failure") and fact.name not in finished:
-            has_closed_it = tally.is_whole and tally.activity.shares_journal is None
-            if killed_at is None or has_closed_it:
+            if killed_at is None or (_has_ended(tally) and tally.activity.shares_journal is None):
                 yield f"lacks {fact}"
             elif (
                 killed_at - shown_at - ledger.delayed(shown_at)
                 > _SECONDS_TO_THE_DISK + ledger.disk_delay
             ):
                 yield f"lacks {fact}, which came {killed_at - shown_at:.2f} s before the kill"
+
+
+def _has_ended(tally):
+    return tally.is_whole and not tally.is_inside_a_chain
 
 
 def _was_signalled(run, signals):
@@ -91,7 +94,7 @@ def _of_counts(ledger, tally, finished):
     results = sum(1 for facts in finished.values() if facts)
     if counts.done != results or counts.pending < 0:
         yield f"has {results} results, but {counts}"
-    if tally.is_whole and not tally.excused and counts.pending:
+    if _has_ended(tally) and not tally.excused and counts.pending:
         yield f"is finished, but has {counts}"
 
 

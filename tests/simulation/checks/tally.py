@@ -29,6 +29,8 @@ class Tally:
         self.opened_at = ledger.now
         self.closed_at = math.inf
         self.is_whole = False
+        # A chain has given all its values before it leaves its blocks, which closes its journals.
+        self.is_inside_a_chain = False
         self.keeps_share = True
         self.withdraws_when_closed = True
         self.has_failed = False

@@ -23,6 +23,7 @@ class Chain:
         self._values_taken = 0
 
     async def run(self, boss):
+        self._tally.is_inside_a_chain = True
         async with AsyncExitStack() as stack:
             values = self._source()
             for number, stage in enumerate(self._activity.stages):
@@ -37,6 +38,7 @@ class Chain:
             stack.callback(self._tally.close)
             if await self._consume(values):
                 self._tally.check_whole()
+        self._tally.is_inside_a_chain = False
 
     async def _consume(self, values):
         """Returns whether it has read to the end."""
