@@ -71,6 +71,12 @@ def simulate(seed, workers=None, launches=None):
             if earlier is not None:
                 ledger.is_a_resume = True
                 ledger.earlier_signals = earlier.earlier_signals + earlier.signals
+                ledger.cancelled_late_before = earlier.cancelled_late_before.union(
+                    *(
+                        each.cancelled_at.keys() - each.never_sent
+                        for each in earlier.tallies.values()
+                    )
+                )
             _run_launch(ledger, outcome)
             if kernel.failure is None:
                 status.check_the_file(ledger)

@@ -75,6 +75,7 @@ class Ledger:
         self.signals = []
         self.is_a_resume = False
         self.earlier_signals = []  # They are those of the launches before this one.
+        self.cancelled_late_before = set()  # Those launches cancelled these jobs, and not at once.
         self.handles_sigterm = False
         self.jobs_hit_by_ctrl_c = 0  # It is an upper bound, because a child may have been idle.
         self._program_decides_on_ctrl_c = False

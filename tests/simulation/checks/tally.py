@@ -257,6 +257,8 @@ class Tally:
     def cancel_at_once(self, job):
         """It has been withdrawn before the boss could send it, or a journal could replay it."""
         self.never_sent.add(job.name)
+        if job.name in self._ledger.cancelled_late_before:
+            return  # A replay shows what had come of it before that cancellation.
         self._forbidden |= possible_facts([job])
         if self._ledger.losses() or self.supervisor.retired:
             # With too few workers left, it has failed as it was submitted.
