@@ -85,6 +85,33 @@ async def test_a_phase_may_end_in_a_run_that_has_only_replayed_it(tmp_path, capl
     assert "old order" not in caplog.text
 
 
+@pytest.mark.parametrize("phases", [1, 2])
+async def test_inputs_that_were_added_to_a_finished_queue_keep_their_order(
+    tmp_path, caplog, phases
+):
+    async def run(numbers):
+        async def inputs():
+            for number in numbers:
+                yield Job(abs, number)
+                await anyio.sleep(0.02)
+
+        async with (
+            aiompq.open_boss(local_workers=1) as boss,
+            boss.queue(inputs(), journal=tmp_path / "j") as queue,
+        ):
+            results = await collect(queue)
+            if phases == 2:
+                queue.submit(Job(abs, 9))
+                results += await collect(queue)
+        return results
+
+    await run([1])
+    first = await run([1, 2, 3])
+    assert first == [1, 2, 3, 9][: 2 + phases]
+    assert await run([1, 3, 2]) == first
+    assert "old order" not in caplog.text
+
+
 def ask_in_vain():
     ask("never answered")
 

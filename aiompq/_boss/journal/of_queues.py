@@ -190,8 +190,7 @@ class QueueJournal:
 
     def drained(self) -> None:
         self._phase += 1
-        if self._phase > len(self._past.script.phase_ends):
-            self._recorder.read_to_the_end()
+        self._recorder.read_to_the_end()
         self._roots.clear()
         self._given_at = system.clock.now()
         self._hold_for_submissions()

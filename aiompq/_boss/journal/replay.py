@@ -24,7 +24,7 @@ from __future__ import annotations
 
 import heapq
 import math
-from bisect import bisect_right
+from collections import deque
 from enum import StrEnum, auto
 from itertools import chain
 from typing import NamedTuple
@@ -79,7 +79,10 @@ class Replay:
         self._script = past.script
         self._due: list[_Due] = []  # It is a heap, with the next step of each given root.
         self._is_given = bytearray(len(past.states))
-        self._next_gift = 0  # No earlier job is waited for any more.
+        # The next gift is in the first of these, and no job before it is waited for any more.
+        self._gifts = deque(past.script.gifts)
+        self._next_gift = self._first_of_the_gifts()
+        self._awaited_in_vain: set[int] = set()
         self._next_cancel_of_all = 0
         self._phase = 0
         self._input_has_ended = False
@@ -115,7 +118,8 @@ class Replay:
         return bool(self._is_given[root])
 
     def is_late(self, root: int) -> bool:
-        return root < self._next_gift and self._script.has_steps(root) and self._is_expected(root)
+        is_overdue = root in self._awaited_in_vain and self._is_expected(root)
+        return is_overdue and self._script.has_steps(root)
 
     def will_not_come(self, root: int) -> None:
         self._is_given[root] = True
@@ -219,6 +223,7 @@ class Replay:
         self._share_of_patience /= 2
         if awaited is Awaited.GIFT:
             self.given_up_on.append(self._next_gift)
+            self._awaited_in_vain.add(self._next_gift)
             self._next_gift += 1
         elif self._awaits_a_cancel_of_all(self._turn()):
             self._next_cancel_of_all += 1
@@ -295,21 +300,31 @@ class Replay:
     def _awaits_a_gift(self) -> bool:
         past = self._past
         script = self._script
-        job = self._next_gift
-        while job < len(past.states) and not self._is_expected(job):
-            job += 1
-        self._next_gift = job
-        if job == len(past.states):
-            return False
+        self._find_the_next_gift()
         # The program gives the jobs of a later phase only once this one has ended.
-        if bisect_right(script.phase_ends, job) > self._phase:
+        if not self._gifts or self._gifts[0].phase > self._phase:
             return False
+        job = self._next_gift
         if self._due:
             return script.given_before[job] <= self._due[0].turn
         # Nothing new may overtake the steps that are still to come in this phase.
         position = script.given_before[job]
         is_known = past.is_input[job] or not self._script.run_at(position).is_guessed
         return position < len(script.acts) and bool(is_known)
+
+    def _find_the_next_gift(self) -> None:
+        gifts = self._gifts
+        while gifts:
+            if self._next_gift > gifts[0].last_job:
+                gifts.popleft()
+                self._next_gift = self._first_of_the_gifts()
+            elif self._is_expected(self._next_gift):
+                return
+            else:
+                self._next_gift += 1
+
+    def _first_of_the_gifts(self) -> int:
+        return self._gifts[0].first_job if self._gifts else len(self._past.states)
 
     def _is_expected(self, job: int) -> bool:
         past = self._past

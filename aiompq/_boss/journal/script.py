@@ -67,6 +67,14 @@ class OldRun(NamedTuple):
     is_guessed: bool
 
 
+class Gifts(NamedTuple):
+    """One run has given these jobs after it had read the queue to its end `phase` times."""
+
+    phase: int
+    first_job: int
+    last_job: int
+
+
 # These are the bits of `Script.marked`.
 WAS_SHOWN = 1
 HAS_ENDED = 2
@@ -88,12 +96,14 @@ class Script:
         self.runs = [OldRun(0, 0, is_guessed=True)]
         self.cancels: dict[int, int] = {}  # It has each root's last `AWAIT_CANCEL`.
         self.cancels_of_all: list[CancelOfAll] = []
-        # For each time that the queue was read to its end, it has the number of the next job.
-        self.phase_ends: list[int] = []
+        # They end up sorted by phase, because a later run may add jobs to an early one.
+        self.gifts: list[Gifts] = []
         self.shown_steps = 0  # The steps from here on have been shown by no run.
 
         self._inserted: dict[int, Place] = {}  # They are by position.
         self._point = AFTER_ALL_STEPS  # New steps belong there.
+        self._phase = 0
+        self._first_job_of_the_phase = 0
         self._last_steps = array("q")
         self._roots = array("q")  # They are by event.
         self._open_asks: dict[int, None] = {}
@@ -165,12 +175,13 @@ class Script:
             case Mark.ANSWERED:
                 self._add_answer(subject)
             case Mark.READ_TO_THE_END:
-                self.phase_ends.append(len(self.first_steps))
+                self._end_phase()
             case Mark.POINT_OF_THE_REPLAY:
                 self._point = subject
 
     def finish(self) -> None:
         self._end_run()
+        self.gifts.sort()
         self.shown_steps = len(self.acts)
         event = self.marked.find(0)
         while event >= 0:
@@ -223,7 +234,16 @@ class Script:
         self._cancels_since_a_show.clear()
         self._cancels_of_all_before_a_show = len(self.cancels_of_all)
 
+    def _end_phase(self) -> None:
+        next_job = len(self.first_steps)
+        if next_job > self._first_job_of_the_phase:
+            self.gifts.append(Gifts(self._phase, self._first_job_of_the_phase, next_job - 1))
+        self._first_job_of_the_phase = next_job
+        self._phase += 1
+
     def _end_run(self) -> None:
+        self._end_phase()
+        self._phase = 0
         # These may be the work of the error that has ended the run, and will then not come again.
         while self._cancels_since_a_show:
             self.acts[self._cancels_since_a_show.pop()] = Act.NOTHING
