@@ -64,12 +64,6 @@ def branch(node: int) -> int | None:
     return None
 
 
-async def tree(boss: Boss) -> None:
-    began = perf_counter()
-    assert len(await boss.run_jobs([Job(branch, 1)])) == 2**19
-    report(rate=(2**20 - 1) / (perf_counter() - began))
-
-
 @dataclass(frozen=True)
 class Ping(aiompq.Task[int]):
     value: int
