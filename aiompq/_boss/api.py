@@ -21,7 +21,6 @@ from .jobs.calls import AwaitedCall
 from .jobs.collectors import AsTheyFinish, ByRank, InInputOrder
 from .jobs.inputs import InputReader, JobReader
 from .jobs.map_inputs import AnyIterable, MapReader
-from .jobs.ordering import Ordering
 from .journal.of_calls import CallJournal
 from .journal.of_queues import JournalPath, QueueJournal
 from .queue import Queue
@@ -79,11 +78,11 @@ class Boss:
             those give their old values and do not run.
         """
         _check_has_input("map", iterables)
-        ordering = Ordering()
-        with closing(self._engine.open_group(InInputOrder(ordering))) as group:
+        collector = InInputOrder()
+        with closing(self._engine.open_group(collector)) as group:
             reader = MapReader.of_iterables(self._engine, group, as_template(fn), iterables)
             await self._drain(group, reader, journal)
-        return list(ordering.due)
+        return collector.values
 
     def imap(
         self,

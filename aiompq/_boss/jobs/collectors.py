@@ -15,7 +15,7 @@ from ..._scheduler.scheduler import Scheduler
 from ..._scheduler.work import FIRST_SUBMITTED_INDEX, Chunk, Lane
 from ..core.collector import Collector
 from ..core.group import JobGroup
-from .ordering import Ordering
+from .ordering import Ordering, Sequencer
 
 BUFFERED_RESULTS = 1024
 BUFFERED_BYTES = 64 * 1024 * 1024
@@ -26,15 +26,17 @@ _LEAST_FOR_EACH_WORKER = 4
 class InInputOrder(Collector):
     """Keeps the inputs' values, and not those of the jobs that they submit."""
 
-    def __init__(self, ordering: Ordering) -> None:
-        self.ordering = ordering
+    def __init__(self) -> None:
+        # The program gets this very list, because copying a million values would stall its loop.
+        self.values: list[Any] = []
+        self._sequencer = Sequencer(self.values)
 
     def deliver(self, index: int, results: list[Any], encoded: list[Value]) -> None:
         if index < FIRST_SUBMITTED_INDEX:
-            self.ordering.put(index, results)
+            self._sequencer.put(index, results)
 
 
-class StagesValues(InInputOrder):
+class StagesValues(Collector):
     """Buffers the values of an `imap`. An input's error waits for its place among them.
 
     Values that are not due yet never pause the jobs, because the one before them may still have to
@@ -46,7 +48,7 @@ class StagesValues(InInputOrder):
     def __init__(
         self, ordering: Ordering, buffersize: int | None, function: str, scheduler: Scheduler
     ) -> None:
-        super().__init__(ordering)
+        self.ordering = ordering
         self._function = function
         self._is_sized_by_the_program = buffersize is not None
         self._most_due = buffersize or BUFFERED_RESULTS

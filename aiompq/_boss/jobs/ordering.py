@@ -1,7 +1,7 @@
 """The order of a map's values, and how far its input may be read ahead of them.
 
-`boss.map`, `boss.imap` and `Executor.map` all keep their values here. It waits for nothing and
-takes no lock, because they do that in different ways.
+`boss.map`, `boss.imap` and `Executor.map` all put their values in order here. It waits for nothing
+and takes no lock, because they do that in different ways.
 """
 
 from __future__ import annotations
@@ -15,23 +15,38 @@ class _Raised(NamedTuple):
     error: BaseException
 
 
-class Ordering:
-    def __init__(self, is_ordered: bool = True, buffersize: int | None = None) -> None:
-        self.is_ordered = is_ordered
-        self._buffersize = buffersize or math.inf
-        self.due: deque[Any] = deque()  # Nothing stands before these any more.
-        self.taken = 0
+class Sequencer:
+    """Appends stretches of values in the order of their inputs, in whatever order they come."""
+
+    def __init__(self, in_order: list[Any] | deque[Any]) -> None:
+        self._in_order = in_order
         self._early: dict[int, list[Any]] = {}  # Each stretch is under the index of its first.
         self._next_index = 0
 
     def put(self, index: int, values: list[Any]) -> None:
         """These are the values of the inputs from this index on."""
-        if not self.is_ordered:
-            return self.due.extend(values)
         self._early[index] = values
         while (stretch := self._early.pop(self._next_index, None)) is not None:
-            self.due.extend(stretch)
+            self._in_order.extend(stretch)
             self._next_index += len(stretch)
+
+
+class Ordering:
+    """The values of a map that the program takes one by one."""
+
+    def __init__(self, is_ordered: bool = True, buffersize: int | None = None) -> None:
+        self.is_ordered = is_ordered
+        self._buffersize = buffersize or math.inf
+        self.due: deque[Any] = deque()  # Nothing stands before these any more.
+        self.taken = 0
+        self._sequencer = Sequencer(self.due)
+
+    def put(self, index: int, values: list[Any]) -> None:
+        """These are the values of the inputs from this index on."""
+        if self.is_ordered:
+            self._sequencer.put(index, values)
+        else:
+            self.due.extend(values)
 
     def put_error(self, index: int, error: BaseException) -> None:
         self.put(index, [_Raised(error)])
