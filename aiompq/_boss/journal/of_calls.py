@@ -320,10 +320,7 @@ class CallJournal:
 
     def _excuse_those_left_out(self, journal: OpenJournal) -> None:
         """This run is adding a path of its own, on which a later one should not wait for those."""
-        replay = journal.replay
-        if replay.given_up_on:
-            left_out = [root for root in replay.given_up_on if not replay.is_given(root)]
-            replay.given_up_on.clear()
+        if left_out := journal.replay.take_those_left_out():
             journal.recorder.note(Excused(left_out))
 
     def _start_or_hold_back(self, call: JournalledCall) -> None:

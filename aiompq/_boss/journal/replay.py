@@ -83,6 +83,7 @@ class Replay:
         self._gifts = deque(past.script.gifts)
         self._next_gift = self._first_of_the_gifts()
         self._awaited_in_vain: set[int] = set()
+        self._unexcused: list[int] = []  # The journal has yet to hear of these among them.
         self._next_cancel_of_all = 0
         self._phase = 0
         self._input_has_ended = False
@@ -98,7 +99,6 @@ class Replay:
         # For a job, and for a root with all its descendants: the first event that it has lost.
         self._job_cutoffs: dict[int, int] = {}
         self._root_cutoffs: dict[int, int] = {}
-        self.given_up_on: list[int] = []  # These jobs have not come in time.
         self._follows_work = True
         self._has_new_jobs = False
         self._newest_gift = -1
@@ -113,9 +113,6 @@ class Replay:
         self._is_given[root] = True
         self._newest_gift = max(self._newest_gift, root)
         return self._make_due(root, self._script.first_steps[root])
-
-    def is_given(self, root: int) -> bool:
-        return bool(self._is_given[root])
 
     def is_late(self, root: int) -> bool:
         is_overdue = root in self._awaited_in_vain and self._is_expected(root)
@@ -222,7 +219,7 @@ class Replay:
         # So all the waits that are in vain take twice as long as the first at most.
         self._share_of_patience /= 2
         if awaited is Awaited.GIFT:
-            self.given_up_on.append(self._next_gift)
+            self._unexcused.append(self._next_gift)
             self._awaited_in_vain.add(self._next_gift)
             self._next_gift += 1
         elif self._awaits_a_cancel_of_all(self._turn()):
@@ -230,6 +227,12 @@ class Replay:
         else:
             self._script.acts[self._due[0].position] = Act.NOTHING
         return is_recorded
+
+    def take_those_left_out(self) -> list[int]:
+        """The jobs that were awaited in vain since the last call, and have not come yet."""
+        left_out = [root for root in self._unexcused if not self._is_given[root]]
+        self._unexcused.clear()
+        return left_out
 
     # What comes next
 
