@@ -27,6 +27,10 @@ class _Orders(NamedTuple):
     most_steps: int = _MOST_STEPS_BETWEEN_LOOKS  # The next look has to come within these.
 
 
+# Nearly every look ends so, and a job whose items take milliseconds looks before each of them.
+_KEEP_ALL = _Orders(0)
+
+
 @dataclass(slots=True)
 class _Walker:
     """It stands for all the local queues of one job."""
@@ -76,7 +80,7 @@ class Shedding(WorkerFeature):
             return _Orders(count)
         if size > 1 and not walker.is_advertised and age > _SECONDS_BETWEEN_LOOKS:
             self.advertise(size)
-        return _Orders(0)
+        return _KEEP_ALL
 
     def advertise(self, size: int, after_a_shed: bool = False) -> None:
         walker = self._walker()
