@@ -12,6 +12,7 @@ from ..._errors import JournalError
 from ..._system import system
 from ..._system.handlers import Overhearing, stop_signals_heard
 from .matching import Matcher
+from .open_asks import OpenAsks
 from .past import DONE, FAILED, PENDING
 from .player import Audience, Player
 from .record_types import Superseded, Watching
@@ -73,6 +74,7 @@ class OpenJournal:
         self.recorder = Recorder(writer, watching, self.replay.point)
         self.player = Player(self._engine.loop, past, self.replay, owner)
         self.witness = Witness(self.recorder, past.script, self.replay, self.player.note_progress)
+        self.open_asks = OpenAsks(past, services.tasks)
         self._signals = Overhearing()
         self._signals_heard = stop_signals_heard()
         self._after_the_frame: list[Callable[[], None]] = []
@@ -143,6 +145,7 @@ class OpenJournal:
         if not self._engine.pool.crew.have_own_processes:
             self._signals.renew()
         self._owner.tick(is_disk_slow=self._writer.seconds_behind() > _MOST_SECONDS_BEHIND)
+        self.open_asks.tick()
         self.player.ring()
 
     def run_is_stopping(self) -> None:

@@ -99,6 +99,7 @@ class Script:
         # They end up sorted by phase, because a later run may add jobs to an early one.
         self.gifts: list[Gifts] = []
         self.shown_steps = 0  # The steps from here on have been shown by no run.
+        self.open_asks: set[int] = set()  # Their handlers have begun, and no run has ended them.
 
         self._inserted: dict[int, Place] = {}  # They are by position.
         self._point = AFTER_ALL_STEPS  # New steps belong there.
@@ -106,7 +107,6 @@ class Script:
         self._first_job_of_the_phase = 0
         self._last_steps = array("q")
         self._roots = array("q")  # They are by event.
-        self._open_asks: dict[int, None] = {}
         self._cancels_since_a_show: list[int] = []
         self._cancels_of_all_before_a_show = 0
         self._unanswered_asks: dict[int, int] = {}  # They are guessed, and by job.
@@ -115,6 +115,10 @@ class Script:
     @property
     def is_guessing(self) -> bool:
         return self.runs[-1].is_guessed
+
+    @property
+    def has_tasks(self) -> bool:
+        return Kind.TELL in self.kinds or Kind.ASK in self.kinds
 
     def run_of(self, event: int) -> OldRun:
         """It is the one in which that event has arrived."""
@@ -161,7 +165,7 @@ class Script:
                 self._add_show(subject)
                 self._note_a_show()
                 if self.kinds[subject] == Kind.ASK:
-                    self._open_asks[subject] = None
+                    self.open_asks.add(subject)
             case Mark.ENDED:
                 self._add_end(Act.AWAIT_END, subject)
             case Mark.CUT_SHORT:
@@ -219,7 +223,7 @@ class Script:
 
     def _add_end(self, act: Act, event: int) -> None:
         self.marked[event] |= HAS_ENDED
-        self._open_asks.pop(event, None)
+        self.open_asks.discard(event)
         self._add_step(act, event, self._roots[event])
 
     def _add_answer(self, root: int) -> None:
@@ -248,9 +252,6 @@ class Script:
         while self._cancels_since_a_show:
             self.acts[self._cancels_since_a_show.pop()] = Act.NOTHING
         del self.cancels_of_all[self._cancels_of_all_before_a_show :]
-        # Their jobs have ended with the run, which would have cancelled the handlers.
-        for ask in list(self._open_asks):
-            self._add_end(Act.CANCEL_HANDLER, ask)
         self._point = AFTER_ALL_STEPS
 
     def _guess_steps(self, event: int, job: int) -> None:

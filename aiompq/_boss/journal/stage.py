@@ -94,6 +94,7 @@ class Stage:
             self.group.remember(at, bytes(effects.digests), effects.sheds, old_shares)
         self._recording.queued(at, number, len(chunk.items))
         self._services.engine.add(chunk, index)
+        self._journal.open_asks.job_queued(number, chunk.first)
 
     def restore(self, job: Unfinished) -> None:
         """As `queue`, for a job whose options may be those that a worker gave it in an old run."""
@@ -174,6 +175,7 @@ class Stage:
         if event.is_ask and not delivery.handled:
             self._asks = {key: ask for key, ask in self._asks.items() if not ask.handled}
             self._asks[number] = delivery
+            self._journal.open_asks.ask_replayed(number, delivery)
 
     def cancel_handler(self, number: int) -> None:
         if (ask := self._asks.pop(number, None)) is not None:

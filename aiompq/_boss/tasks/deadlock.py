@@ -47,6 +47,8 @@ class DeadlockWatch(Feature):
             self._engine.loop.wake_poller()
         self._free_the_retries(now)
         self._break_one_deadlock(now)
+        if self._blocked:
+            self._give_up_on_stuck_replayed_asks(now)
 
     def _free_the_retries(self, now: float) -> None:
         """A retry waits for a worker on which it has not failed, and that may be waiting for it."""
@@ -92,9 +94,22 @@ class DeadlockWatch(Feature):
                 # Any other handler may be slow, or may be waiting for a lock that this one holds.
                 patience = grace
             if now - max(self._blocked[rank].since for rank in needed) > patience:
-                group.fail(self._error(owner, needed))
+                group.fail(self._error(self._blocked[owner].handler, needed))
                 self._blocked = {}
                 return
+
+    def _give_up_on_stuck_replayed_asks(self, now: float) -> None:
+        """No worker waits for such a handler itself, but other handlers may wait for its work."""
+        patience = max(_PRESUMED_AFTER, self._engine.options.grace)
+        for box in list(self._tasks.mailboxes.values()):
+            handler = box.current
+            if handler is None or not handler.is_replayed_ask:
+                continue
+            for group in handler.groups:
+                needed = self._blocked_workers_needed_by(group, set(self._blocked))
+                if needed and now - max(self._blocked[rank].since for rank in needed) > patience:
+                    # Nobody would hear of the handler's own error, so its job's group fails.
+                    handler.group.fail(self._error(handler, needed))
 
     def _blocked_workers_needed_by(self, group: JobGroup, suspects: set[int]) -> set[int]:
         scheduler = self._scheduler
@@ -124,13 +139,13 @@ class DeadlockWatch(Feature):
         awaiter = self._blocked[owner].handler.awaiter
         return group.waiter is not None and waits_for(awaiter, group.waiter)
 
-    def _error(self, owner: int, needed: set[int]) -> AiompqError:
+    def _error(self, handler: Delivery, needed: set[int]) -> AiompqError:
         limit = ""
         if any(self._blocked[rank].is_at_the_limit for rank in needed):
             size = f"{MOST_BYTES_OF_ONE_JOB >> 20} MiB"
             limit = f" A job waits there once its own unhandled tells have reached {size}."
         return AiompqError(
-            f"deadlock: the handler of {self._blocked[owner].handler.name} waits for a job, but "
+            f"deadlock: the handler of {handler.name} waits for a job, but "
             f"every worker that could run it is waiting for a handler.{limit} Use queue.submit in "
             "the handler and do not wait, or have the job compute the value itself."
         )

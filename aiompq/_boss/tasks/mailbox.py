@@ -35,6 +35,10 @@ class Delivery(Handling):
     def is_wanted(self) -> bool:
         return not (self.abandoned or self.group.ended)
 
+    @property
+    def is_replayed_ask(self) -> bool:
+        return not (self.must_succeed or self.asker)
+
 
 @dataclass(slots=True, eq=False)
 class Milestone:

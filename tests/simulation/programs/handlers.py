@@ -4,7 +4,7 @@ from collections import Counter
 
 import anyio
 
-from ..checks.model import fact_of, stray_tell_of
+from ..checks.model import Fact, fact_of, stray_tell_of
 from .jobs import STALLED_ASK, STRAY_TELL
 from .plans import Activity, Form, Handling
 from .queues import submit
@@ -61,11 +61,17 @@ class Handlers:
         return self._reply(tally, send, note)
 
     async def _stall(self, tally, note):
-        """An ask that a journal repeats has no run behind it."""
         ledger = self._ledger
         runs = [run for run in tally.runs[note.job] if run.waits]
         while True:
             await anyio.sleep(_STALL_SECONDS)
-            end = max((run.end(ledger.now) for run in runs), default=0)
+            end = self._end_of_the_asker(tally, note.job, runs)
             text = f"the handler of an ask goes on, long after its job {note.job} has ended"
             ledger.require(not ledger.is_old_news(end, None, hops=10), "withdrawal", text)
+
+    def _end_of_the_asker(self, tally, job, runs):
+        """An ask that a journal repeats has no run behind it. It lasts while its job runs anew."""
+        now = self._ledger.now
+        if runs or job in tally.journalled:
+            return max((run.end(now) for run in runs), default=0)
+        return min(tally.shown.get(Fact(kind, job), now) for kind in ("result", "failure"))
