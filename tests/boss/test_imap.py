@@ -13,7 +13,7 @@ from aiompq import Job
 from aiompq._boss.journal import replay
 from tests.boss.test_resuming import started_by
 from tests.boss.test_retries import attempt
-from tests.scenarios import Gates, boom, collect, echo, rank, scenario, until, wait_at
+from tests.scenarios import Gates, block_until, boom, collect, echo, rank, scenario, until, wait_at
 
 
 class Source:
@@ -308,6 +308,44 @@ async def test_a_source_has_cleaned_up_when_its_stage_is_left(form, is_waiting, 
         assert done == ["cleaned up"]
         assert "cannot flush" in caplog.text
         assert await boss.call(Job(abs, -1)) == 1
+
+
+def finish_out_of_order(folder, n):
+    """Nothing finishes until more inputs have been read than one worker would be allowed."""
+    block_until(folder / "read")
+    if n < 2:
+        block_until(folder / "taken")
+    return n
+
+
+async def read_unordered(path, workers, buffersize=None):
+    async def source():
+        for n in range(40):
+            if n == 11:
+                (path.parent / "read").touch()
+            yield n
+
+    async with aiompq.open_boss(local_workers=workers) as boss:
+        how = {"unordered": True, "buffersize": buffersize, "journal": path}
+        async with boss.imap(Job(finish_out_of_order, path.parent), source(), **how) as values:
+            some = [await anext(values) for _ in range(10)]
+            (path.parent / "taken").touch()
+            return some + await collect(values)
+
+
+@pytest.mark.parametrize("buffersize", [None, 12])
+async def test_unordered_values_keep_their_order_on_fewer_workers(buffersize, tmp_path, caplog):
+    first = await read_unordered(tmp_path / "j", 6, buffersize)
+    assert sorted(first) == list(range(40))
+    assert await read_unordered(tmp_path / "j", 1, buffersize) == first
+    assert not caplog.records
+
+
+async def test_a_buffer_too_small_for_the_old_order_is_named(tmp_path, caplog):
+    first = await read_unordered(tmp_path / "j", 6)
+    assert sorted(await read_unordered(tmp_path / "j", 6, buffersize=2)) == sorted(first)
+    assert "not replayed in its old order" in caplog.text
+    assert "buffersize" in caplog.text
 
 
 async def test_other_inputs_on_a_resume_are_bounded_too(tmp_path, monkeypatch):

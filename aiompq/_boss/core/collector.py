@@ -21,6 +21,8 @@ class Collector:
     # No coroutine waits for the group, which closes as soon as it is quiet or has failed.
     unattended = False
     limits_input = False  # Its `room` may grow whenever a job ends.
+    is_sized_by_the_program = False  # Its `room` is a promise, and no guess of the library's.
+    is_in_input_order = False  # The program cannot see in which order the jobs have finished.
 
     def deliver(self, index: int, results: list[Any], encoded: list[Value]) -> None:
         """These are the results of the jobs from this index on."""

@@ -26,6 +26,8 @@ _LEAST_FOR_EACH_WORKER = 4
 class InInputOrder(Collector):
     """Keeps the inputs' values, and not those of the jobs that they submit."""
 
+    is_in_input_order = True
+
     def __init__(self) -> None:
         # The program gets this very list, because copying a million values would stall its loop.
         self.values: list[Any] = []
@@ -50,7 +52,8 @@ class StagesValues(Collector):
     ) -> None:
         self.ordering = ordering
         self._function = function
-        self._is_sized_by_the_program = buffersize is not None
+        self.is_in_input_order = ordering.is_ordered
+        self.is_sized_by_the_program = buffersize is not None
         self._most_due = buffersize or BUFFERED_RESULTS
         self._scheduler = scheduler
         self._delivered = 0
@@ -95,7 +98,7 @@ class StagesValues(Collector):
         return self.input_error is not None and self.ordering.taken == self._inputs_read
 
     def room(self, lane: Lane, inputs_read: int) -> float:
-        if self._is_sized_by_the_program:
+        if self.is_sized_by_the_program:
             return self.ordering.room(inputs_read)
         workers = len(self._scheduler.workers)
         # It begins small, because the size of the values is not known yet.
@@ -108,7 +111,7 @@ class StagesValues(Collector):
         self._bytes -= self._bytes // (self._delivered - self.ordering.taken + 1)
         if self.full:
             # Resuming at every value would cost a plan for each, but the program may want that.
-            self.full = self._is_over(1 if self._is_sized_by_the_program else 0.5)
+            self.full = self._is_over(1 if self.is_sized_by_the_program else 0.5)
         return value
 
     def _jobs_under_way(self) -> int:
@@ -118,7 +121,7 @@ class StagesValues(Collector):
 
     def _is_over(self, part: float) -> bool:
         due = len(self.ordering.due)
-        has_many_bytes = self._bytes >= part * BUFFERED_BYTES and not self._is_sized_by_the_program
+        has_many_bytes = self._bytes >= part * BUFFERED_BYTES and not self.is_sized_by_the_program
         return due > 0 and (due >= part * self._most_due or has_many_bytes)
 
 

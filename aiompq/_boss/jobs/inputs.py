@@ -38,6 +38,10 @@ class Intake(Protocol):
         """Whether the input has to be read on, however many jobs are waiting."""
 
     @property
+    def has_new_jobs(self) -> bool:
+        """Whether the program has given any job that no earlier run had."""
+
+    @property
     def is_unchecked(self) -> bool:
         """Whether it may still refuse this input. No job runs meanwhile."""
 
@@ -106,9 +110,8 @@ class InputReader:
 
     @property
     def is_held_back(self) -> bool:
-        """Only a further value could make room for more input."""
-        collector = self._group.collector
-        return collector.room(self._group.lane, self._index) < 1 and not collector.unread
+        """Only a further value could make room for the input that a replay waits for."""
+        return not (self._has_room_to_catch_up() or self._group.collector.unread)
 
     def _cancel_the_reading(self) -> None:
         """asyncio's own cancellation comes only once, so that a source's clean-up may await."""
@@ -195,12 +198,23 @@ class InputReader:
     def _has_room(self) -> bool:
         lane = self._group.lane
         if self._intake and self._intake.behind:
-            # The input that the journal waits for may never come.
-            return not self.may_change or self._group.collector.room(lane, self._index) >= 1
+            return self._has_room_to_catch_up()
         if lane.backlog.pauses or self._group.collector.room(lane, self._index) < 1:
             return False
         is_short = lane.waiting < self._ahead() and lane.weight < _MOST_BYTES_AHEAD
         return is_short or not lane.waiting
+
+    def _has_room_to_catch_up(self) -> bool:
+        """The input that a replay waits for may never come, so new ones have the usual limit.
+
+        The default limit follows the number of workers and their pace. So an earlier run may have
+        read further ahead, and this one has to do the same to show its values in their old order.
+        """
+        collector = self._group.collector
+        if not self.may_change or collector.room(self._group.lane, self._index) >= 1:
+            return True
+        assert self._intake is not None
+        return not (collector.is_sized_by_the_program or self._intake.has_new_jobs)
 
     async def _wait_for_room(self) -> None:
         if self.stopped:

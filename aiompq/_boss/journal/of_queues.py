@@ -44,6 +44,7 @@ class QueueJournal:
         self._confirmed = False
         self._cancelled = False
         self._diverged = False
+        self._warns_of_late_inputs = False
         self._phase = 0  # It counts how often the queue has been read to its end.
         self._given_at = system.clock.now()
         self._opened_at: float | None = None  # It is None once the program has begun to read.
@@ -99,6 +100,10 @@ class QueueJournal:
     @property
     def behind(self) -> bool:
         return not self._inputs_are_checked() or self._journal.replay.awaits_an_input
+
+    @property
+    def has_new_jobs(self) -> bool:
+        return self._journal.replay.has_new_jobs
 
     @property
     def is_unchecked(self) -> bool:
@@ -211,9 +216,8 @@ class QueueJournal:
         self._group.pause(Pause.REPLAY)
 
     def replay_waits(self, awaited: Awaited) -> None:
-        reader = self._reader
-        if reader.may_change and reader.is_held_back and self._journal.replay.awaits_an_input:
-            self._expect_no_more_inputs()
+        if self._journal.replay.awaits_an_input and self._reader.is_held_back:
+            self._go_on_without_the_inputs()
         self._group.read_on()
 
     def replay_ended(self) -> None:
@@ -258,7 +262,13 @@ class QueueJournal:
         except QueueFull:
             if self._lacks_inputs():
                 raise refusal(self._matcher, is_input=True, gave_up=True) from None
-            self._expect_no_more_inputs()
+            self._go_on_without_the_inputs()
+
+    def _go_on_without_the_inputs(self) -> None:
+        """There is no room to read those that the replay waits for, so they may come later."""
+        is_in_input_order = self._group.collector.is_in_input_order
+        self._warns_of_late_inputs = self._past.script.has_tasks or not is_in_input_order
+        self._expect_no_more_inputs()
 
     def _expect_no_more_inputs(self) -> None:
         self._journal.replay.input_ended()
@@ -275,6 +285,11 @@ class QueueJournal:
         assert match.old is not None
         index = None if index is None else index + offset
         self._arrived(match.old)
+        if self._warns_of_late_inputs and self._journal.replay.is_overtaken(match.old):
+            self._journal.player.warn(
+                "its input could not be read as far ahead as before. The input has changed, or "
+                "buffersize or max_queued is smaller"
+            )
         is_unfinished = self._stage.recognise_old(chunk, offset, index, match)
         self._journal.player.begin(match.old)
         if not is_unfinished:

@@ -73,7 +73,7 @@ class Player:
     def begin(self, root: int) -> None:
         """The program has given this root again."""
         if self._replay.is_late(root) and Awaited.GIFT in self._given_up:
-            self._warn("a job has been given later than the replay could wait for it")
+            self.warn("a job has been given later than the replay could wait for it")
         has_steps = self._replay.given(root)
         self.start()
         if not has_steps:
@@ -151,14 +151,14 @@ class Player:
         if self._replay.give_up(wait.awaited):
             self._given_up.add(wait.awaited)
             if wait.awaited is Awaited.OUTCOME and wait.seconds:
-                self._warn(
+                self.warn(
                     f"for {wait.seconds:.0f} s a handler has not ended while a call that had "
                     "failed was running again. It may be waiting for a call that comes later"
                 )
             elif wait.awaited is Awaited.OUTCOME:
-                self._warn("the program has given up a call for which it had waited the first time")
+                self.warn("the program has given up a call for which it had waited the first time")
             elif wait.awaited is Awaited.WORK:
-                self._warn(
+                self.warn(
                     f"for {wait.seconds:.0f} s the program has not taken a result, or not finished "
                     "with a result or a task, as it had at this point the first time"
                 )
@@ -217,7 +217,7 @@ class Player:
                     job = Unfinished(stage.chunk_of(event.job), event.child, None)
                     self._audience.restore(step.root, job)
 
-    def _warn(self, cause: str) -> None:
+    def warn(self, cause: str) -> None:
         if not self._has_warned:
             self._has_warned = True
             path = self._past.log.file.path

@@ -100,7 +100,7 @@ class Replay:
         self._job_cutoffs: dict[int, int] = {}
         self._root_cutoffs: dict[int, int] = {}
         self._follows_work = True
-        self._has_new_jobs = False
+        self.has_new_jobs = False
         self._newest_gift = -1
         self._has_left_its_path = False
         self._share_of_patience = 1.0
@@ -118,11 +118,16 @@ class Replay:
         is_overdue = root in self._awaited_in_vain and self._is_expected(root)
         return is_overdue and self._script.has_steps(root)
 
+    def is_overtaken(self, root: int) -> bool:
+        """Whether a step has been taken that belongs after the first of this root's."""
+        first = self._script.first_steps[root]
+        return first != NO_STEP and self._script.place_of(first) < self._furthest.place
+
     def will_not_come(self, root: int) -> None:
         self._is_given[root] = True
 
     def new_job_given(self) -> None:
-        self._has_new_jobs = True
+        self.has_new_jobs = True
 
     def input_ended(self) -> None:
         self._input_has_ended = True
@@ -343,10 +348,10 @@ class Replay:
     def _patience_for_a_gift(self) -> float:
         past = self._past
         # A program that gives other jobs instead is not merely slow.
-        if past.has_calls and (self._has_new_jobs or self._newest_gift > self._next_gift):
+        if past.has_calls and (self.has_new_jobs or self._newest_gift > self._next_gift):
             pace = past.paces.get(self._next_gift)
             return self._share_of(_SECONDS_AGAINST_THE_SIGNS + 2 * (pace.gap if pace else 0))
-        seconds = _SECONDS_FOR_A_GIFT + 2 * (0 if self._has_new_jobs else past.longest_gap)
+        seconds = _SECONDS_FOR_A_GIFT + 2 * (0 if self.has_new_jobs else past.longest_gap)
         if self._at_work and self._follows_work and self._share_of(1) == 1:
             seconds = max(seconds, self._patience_for_work())
         return self._share_of(seconds)

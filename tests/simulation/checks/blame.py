@@ -48,6 +48,8 @@ class Blame:
             stages = [tally.name for tally in tallies if tally.activity.stages]
             is_of_a_stage = any(re.search(rf"/{name}(\.\d+)? is not", text) for name in stages)
             is_fair = is_fair or (is_of_a_stage and "has been given later" in text)
+            if "could not be read as far ahead" in text:
+                is_fair = any(_names_a_changed_input(text, tally.activity) for tally in tallies)
             ledger.require(is_fair, "resume", f"the library says: {text}")
         elif "cannot go on" in text and text.rstrip().endswith("KeyboardInterrupt"):
             # Ctrl-C has come just before the worker's handler was set, or just after it was gone.
@@ -151,6 +153,15 @@ def _rank_of(process):
             return int(process.name.split()[1])
         process = process.parent
     return int(process.name.split()[1])
+
+
+def _names_a_changed_input(text, activity):
+    """The first stage reads the program's own input. The others read what jobs have returned."""
+    for number, stage in enumerate(activity.stages):
+        journal = f"{activity.name}.{number}" if stage.passes_on else activity.name
+        if f"/{journal} is not" in text:
+            return activity.has_other_inputs or number > 0
+    return False
 
 
 def _may_leave_its_old_path(tally):

@@ -105,8 +105,10 @@ def _draw_resume(dice, earlier):
         if activity.roots and dice.chance(0.2):
             options = activity.roots[0].options if activity.stages else {}
             activity.roots.insert(0, JobPlan(dice.name("j"), options=options))
+            activity.has_other_inputs = True
         if dice.chance(0.2):
             dice.rng.shuffle(activity.roots)
+            activity.has_other_inputs = True
         if activity.source is Source.SUBMIT and not _has_reactions(activity) and dice.chance(0.5):
             max(activity.roots, key=lambda root: len(list(root.family()))).cancel_after = 0
     return launch

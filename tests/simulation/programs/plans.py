@@ -213,6 +213,7 @@ class Activity:
     collects: bool = False
     pauses: bool = False  # The reader is slow to come back from its first result.
     has_journal: bool = False
+    has_other_inputs: bool = False  # An earlier launch has had fewer, or had them in another order.
     shares_journal: str | None = None  # A call's journal has this name, and not its own.
     reruns_failures: bool = False
     forgotten_input: str | None = None  # An earlier launch has given this one too.
