@@ -74,6 +74,12 @@ def scaled(scale: int, value: Any) -> str:
     return f"{scale} x {show(value)}"
 
 
+def dawdle(scale: int, value: Any) -> str:
+    """Now and then it is overtaken by many later jobs."""
+    time.sleep(random.choice([0, 0, 0, 0.02]))
+    return scaled(scale, value)
+
+
 def make_function(kind: int, scale: int) -> Callable[[Any], str]:
     def nested(value: Any, *, factor: int = scale) -> str:
         return scaled(factor, value)
@@ -181,16 +187,18 @@ class Program:
         programs[self.seed] = self
         self._rng = rng = random.Random(self.seed)
         self._async_handler = rng.random() < 0.5
+        self._askers_waiting = 0
         self._fn = make_function(rng.randrange(5), self.scale)
         values = [make_value(rng) for _ in range(rng.randrange(25))]
         self._values = values if self.whole else values[: len(values) * 2 // 3]
-        shapes = [self._map, *[self._tree] * 3, self._search, self._optimise, self._optimise]
+        shapes = [self._map, self._stream, self._search, *[self._tree] * 3, *[self._optimise] * 2]
         is_complete = False
         try:
             await rng.choice(shapes)(boss)
             is_complete = True
         finally:
             self._compare_the_order(is_complete)
+        assert not self._askers_waiting, f"{self.seed} has had the handler of an ask cancelled"
         self.outcome.balance = Counter({k: n for k, n in self.outcome.balance.items() if n})
         return self.outcome
 
@@ -209,7 +217,9 @@ class Program:
     def handle(self, note: Note) -> Any:
         async def later() -> int:
             self.sightings.append(note.text)
+            self._askers_waiting += note.text == "asked"
             await anyio.sleep(0.001)
+            self._askers_waiting -= note.text == "asked"
             return self._hear(note.text)
 
         if self._async_handler:
@@ -236,6 +246,18 @@ class Program:
         self.outcome.ordered = sorted(
             f"{show(v)}: {r}" for v, r in zip(values, results, strict=True)
         )
+
+    async def _stream(self, boss: aiompq.Boss) -> None:
+        async def source() -> AsyncIterator[Any]:
+            for value in self._values:
+                yield value
+
+        job = Job(dawdle, self.scale)
+        async with boss.imap(job, source(), unordered=True, journal=self.journal) as results:
+            async for result in results:
+                self.sightings.append(result)
+                self.outcome.seen[result] += 1
+                self.on_event()
 
     async def _tree(self, boss: aiompq.Boss) -> None:
         rng, outcome = self._rng, self.outcome
