@@ -35,7 +35,8 @@ class OnExecutors:
                 for read in readers:
                     read()
         finally:
-            for tally in self._tallies:
+            # A kill unwinds this thread too, but withdraws nothing.
+            for tally in self._tallies if self._ledger.boss.alive else ():
                 tally.close()
         return not self._supervisor.was_stopped
 
