@@ -11,7 +11,7 @@ def validate(scheduler):
     eligibility = scheduler.eligibility
     restricted = [backlog for pinned in eligibility.pinned.values() for backlog in pinned.values()]
     restricted += eligibility.of_several.values()
-    backlogs = [*scheduler.turns, *restricted, scheduler.stranded]
+    backlogs = [*scheduler.turns, *restricted, scheduler.stranded, *scheduler.deferred.values()]
     held = [chunk for worker in workers for chunk in worker.held]
     lanes = {chunk.lane for chunk in held} | {entry[2].lane for b in backlogs for entry in b.heap}
     backlogs = {*backlogs, *(lane.backlog for lane in lanes)}

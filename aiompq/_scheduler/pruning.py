@@ -19,6 +19,7 @@ def ceiling(scheduler: Scheduler, lane: Lane) -> float | None:
     """The highest priority among the lane's unfinished jobs."""
     chunks = [lane.backlog.head(), scheduler.gathering, *scheduler.moving]
     chunks += (backlog.head() for backlog in scheduler.eligibility.of_home(lane.backlog))
+    chunks += (backlog.head() for backlog in scheduler.deferred.values())
     for worker in scheduler.workers.values():
         chunks += worker.held
     own = (chunk for chunk in chunks if chunk and chunk.lane is lane and not chunk.withdrawn)

@@ -103,6 +103,8 @@ class Scheduler:
         self.may_reserve = True
         self.may_start_wide_jobs = True
         self.moving: dict[Chunk, Move] = {}
+        # Each of these jobs waits in a backlog of its own, where no worker looks.
+        self.deferred: dict[Chunk, Backlog] = {}
 
     @property
     def busy(self) -> int:
@@ -156,6 +158,14 @@ class Scheduler:
             lane.chunks[chunk.first + count - 1] = chunk
             self._enqueue(chunk)
         return True
+
+    def defer(self, job: Chunk) -> None:
+        """The job is about to be added, and must not start before `end_deferral`."""
+        job.alone = True
+        self.deferred[job] = Backlog()
+
+    def end_deferral(self, job: Chunk) -> None:
+        self._place_anew([self.deferred.pop(job)])
 
     def unused_id(self) -> int:
         self._next_id += 1
@@ -532,7 +542,9 @@ class Scheduler:
         """Put a waiting chunk where the workers look that may take it."""
         home = chunk.lane.backlog
         eligible = self.eligible_for(chunk)
-        if eligible is None:
+        if chunk in self.deferred:
+            backlog = self.deferred[chunk]
+        elif eligible is None:
             # When the last worker is lost, whole groups fail instead.
             is_deserted = not self.workers and chunk.options.worker is None
             backlog = home if is_deserted else self.stranded

@@ -1,5 +1,7 @@
 """A run ends while the handler of an ask is at work, and is resumed."""
 
+import math
+
 import anyio
 import pytest
 
@@ -7,7 +9,7 @@ import aiompq
 from aiompq import Job
 from aiompq._boss.tasks import deadlock
 from tests.boss.test_tasks import Note, ask
-from tests.scenarios import collect
+from tests.scenarios import collect, until
 
 
 def ask_unless(path):
@@ -94,6 +96,58 @@ async def test_the_handler_is_cancelled_when_its_job_is_withdrawn(tmp_path):
     has_begun = anyio.Event()
     await run(by_queue, tmp_path, None, is_stopped=True)
     assert await run(withdrawing, tmp_path, handle) == []
+
+
+def with_a_time_out(form, seconds):
+    return lambda boss, job, path: form(boss, job.options(timeout=seconds), path)
+
+
+@pytest.mark.parametrize("form", [by_call, by_queue])
+async def test_a_job_with_a_time_out_starts_after_its_old_handler(form, tmp_path):
+    seen = []
+
+    async def handle(boss):
+        seen.append("begins")
+        await anyio.sleep(0.3)
+        seen.append("ends")
+        return 42
+
+    await run(form, tmp_path, None, is_stopped=True)
+    assert await run(with_a_time_out(form, 50), tmp_path, handle) == 42
+    assert seen == ["begins", "ends"] * 2
+
+
+@pytest.mark.parametrize("form", [by_call, by_queue])
+async def test_an_old_handler_that_is_stuck_costs_the_job_no_attempt(form, tmp_path):
+    async def handle(boss):
+        async with lock:
+            if is_stuck.pop():
+                await anyio.sleep_forever()
+            return 42
+
+    await run(form, tmp_path, None, is_stopped=True)
+    for _ in ("the resume", "the finished journal"):
+        lock = anyio.Lock()
+        is_stuck = [False, True]
+        assert await run(with_a_time_out(form, 1.5), tmp_path, handle) == 42
+
+
+async def test_a_job_that_waits_for_its_old_handler_counts_and_can_be_dropped(tmp_path):
+    async def pruning(boss, job, path):
+        async with boss.queue([job.options(priority=5, timeout=50)], journal=path) as queue:
+            await until(lambda: has_begun and queue.ceiling < math.inf)
+            assert queue.ceiling == 5
+            queue.floor = 5
+            return await collect(queue)
+
+    async def handle(boss):
+        has_begun.append(True)
+        await anyio.sleep_forever()
+
+    has_begun = []
+    await run(by_queue, tmp_path, None, is_stopped=True)
+    assert await run(pruning, tmp_path, handle) == []
+    assert len(has_begun) == 1
 
 
 async def test_a_deadlock_behind_such_a_handler_is_explained(tmp_path, monkeypatch):

@@ -74,7 +74,7 @@ class OpenJournal:
         self.recorder = Recorder(writer, watching, self.replay.point)
         self.player = Player(self._engine.loop, past, self.replay, owner)
         self.witness = Witness(self.recorder, past.script, self.replay, self.player.note_progress)
-        self.open_asks = OpenAsks(past, services.tasks)
+        self.open_asks = OpenAsks(past, self._engine, services.tasks)
         self._signals = Overhearing()
         self._signals_heard = stop_signals_heard()
         self._after_the_frame: list[Callable[[], None]] = []
@@ -159,6 +159,7 @@ class OpenJournal:
     def _stop_recording(self) -> None:
         self.recorder.seal()
         self._signals.close()
+        self.open_asks.close()
         self.player.ring()
 
     def _distrust_all_after_a_signal(self) -> None:

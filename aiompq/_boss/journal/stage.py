@@ -93,8 +93,8 @@ class Stage:
             old_shares = self._services.shares.old_digests() if effects.format1 else None
             self.group.remember(at, bytes(effects.digests), effects.sheds, old_shares)
         self._recording.queued(at, number, len(chunk.items))
+        self._journal.open_asks.before_queueing(self.group, chunk, number)
         self._services.engine.add(chunk, index)
-        self._journal.open_asks.job_queued(number, chunk.first)
 
     def restore(self, job: Unfinished) -> None:
         """As `queue`, for a job whose options may be those that a worker gave it in an old run."""
