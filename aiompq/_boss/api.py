@@ -278,7 +278,7 @@ class Boss:
             return await group.finish()
         journal = QueueJournal(self._services, path)
         finished = False
-        await journal.open(group, reader, shows_results=False)
+        await journal.open(group, reader, unread=None)
         try:
             reader.start(journal)
             await group.finish()

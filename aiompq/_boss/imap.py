@@ -13,6 +13,7 @@ from .jobs.inputs import Stoppable
 from .jobs.map_inputs import AnyIterable, MapReader
 from .jobs.ordering import Ordering, check_buffersize
 from .journal.of_queues import JournalPath, QueueJournal
+from .journal.unread import UnreadValues
 from .services import Services
 
 R = TypeVar("R")
@@ -53,7 +54,7 @@ class Values(Stoppable, Generic[R]):
             self._reader = reader
             self._iterables = ()
             if self._journal is not None:
-                await self._journal.open(group, reader, shows_results=False)
+                await self._journal.open(group, reader, UnreadValues(self._ordering.is_ordered))
         except BaseException:
             group.close()
             raise
@@ -87,6 +88,8 @@ class Values(Stoppable, Generic[R]):
         return self
 
     async def __anext__(self) -> R:
+        if self._journal is not None and self._group is not None and not self._group.ended:
+            self._journal.reader_is_back(self._loop.current_task())
         if self._loop.starved:
             await self._loop.breathe()
         group = self._group
@@ -97,6 +100,8 @@ class Values(Stoppable, Generic[R]):
             await self._wait_for_a_value(group)
         was_full = self._collector.full
         value: R = self._collector.take()
+        if self._journal is not None:
+            self._journal.reader_takes_a_result(self._loop.current_task())
         if was_full and not self._collector.full:
             group.resume(Pause.UNREAD_RESULTS)
             if self._journal is not None:

@@ -8,6 +8,7 @@ import warnings
 from collections.abc import AsyncIterable, Callable, Iterable
 from enum import StrEnum, auto
 from typing import Any, Generic, Literal, Self, TypeVar
+from weakref import WeakSet
 
 from .._job import Failure, Job, Task, as_number
 from .._scheduler.pruning import ceiling
@@ -18,6 +19,7 @@ from .jobs.for_each import ForEach
 from .jobs.inputs import JobReader
 from .jobs.ordering import check_buffersize
 from .journal.of_queues import JournalPath, QueueJournal
+from .journal.unread import UnreadResults
 from .services import Services
 from .tasks.handlers import Handler, registering
 
@@ -65,7 +67,7 @@ class Queue(Generic[R]):
         self._journal = None if journal is None else QueueJournal(services, journal, rerun_failed)
         self._use = _Use.NOTHING_GIVEN
         # A journal needs to know which tasks of the event loop take results.
-        self._readers: set[object] = set()
+        self._readers = WeakSet[object]()
         self._handlers: dict[type, Callable[[Any], Any]] = {}
         self.failures: list[Failure] = []
         self._stream = Stream(
@@ -82,7 +84,7 @@ class Queue(Generic[R]):
         try:
             self._reader = JobReader(self._engine, group, self._jobs, self._stream.failures)
             if self._journal is not None:
-                await self._journal.open(group, self._reader, shows_results=True)
+                await self._journal.open(group, self._reader, UnreadResults())
             self._reader.start(self._journal)
         except BaseException:
             group.close()

@@ -1,9 +1,12 @@
 """`imap`, async inputs, a `Job` as the function, and `buffersize`."""
 
+import asyncio
+import gc
 import os
 import random
 import time
-from itertools import count
+import weakref
+from itertools import count, product
 
 import anyio
 import pytest
@@ -13,6 +16,7 @@ from aiompq import Job
 from aiompq._boss.journal import replay
 from tests.boss.test_resuming import started_by
 from tests.boss.test_retries import attempt
+from tests.boss.test_tasks import Note, tell
 from tests.scenarios import Gates, block_until, boom, collect, echo, rank, scenario, until, wait_at
 
 
@@ -346,6 +350,61 @@ async def test_a_buffer_too_small_for_the_old_order_is_named(tmp_path, caplog):
     assert sorted(await read_unordered(tmp_path / "j", 6, buffersize=2)) == sorted(first)
     assert "not replayed in its old order" in caplog.text
     assert "buffersize" in caplog.text
+
+
+def tell_and_return(n):
+    time.sleep(random.random() / 200)
+    tell(n)
+    time.sleep(random.random() / 200)
+    return n if n % 4 else None
+
+
+@scenario
+async def test_values_and_tells_come_again_in_their_old_order(boss, tmp_path):
+    async def hear_slowly(note):
+        seen.append(("told", note.value))
+        await anyio.sleep(0.002)
+
+    handlers = hear_slowly, lambda note: seen.append(("told", note.value))
+    for number, (handler, unordered) in enumerate(product(handlers, (False, True))):
+        boss.on(Note)(handler)
+        how = {"unordered": unordered, "journal": tmp_path / str(number)}
+        histories = []
+        for _ in range(2):
+            seen = []
+            async with boss.imap(tell_and_return, Source(range(20)).slowly(), **how) as values:
+                async for value in values:
+                    seen.append(value)
+            histories.append(seen)
+        assert len(histories[0]) == 40
+        assert histories[0] == histories[1]
+
+
+async def test_old_values_behind_a_new_input_do_not_hold_up_the_replay(tmp_path, caplog):
+    async with aiompq.open_boss() as boss:
+        boss.on(Note)(lambda note: None)
+        for inputs in ([1, 2, 3], [5, 3, 2, 1]):
+            async with boss.imap(tell_and_return, inputs, journal=tmp_path / "j") as values:
+                assert await collect(values) == inputs
+    assert not caplog.records
+
+
+@pytest.mark.parametrize("is_a_queue", [False, True])
+async def test_a_journal_keeps_no_task_that_has_taken_a_value(is_a_queue, tmp_path):
+    async with aiompq.open_boss(local_workers=1) as boss:
+        if is_a_queue:
+            stream = boss.queue([Job(echo, n) for n in range(3)], journal=tmp_path / "j")
+        else:
+            stream = boss.imap(echo, range(3), journal=tmp_path / "j")
+        async with stream as values:
+            task = asyncio.ensure_future(anext(values))
+            assert await task == 0
+            reference = weakref.ref(task)
+            del task
+            assert await collect(values) == [1, 2]
+            await anyio.sleep(0)
+            gc.collect()
+            assert reference() is None
 
 
 async def test_other_inputs_on_a_resume_are_bounded_too(tmp_path, monkeypatch):

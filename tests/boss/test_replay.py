@@ -126,6 +126,43 @@ async def test_a_handler_that_was_cancelled_is_cancelled_again(boss, tmp_path):
         assert [type(failure.error) for failure in queue.failures] == [aiompq.JobTimeout]
 
 
+@scenario
+async def test_a_handler_is_cancelled_again_only_where_it_had_got_to(boss, tmp_path):
+    @boss.on(Note)
+    async def handle(note):
+        await anyio.sleep(0.05)
+        seen.append("tries a server")
+        if len(seen) == 1:
+            try:
+                await anyio.sleep_forever()
+            finally:
+                with anyio.CancelScope(shield=True):
+                    await anyio.sleep(0.01)
+        return 7
+
+    for _ in range(2):
+        seen = []
+        job = Job(ask, "for a value").options(timeout=1.5, retries=1)
+        assert await boss.run_jobs([job], journal=tmp_path / "j") == [7]
+        assert len(seen) == 2
+
+
+async def test_a_handler_that_now_awaits_less_is_cancelled_all_the_same(tmp_path, caplog):
+    async def handle(note):
+        for _ in range(awaits):
+            await anyio.sleep(0.001)
+        await anyio.sleep_forever()
+
+    async with aiompq.open_boss() as boss:
+        boss.on(Note)(handle)
+        for awaits in (3, 1):  # noqa: B007
+            job = Job(ask_in_vain).options(timeout=0.5)
+            async with boss.queue([job], "collect", journal=tmp_path / "j") as queue:
+                assert await collect(queue) == []
+            assert [type(failure.error) for failure in queue.failures] == [aiompq.JobTimeout]
+    assert not caplog.records
+
+
 def evaluate(point, folder):
     time.sleep(random.random() / 100)
     attempt(folder / f"runs of {point}")

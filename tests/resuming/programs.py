@@ -74,8 +74,9 @@ def scaled(scale: int, value: Any) -> str:
     return f"{scale} x {show(value)}"
 
 
-def dawdle(scale: int, value: Any) -> str:
+def dawdle(program: int, scale: int, value: Any) -> str:
     """Now and then it is overtaken by many later jobs."""
+    current_worker().tell(Note(program, f"told {show(value)}"))
     time.sleep(random.choice([0, 0, 0, 0.02]))
     return scaled(scale, value)
 
@@ -252,8 +253,9 @@ class Program:
             for value in self._values:
                 yield value
 
-        job = Job(dawdle, self.scale)
-        async with boss.imap(job, source(), unordered=True, journal=self.journal) as results:
+        job = Job(dawdle, self.seed, self.scale)
+        how: Any = {"unordered": self._rng.random() < 0.6, "journal": self.journal}
+        async with boss.imap(job, source(), **how) as results:
             async for result in results:
                 self.sightings.append(result)
                 self.outcome.seen[result] += 1

@@ -24,6 +24,9 @@ class TaskWitness(Protocol):
     def began(self) -> None:
         """That awaitable is about to run."""
 
+    def woken(self) -> None:
+        """It goes on after an await. Only the handlers of asks are followed so closely."""
+
     def ended(self) -> None: ...
 
     def interrupted(self) -> None:

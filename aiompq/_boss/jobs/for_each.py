@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, MutableSet
 from functools import partial
 from typing import Any
 
@@ -21,7 +21,7 @@ class ForEach:
     """A task for each result would cost more than a small job, so each takes as many as it can."""
 
     def __init__(
-        self, group: JobGroup, loop: BossLoop, stream: Stream, readers: set[object]
+        self, group: JobGroup, loop: BossLoop, stream: Stream, readers: MutableSet[object]
     ) -> None:
         """Each of its tasks is in `readers` while it runs."""
         self._group = group

@@ -27,7 +27,7 @@ from ..services import Services
 from ..tasks.mailbox import Delivery
 from .matching import Recogniser
 from .open_journal import OpenJournal, load
-from .record_types import Excused, Mark, Pace, Superseded
+from .record_types import Excused, Mark, Pace, Superseded, Watching
 from .recording import Recording
 from .replay import Awaited
 from .script import NO_STEP
@@ -101,7 +101,6 @@ class _CallRecording(Recording):
 
 
 class CallJournal:
-    has_calls = True
     is_ready = True
 
     def __init__(
@@ -270,7 +269,8 @@ class CallJournal:
             return self.fail(error)
         finally:
             self._is_loaded.set()
-        journal = OpenJournal(self._services, writer, self, shows_results=False)
+        watching = Watching(shows_results=False, has_calls=True)
+        journal = OpenJournal(self._services, writer, self, watching)
         self._journal = journal
         journal.tick()
         journal.player.start()

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from itertools import groupby
 from typing import Any, TypeAlias
+from weakref import WeakKeyDictionary
 
 from ..._errors import QueueFull
 from ..._job import Job
@@ -18,11 +19,12 @@ from ..jobs.inputs import InputReader
 from ..services import Services
 from .matching import Match, Recogniser
 from .open_journal import OpenJournal, load
-from .record_types import Excused, Mark, Pace
+from .record_types import Excused, Mark, Pace, Watching
 from .recording import Recording
 from .refusal import refusal
 from .replay import Awaited
 from .stage import Stage, Unfinished
+from .unread import Unread, UnreadResults, UnreadValues
 from .witness import NO_EVENT
 
 JournalPath: TypeAlias = str | os.PathLike[str] | None
@@ -31,8 +33,6 @@ _SECONDS_FOR_A_LATE_SUBMISSION = 2.0
 
 
 class QueueJournal:
-    has_calls = False
-
     def __init__(
         self, services: Services, path: str | os.PathLike[str], rerun_failed: bool = False
     ) -> None:
@@ -40,7 +40,8 @@ class QueueJournal:
         self._path = os.fsdecode(path)
         self._rerun_failed = rerun_failed
         self._roots: dict[int, int] = {}  # It has the number of each submission, by its id.
-        self._in_hand: dict[object, int] = {}  # It has the event that each reader has taken last.
+        # It has the event that each reader has taken last. A finished task may hold its result.
+        self._in_hand = WeakKeyDictionary[object, int]()
         self._confirmed = False
         self._cancelled = False
         self._diverged = False
@@ -51,20 +52,24 @@ class QueueJournal:
         # It counts the submissions of each phase that `_pace` expects.
         self._awaited = Counter[int]()
 
-    async def open(self, group: JobGroup, reader: InputReader, shows_results: bool) -> None:
-        """With `shows_results`, the program takes results one by one."""
+    async def open(self, group: JobGroup, reader: InputReader, unread: Unread | None) -> None:
+        """There is an `unread` if the program takes results one by one."""
         self._group = group
         self._reader = reader
         writer = await load(self._services, self._path, self._rerun_failed, has_calls=False)
-        self._journal = journal = OpenJournal(self._services, writer, self, shows_results)
+        watching = Watching(
+            shows_results=isinstance(unread, UnreadResults),
+            has_calls=False,
+            shows_values=isinstance(unread, UnreadValues),
+        )
+        self._journal = journal = OpenJournal(self._services, writer, self, watching)
         self._past = journal.past
         self._matcher = journal.matcher
         self._recorder = journal.recorder
         scheduler = self._services.engine.scheduler
         keeps_failures = group.collector.keeps_failures
         self._recording = Recording(self._recorder, journal.witness, scheduler, keeps_failures)
-        if shows_results:
-            self._recording.follow_the_reader()
+        self._recording.unread = unread
         self._stage = Stage(journal, group, self._recording)
         group.at_end(journal.player.ring)
         if not self._inputs_are_checked():
@@ -190,7 +195,8 @@ class QueueJournal:
         self._journal.player.ring()
 
     def reader_takes_a_result(self, reader: object) -> None:
-        self._in_hand[reader] = event = self._recording.take_unread()
+        assert self._recording.unread is not None
+        self._in_hand[reader] = event = self._recording.unread.take()
         self._journal.witness.saw(event)
 
     def drained(self) -> None:

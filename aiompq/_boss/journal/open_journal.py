@@ -31,8 +31,6 @@ _MOST_SECONDS_BEHIND = 0.5
 
 
 class Owner(Audience, Protocol):
-    has_calls: bool
-
     def tick(self, is_disk_slow: bool) -> None: ...
     def superseded(self, root: int) -> None: ...
     def run_is_stopping(self) -> None: ...
@@ -61,7 +59,7 @@ class OpenJournal:
     """It is the core's `JournalInUse`."""
 
     def __init__(
-        self, services: Services, writer: Writer, owner: Owner, shows_results: bool
+        self, services: Services, writer: Writer, owner: Owner, watching: Watching
     ) -> None:
         self.services = services
         self._engine = services.engine
@@ -70,7 +68,6 @@ class OpenJournal:
         self.past = past = writer.past
         self.matcher = Matcher(past, services.shares.old_digests)
         self.replay = Replay(past)
-        watching = Watching(shows_results, owner.has_calls)
         self.recorder = Recorder(writer, watching, self.replay.point)
         self.player = Player(self._engine.loop, past, self.replay, owner)
         self.witness = Witness(self.recorder, past.script, self.replay, self.player.note_progress)

@@ -25,6 +25,9 @@ from .script import Kind, Script
 
 PENDING, DONE, FAILED, CANCELLED, SUPERSEDED = range(5)
 
+# Formats 1 and 2 do not say what the program has seen.
+_GUESSED_WATCHING = r.Watching(shows_results=True, has_calls=False)
+
 
 @dataclass(slots=True)
 class PastEffects:
@@ -55,6 +58,7 @@ class Past:
         self.effects: defaultdict[int, PastEffects] = defaultdict(PastEffects)
         # It has the rest of each fingerprint that is longer than a digest.
         self.orders: dict[int, bytes] = {}
+        self.reached: dict[int, r.Reached] = {}  # They are by event.
         self.paces: dict[int, r.Pace] = {}
         # These are pending too, because this run's floor decides about them again.
         self.dropped: set[int] = set()
@@ -74,7 +78,7 @@ class Past:
 
         self._frame_ends = array("q")
         self._has_events = bytearray()  # It is by job.
-        self._shows_results = True
+        self._watching = _GUESSED_WATCHING
         self._batch_starts: list[int] = []
         self._first_jobs: list[int] = []  # They are by batch too.
         self._pythons: list[str | None] = []
@@ -130,10 +134,10 @@ class Past:
             case r.RunBegan():
                 self._python = record.python
                 self._provisional = []
-                self._shows_results = True
+                self._watching = _GUESSED_WATCHING
                 self.script.begin_run()
             case r.Watching():
-                self._shows_results = record.shows_results
+                self._watching = record
                 self.has_calls = record.has_calls
                 self.script.stop_guessing()
             case r.Marks():
@@ -159,6 +163,8 @@ class Past:
             case r.Unreadable():
                 self._end(record.number, PENDING)
                 self.void[record.event] = True
+            case r.Reached():
+                self.reached[record.event] = record
             case r.Cancelled():
                 self._end(record.number, CANCELLED)
             case r.Renamed():
@@ -180,9 +186,11 @@ class Past:
     def _kinds_of(self, record: r.Record) -> Iterable[Kind]:
         if isinstance(record, r.Sent):
             return [Kind.ASK if record.is_ask else Kind.TELL]
-        if isinstance(record, r.Finished) and self._shows_results:
+        if isinstance(record, r.Finished) and self._watching.shows_values:
+            return [Kind.RESULT if self.is_input[job] else Kind.UNSEEN for job in record.numbers]
+        if isinstance(record, r.Finished) and self._watching.shows_results:
             return [Kind.UNSEEN if value is None else Kind.RESULT for value in record.values]
-        if isinstance(record, r.Raised) and self._shows_results:
+        if isinstance(record, r.Raised) and self._watching.shows_results:
             return [Kind.FAILURE]
         return repeat(Kind.UNSEEN)
 

@@ -37,6 +37,7 @@ class Watching(NamedTuple):
 
     shows_results: bool  # The program takes results and failures one by one.
     has_calls: bool
+    shows_values: bool = False  # It takes the value of each input one by one, None too.
 
 
 class Mark(IntEnum):
@@ -155,6 +156,14 @@ class Unreadable(NamedTuple):
     event: int
 
 
+class Reached(NamedTuple):
+    """The handler of that ask had got so far when it was cancelled."""
+
+    event: int
+    wakings: int  # It had gone on after so many awaits.
+    seconds: float  # They are from its beginning to the last of those.
+
+
 class Cancelled(NamedTuple):
     number: int
 
@@ -190,6 +199,7 @@ Record: TypeAlias = (
     | Acted
     | Renamed
     | Unreadable
+    | Reached
     | Cancelled
     | Superseded
     | Dropped
@@ -211,6 +221,7 @@ _KINDS: dict[str, Any] = {
     "acted": Acted,
     "renamed": Renamed,
     "unreadable": Unreadable,
+    "reached": Reached,
     "cancelled": Cancelled,
     "superseded": Superseded,
     "dropped": Dropped,

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import deque
 from dataclasses import astuple
 from typing import Any
 
@@ -15,6 +14,7 @@ from . import record_types as r
 from .matching import Match
 from .recorder import Recorder
 from .records import freeze
+from .unread import Unread
 from .witness import NO_EVENT, HandlerWitness, Witness
 
 
@@ -30,15 +30,7 @@ class Recording:
         # The journal's number for each unfinished job, by its index in the lane. A job that is
         # not in here leaves no record, and neither do its children.
         self._numbers: dict[int, int] = {}
-        # It has the event of each result that waits for the program, if that takes them singly.
-        self.unread: deque[int] | None = None
-
-    def follow_the_reader(self) -> None:
-        self.unread = deque()
-
-    def take_unread(self) -> int:
-        assert self.unread is not None
-        return self.unread.popleft()
+        self.unread: Unread | None = None  # There is one if the program takes results singly.
 
     def given(self, chunk: Chunk, matches: list[Match], is_input: bool, pace: r.Pace | None) -> int:
         """Returns the number of the first of these new jobs."""
@@ -81,9 +73,8 @@ class Recording:
         self._recorder.count_done(len(numbers))
         event = self._recorder.note(r.Finished(numbers, frozen))
         if self.unread is not None:
-            for result, number in zip(results, found, strict=True):
-                if result is not None:
-                    self.unread.append(NO_EVENT if number is None else event)
+            for at, (result, number) in enumerate(zip(results, found, strict=True), index):
+                self.unread.add(at, result, NO_EVENT if number is None else event)
                 event += number is not None
 
     def failed(self, job: Chunk, error: Exception, rank: int) -> None:

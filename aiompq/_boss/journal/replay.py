@@ -8,6 +8,7 @@ each waits until the program has done what it had done before that step the firs
 | the jobs that were given before it have been given | `GIFT` |
 | what was cancelled before it has been cancelled | `CANCEL` |
 | the program has seen, and finished with, all that it had by then | `WORK` |
+| a handler that was cancelled has gone past as many awaits as it had | `PROGRESS` |
 | a call that had failed has run again | `OUTCOME` |
 
 The same program does all of that by itself, so its order depends on no clock. One that has been
@@ -36,6 +37,7 @@ from .script import NO_STEP, Act, OldRun, Place
 # Each is added to twice the longest that the program has taken for such a thing.
 _SECONDS_FOR_A_GIFT = 1.0
 _SECONDS_FOR_WORK = 60.0
+_SECONDS_FOR_PROGRESS = 1.0
 # The order of formats 1 and 2 is a guess, which even the same program may be unable to follow.
 _SECONDS_FOR_GUESSED_WORK = 1.0
 _SECONDS_AGAINST_THE_SIGNS = 0.1
@@ -47,6 +49,7 @@ class Awaited(StrEnum):
     GIFT = auto()
     CANCEL = auto()
     WORK = auto()
+    PROGRESS = auto()
     OUTCOME = auto()
 
 
@@ -96,6 +99,8 @@ class Replay:
         self._unseen_tasks: set[int] = set()
         self._at_work: set[int] = set()
         self._with_outcome: set[int] = set()
+        # The handlers of these events have to go on so many more times before they are cancelled.
+        self._wakings_owed = {event: reached.wakings for event, reached in past.reached.items()}
         # For a job, and for a root with all its descendants: the first event that it has lost.
         self._job_cutoffs: dict[int, int] = {}
         self._root_cutoffs: dict[int, int] = {}
@@ -142,6 +147,14 @@ class Replay:
     def finished_with(self, event: int) -> None:
         self.seen(event)
         self._at_work.discard(event)
+        self._wakings_owed.pop(event, None)
+
+    def woken(self, event: int) -> bool:
+        """Its handler goes on after an await. Returns whether the replay cares."""
+        if not self._wakings_owed.get(event):
+            return False
+        self._wakings_owed[event] -= 1
+        return True
 
     def has_its_outcome(self, root: int) -> None:
         self._with_outcome.add(root)
@@ -212,6 +225,10 @@ class Replay:
             self._follows_work = False
             self._at_work.clear()
             return is_recorded
+        if awaited is Awaited.PROGRESS:
+            # A handler may well need fewer awaits this time, as when a lock is free.
+            del self._wakings_owed[self._script.subjects[self._due[0].position]]
+            return False
         if awaited is Awaited.OUTCOME:
             # It is answered as a new call would be.
             self._script.answers[heapq.heappop(self._due).root] = NO_STEP
@@ -274,7 +291,13 @@ class Replay:
             )
         if self._follows_work and self._awaits_work(step):
             return Wait(Awaited.WORK, self._patience_for_work())
+        if step.act is Act.CANCEL_HANDLER and self._owes_wakings(step.subject):
+            seconds = self._past.reached[step.subject].seconds
+            return Wait(Awaited.PROGRESS, _SECONDS_FOR_PROGRESS + 2 * seconds)
         return step
+
+    def _owes_wakings(self, event: int) -> bool:
+        return event in self._at_work and self._wakings_owed.get(event, 0) > 0
 
     def _awaits_work(self, step: Step) -> bool:
         match step.act:

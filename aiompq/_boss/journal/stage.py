@@ -130,8 +130,9 @@ class Stage:
         result = load_value(event.value, "the result of", self._past.functions[job])
         index = self._indices.pop(job, _NO_INPUT)
         self._particulars.pop(job, None)
-        if result is not None and self._recording.unread is not None:
-            self._recording.unread.append(number)
+        unread = self._recording.unread
+        # A value that has to wait for an unfinished job cannot be seen during the replay.
+        if unread is not None and unread.add(index, result, number):
             self._journal.replay.result_put(number)
         self.group.hand_over(index, [result], [event.value])
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from ..._system import system
-from .record_types import Mark
+from .record_types import Mark, Reached
 from .recorder import Recorder
 from .replay import Replay
 from .script import HAS_ENDED, WAS_SHOWN, Script
@@ -43,6 +43,17 @@ class Witness:
                 self._recorder.note_work(system.clock.now() - began_at)
         self.forget(event)
 
+    def woken(self, event: int) -> float:
+        """Returns for how long the event's handler has been at work."""
+        if event < len(self._marked) and self._replay.woken(event):
+            self._on_progress()
+        return system.clock.now() - self._began_at[event]
+
+    def cut_short(self, reached: Reached) -> None:
+        if reached.wakings and self._lacks(reached.event, HAS_ENDED):
+            self._recorder.note(reached)
+        self.finished_with(reached.event, Mark.CUT_SHORT)
+
     def forget(self, event: int) -> None:
         self._began_at.pop(event, None)
         if event < len(self._marked):
@@ -73,12 +84,14 @@ class HandlerWitness:
     Which of them it is shows only after the call, so the first mark may have to be taken back.
     """
 
-    __slots__ = ("_event", "_is_marked", "_witness")
+    __slots__ = ("_event", "_is_marked", "_seconds", "_wakings", "_witness")
 
     def __init__(self, witness: Witness, event: int) -> None:
         self._witness = witness
         self._event = event
         self._is_marked = False
+        self._wakings = 0
+        self._seconds = 0.0  # They are up to the latest waking.
 
     def calling(self) -> None:
         self._witness.mark_shown(self._event)
@@ -92,6 +105,10 @@ class HandlerWitness:
             self.calling()
         self._witness.note_seen(self._event)
 
+    def woken(self) -> None:
+        self._wakings += 1
+        self._seconds = self._witness.woken(self._event)
+
     def ended(self) -> None:
         self._witness.finished_with(self._event)
 
@@ -99,4 +116,4 @@ class HandlerWitness:
         self._witness.forget(self._event)
 
     def cut_short(self) -> None:
-        self._witness.finished_with(self._event, Mark.CUT_SHORT)
+        self._witness.cut_short(Reached(self._event, self._wakings, round(self._seconds, 3)))

@@ -22,6 +22,7 @@ from ..core.handling import current_handling
 from ..core.journalling import TaskWitness
 from .mailbox import Address, Delivery, Mailbox, Milestone
 from .relief import Relief
+from .wakings import reporting_wakings
 
 Handler = TypeVar("Handler", bound=Callable[[Any], Any])
 
@@ -235,6 +236,8 @@ class Tasks(Feature):
         delivery.awaiter = self._engine.loop.current_task()
         if delivery.witness is not None:
             delivery.witness.began()
+            if delivery.is_ask:
+                handler = reporting_wakings(handler, delivery.note_waking)
         with anyio.CancelScope() as box.scope:
             try:
                 value = await handler

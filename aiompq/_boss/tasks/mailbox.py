@@ -36,8 +36,17 @@ class Delivery(Handling):
         return not (self.abandoned or self.group.ended)
 
     @property
+    def is_ask(self) -> bool:
+        return not self.must_succeed
+
+    @property
     def is_replayed_ask(self) -> bool:
-        return not (self.must_succeed or self.asker)
+        return self.is_ask and not self.asker
+
+    def note_waking(self) -> None:
+        """What a handler does once it has been cancelled is no progress."""
+        if self.witness is not None and self.is_wanted:
+            self.witness.woken()
 
 
 @dataclass(slots=True, eq=False)

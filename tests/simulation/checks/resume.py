@@ -102,7 +102,11 @@ def _check_order(earlier, ledger):
     """What both launches were shown from the journal has to come in the same order."""
     for name, tally in ledger.tallies.items():
         before = earlier.tallies.get(name)
-        if before is None or not tally.activity.is_queue or not _may_retrace(before, tally):
+        if (
+            before is None
+            or not _keeps_its_order(tally.activity)
+            or not _may_retrace(before, tally)
+        ):
             continue
         _compare(earlier, ledger, name, before.first_seen, tally.first_seen, _replayed_facts(tally))
     for name, seen in ledger.seen_by_calls.items():
@@ -111,6 +115,15 @@ def _check_order(earlier, ledger):
         if all(not b or _may_retrace(b, call) for b, call in zip(befores, calls, strict=True)):
             replayed = {fact for call in calls for fact in _replayed_facts(call)}
             _compare(earlier, ledger, name, earlier.seen_by_calls[name], seen, replayed)
+
+
+def _keeps_its_order(activity):
+    """A chain does if its own jobs are its last stage, and get the same inputs as before."""
+    if not activity.stages:
+        return activity.is_queue
+    *earlier_stages, last = activity.stages
+    is_shuffled = any(stage.is_unordered for stage in earlier_stages)
+    return not (last.passes_on or is_shuffled or activity.has_other_inputs)
 
 
 def _compare(earlier, ledger, name, seen_then, seen_now, replayed):
