@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 import warnings
 from collections.abc import Callable, Coroutine
+from concurrent.futures import CancelledError, Future
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -49,6 +50,7 @@ class BossThread:
         self._guests: list[Guest] = []
         self._is_ending = False  # No further guest is admitted.
         self._is_rung = False
+        self._awaited: set[Future[Any]] = set()  # Other threads wait for these in `run`.
         self._error: BaseException | None = None
         self._ready = system.threads.event()
         run = inheriting_the_job(partial(self._run, options))
@@ -83,8 +85,21 @@ class BossThread:
             raise RuntimeError(
                 "a future's callback cannot wait for the boss, whose thread it is on"
             )
-        future = asyncio.run_coroutine_threadsafe(work(), self._loop)
-        return system.threads.result_of(future)
+        coroutine = work()
+        try:
+            future = asyncio.run_coroutine_threadsafe(coroutine, self._loop)
+        except RuntimeError:
+            coroutine.close()
+            raise _closed_meanwhile() from self._error
+        self._awaited.add(future)
+        if self._is_ending:
+            future.cancel()
+        try:
+            return system.threads.result_of(future)
+        except CancelledError:
+            raise _closed_meanwhile() from self._error
+        finally:
+            self._awaited.discard(future)
 
     def is_calling(self) -> bool:
         return system.threads.ident() == self._ident
@@ -119,6 +134,9 @@ class BossThread:
             self._error = error
         with self._lock:
             self._is_ending = True
+        # A loop that is closing drops what it is given, and would never answer.
+        for future in self._awaited.copy():
+            future.cancel()
         while self._guests:
             self._guests.pop().leave(self._error)
         self._ident = None  # A later thread may get the same one.
@@ -145,6 +163,10 @@ class BossThread:
                 return
             self._guests.remove(guest)
         guest.leave(None)
+
+
+def _closed_meanwhile() -> RuntimeError:
+    return RuntimeError("the executor's boss is closed: it was stopped before this was done")
 
 
 def _comparable(options: OptionArguments) -> Options:

@@ -1,5 +1,6 @@
 """An `Executor` lives and dies as a `ProcessPoolExecutor` does."""
 
+import asyncio
 import gc
 import os
 import pickle
@@ -8,7 +9,7 @@ import tempfile
 import threading
 import time
 import weakref
-from concurrent.futures import CancelledError
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from functools import partial
 
@@ -19,6 +20,7 @@ import pytest
 
 import aiompq
 from aiompq import Executor
+from aiompq._boss.tenant import Tenant
 from tests.scenarios import block_until
 
 
@@ -259,3 +261,19 @@ def test_cancelling_lets_the_running_items_of_a_map_finish(tmp_path):
         assert next(values) == 0
         with pytest.raises(CancelledError):
             list(values)
+
+
+def test_a_share_that_the_end_of_the_boss_cuts_short_names_that(monkeypatch):
+    has_begun = threading.Event()
+
+    async def share_for_ever(self, value):
+        has_begun.set()
+        await asyncio.Event().wait()
+
+    monkeypatch.setattr(Tenant, "share", share_for_ever)
+    with ThreadPoolExecutor(1) as threads:
+        with aiompq.Executor(local_workers=1) as pool:
+            sharing = threads.submit(pool.share, 7)
+            assert has_begun.wait(60)
+        with pytest.raises(RuntimeError, match="boss is closed"):
+            sharing.result(60)
