@@ -53,7 +53,12 @@ async def run_all(boss: aiompq.Boss, programs: Sequence[Program]) -> list[Outcom
 
 
 async def break_off(
-    boss: aiompq.Boss, seeds: range, folder: Path, attempt: int, stop: Callable[[], None]
+    boss: aiompq.Boss,
+    seeds: range,
+    folder: Path,
+    attempt: int,
+    stop: Callable[[], None],
+    is_a_kill: bool = False,
 ) -> None:
     rng, events = random.Random(f"{seeds} {attempt}"), count()
     last = rng.randrange(25 * len(seeds))
@@ -71,9 +76,11 @@ async def break_off(
 
     async with anyio.create_task_group() as tasks:
         tasks.start_soon(stop_in_time)
-        await run_all(
-            boss, [Program(n, folder / str(n), attempt, attempt > 1, on_event) for n in seeds]
-        )
+        programs = [
+            Program(n, folder / str(n), attempt, attempt > 1, on_event, will_be_killed=is_a_kill)
+            for n in seeds
+        ]
+        await run_all(boss, programs)
         stop()
 
 
@@ -160,7 +167,7 @@ def here(first: str, length: str, folder: str, attempt: str = "", name: str = ""
     def stop() -> None:
         os.kill(os.getpid(), getattr(signal, name))
 
-    aiompq.run(break_off, seeds, Path(folder), int(attempt), stop)
+    aiompq.run(break_off, seeds, Path(folder), int(attempt), stop, name == "SIGKILL")
 
 
 def main() -> None:

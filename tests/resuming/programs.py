@@ -181,6 +181,7 @@ class Program:
     whole: bool
     on_event: Callable[[], None]
     scale: int = 1
+    will_be_killed: bool = False
     outcome: Outcome = field(default_factory=Outcome)
     sightings: list[str] = field(default_factory=list)
 
@@ -193,9 +194,12 @@ class Program:
         values = [make_value(rng) for _ in range(rng.randrange(25))]
         self._values = values if self.whole else values[: len(values) * 2 // 3]
         shapes = [self._map, self._stream, self._search, *[self._tree] * 3, *[self._optimise] * 2]
+        shape = rng.choice(shapes)
+        # A journal of calls stays open after its program has ended, so a kill still loses its end.
+        self._may_lose_its_end = self.will_be_killed and shape == self._optimise
         is_complete = False
         try:
-            await rng.choice(shapes)(boss)
+            await shape(boss)
             is_complete = True
         finally:
             self._compare_the_order(is_complete)
@@ -212,7 +216,7 @@ class Program:
         for number, (then, now) in enumerate(zip(earlier, self.sightings, strict=False)):
             assert then == now, f"sighting {number} of {self.seed} is {now!r}, and was {then!r}"
         assert not (is_complete and len(earlier) > len(self.sightings)), f"{self.seed} sees less"
-        if len(self.sightings) > len(earlier):
+        if len(self.sightings) > len(earlier) and not self._may_lose_its_end:
             path.write_text(json.dumps(self.sightings))
 
     def handle(self, note: Note) -> Any:
