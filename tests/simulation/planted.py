@@ -209,7 +209,7 @@ BUGS = [
         "journal",
         "the order in which calls have returned is not recorded",
         "_boss/journal/of_calls.py",
-        "recorder.mark(Mark.ANSWERED, call.root)",
+        "journal.recorder.mark(Mark.ANSWERED, call.root)",
         "pass",
     ),
     Bug(

@@ -87,7 +87,9 @@ def test_every_part_of_the_system_has_a_whole_fake():
 
 @pytest.mark.parametrize("bug", BUGS, ids=lambda bug: bug.what)
 def test_each_planted_bug_has_its_one_place(bug):
-    assert (ROOT / "aiompq" / bug.file).read_text().count(bug.right) == 1
+    source = (ROOT / "aiompq" / bug.file).read_text()
+    assert source.count(bug.right) == 1
+    compile(source.replace(bug.right, bug.wrong), bug.file, "exec")
 
 
 def test_a_planted_bug_is_found():
