@@ -123,6 +123,24 @@ async def test_a_retired_worker_finishes_its_job_and_gets_no_other(boss):
         boss.retire(0)
 
 
+def rank_after_the_gate():
+    return wait_at(value=rank())
+
+
+@scenario
+async def test_a_retired_worker_returns_the_job_that_was_sent_ahead(boss):
+    """No worker runs out of jobs before the gate opens, so only the retirement recalls one."""
+    gates = Gates(boss)
+    workers = boss.info().workers
+    async with boss.queue([Job(rank_after_the_gate)] * 6 * workers) as queue:
+        await gates.arrived(workers)
+        boss.retire(1)
+        gates.open()
+        ranks = await collect(queue)
+    assert len(ranks) == 6 * workers
+    assert ranks.count(1) == 1
+
+
 @scenario
 async def test_a_retry_that_waits_for_a_worker_goes_on_when_that_is_retired(boss, tmp_path):
     gates = Gates(boss)

@@ -55,6 +55,8 @@ def draw_situation(dice, setting):
         return [_killer_in_a_batch(dice, setting)]
     if dice.has(Feature.MANY_TINY_JOBS) and dice.maybe(Feature.TELLS, 0.1):
         return [_calls_that_tell_in_a_batch(dice, setting)]
+    if dice.has(Feature.RETIRING) and dice.chance(0.15):
+        return _retirement_with_a_job_in_hand(dice, setting)
     return []
 
 
@@ -112,6 +114,19 @@ def _calls_that_tell_in_a_batch(dice, setting):
         job = JobPlan(dice.name("j"), [tell] if dice.chance(0.7) else [])
         activity.parts.append(Activity(dice.name("c"), Form.CALL, [job]))
     return activity
+
+
+def _retirement_with_a_job_in_hand(dice, setting):
+    """A worker is retired in a long job that is not overdue, while the next one waits behind it."""
+    sweep = Activity(dice.name("q"), Form.ASYNC_FOR, collects=True)
+    seconds = dice.rng.uniform(0.3, 0.6)
+    for _ in range(4 * setting.workers):
+        sweep.roots.append(
+            JobPlan(dice.name("j"), [Work(Effort.SLEEP, seconds)], function="linger")
+        )
+    rank = dice.rng.randint(1, setting.workers)
+    delay = dice.seconds(2 * seconds)
+    return [sweep, Activity(dice.name("r"), Form.RETIRE, delay=delay, rank=rank)]
 
 
 def _stalled_move(dice, setting):
