@@ -46,7 +46,6 @@ class QueueJournal:
         self._cancelled = False
         self._diverged = False
         self._warns_of_late_inputs = False
-        self._phase = 0  # It counts how often the queue has been read to its end.
         self._given_at = system.clock.now()
         self._opened_at: float | None = None  # It is None once the program has begun to read.
         # It counts the submissions of each phase that `_pace` expects.
@@ -200,12 +199,9 @@ class QueueJournal:
         self._journal.witness.saw(event)
 
     def drained(self) -> None:
-        self._phase += 1
-        self._recorder.read_to_the_end()
         self._roots.clear()
         self._given_at = system.clock.now()
-        self._hold_for_submissions()
-        self._journal.replay.read_to_the_end()
+        self._end_phase()
 
     # As the journal's `Owner`
 
@@ -284,12 +280,17 @@ class QueueJournal:
         self, chunk: Chunk, index: int | None, matches: list[Match], pace: Pace | None
     ) -> int:
         first = self._stage.record_new(chunk, matches, index is not None, pace)
+        if self._journal.replay.awaits_a_gift():
+            self._journal.player.start()  # This may be the first job of a phase that has old ones.
         self._stage.queue(chunk, first, index)
         return chunk.first
 
     def _take_old(self, chunk: Chunk, index: int | None, offset: int, match: Match) -> int:
         assert match.old is not None
         index = None if index is None else index + offset
+        # A job that comes in its own time may this time come before the end of the queue.
+        while self._phase < self._past.script.given_in[match.old]:
+            self._end_phase()
         self._arrived(match.old)
         if self._warns_of_late_inputs and self._journal.replay.is_overtaken(match.old):
             self._journal.player.warn(
@@ -303,6 +304,15 @@ class QueueJournal:
         piece = _piece(chunk, (offset,))
         self._stage.queue(piece, match.old, index)
         return piece.first
+
+    @property
+    def _phase(self) -> int:
+        return self._journal.replay.phase
+
+    def _end_phase(self) -> None:
+        self._recorder.end_phase()
+        self._journal.replay.phase_ended()
+        self._hold_for_submissions()
 
     def _pace(self) -> Pace:
         """A job that is not submitted in answer to a result or a task comes in its own time.

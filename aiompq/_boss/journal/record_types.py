@@ -17,7 +17,7 @@ from ..._protocol.messages import ShedPoint
 class Pace(NamedTuple):
     """When the program gave a job that was no answer to a result or a task."""
 
-    phase: int  # The queue had been read to its end so many times.
+    phase: int  # `script.py` says what that is.
     gap: float  # So many seconds had passed since the job before it.
 
 
@@ -53,7 +53,7 @@ class Mark(IntEnum):
     ANSWERED = 4
     # These two have no subject.
     ALL_CANCELLED = 5
-    READ_TO_THE_END = 6
+    PHASE_ENDED = 6
     # What follows has happened in the middle of a replay. Its subject is a `point_after`.
     POINT_OF_THE_REPLAY = 7
 

@@ -123,8 +123,8 @@ class Recorder:
     def confirm(self) -> None:
         self._note_in_passing(r.Confirmed())
 
-    def read_to_the_end(self) -> None:
-        self._note_in_passing(r.Marks([r.Mark.READ_TO_THE_END.about(0)]))
+    def end_phase(self) -> None:
+        self._note_in_passing(r.Marks([r.Mark.PHASE_ENDED.about(0)]))
 
     def _note_in_passing(self, record: r.Record) -> None:
         """A run that adds nothing else leaves the file as it is."""

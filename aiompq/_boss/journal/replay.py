@@ -43,6 +43,7 @@ _SECONDS_FOR_GUESSED_WORK = 1.0
 _SECONDS_AGAINST_THE_SIGNS = 0.1
 _NO_PATIENCE = 1e-3
 _MOST_GUESSED_TASKS_AT_WORK = 1024
+_SHOWS = frozenset({Act.SHOW_RESULT, Act.SHOW_AT_ONCE, Act.ANSWER})
 
 
 class Awaited(StrEnum):
@@ -72,8 +73,12 @@ class _Due(NamedTuple):
     root: int
 
     @property
-    def turn(self) -> int:
+    def phase(self) -> int:
         return self.place[0]
+
+    @property
+    def turn(self) -> int:
+        return self.place[1]
 
 
 class Replay:
@@ -88,16 +93,16 @@ class Replay:
         self._awaited_in_vain: set[int] = set()
         self._unexcused: list[int] = []  # The journal has yet to hear of these among them.
         self._next_cancel_of_all = 0
-        self._phase = 0
+        self.phase = 0
         self._input_has_ended = False
         self._latest_event = -1  # It is the latest to have arrived, of those that were repeated.
-        # These are the furthest of the recorded steps, now and before the latest task was put.
-        self._furthest = _Due((NO_STEP,), NO_STEP, root=-1)
-        self._furthest_before_a_task = self._furthest
-        # The program has yet to see these events, or to finish with them.
-        self._unseen_results: set[int] = set()
-        self._unseen_tasks: set[int] = set()
-        self._at_work: set[int] = set()
+        # These are the furthest of the recorded steps, now and before the latest was taken.
+        self._furthest = _Due((0, NO_STEP), NO_STEP, root=-1)
+        self._furthest_before = self._furthest
+        # The program has yet to see these events. Each has the furthest step before its own.
+        self._unseen_results: dict[int, _Due] = {}
+        self._unseen_tasks: dict[int, _Due] = {}
+        self._at_work: set[int] = set()  # It has yet to finish with these.
         self._with_outcome: set[int] = set()
         # The handlers of these events have to go on so many more times before they are cancelled.
         self._wakings_owed = {event: reached.wakings for event, reached in past.reached.items()}
@@ -137,12 +142,12 @@ class Replay:
     def input_ended(self) -> None:
         self._input_has_ended = True
 
-    def read_to_the_end(self) -> None:
-        self._phase += 1
+    def phase_ended(self) -> None:
+        self.phase += 1
 
     def seen(self, event: int) -> None:
-        self._unseen_results.discard(event)
-        self._unseen_tasks.discard(event)
+        self._unseen_results.pop(event, None)
+        self._unseen_tasks.pop(event, None)
 
     def finished_with(self, event: int) -> None:
         self.seen(event)
@@ -181,11 +186,11 @@ class Replay:
     # What the player does
 
     def result_put(self, event: int) -> None:
-        self._unseen_results.add(event)
+        self._unseen_results[event] = self._furthest_before
         self._at_work.add(event)
 
     def task_put(self, event: int) -> None:
-        self._unseen_tasks.add(event)
+        self._unseen_tasks[event] = self._furthest_before
         self._at_work.add(event)
 
     def lost_child(self, child: int) -> None:
@@ -207,8 +212,7 @@ class Replay:
         _, position, root = due
         script = self._script
         act = script.acts[position]
-        if not self._unseen_tasks:
-            self._furthest_before_a_task = self._furthest
+        self._furthest_before = self._furthest
         if position < script.shown_steps and due > self._furthest:
             self._furthest = due
         if act == Act.ANSWER:
@@ -263,23 +267,46 @@ class Replay:
         return bool(self._due)
 
     def point(self) -> int:
-        """Whatever the program sees now belongs there. A queue runs no job during its replay."""
-        if not (self._due and self._past.has_calls and self._turn() < self._script.shown_steps):
+        """Whatever the program sees now belongs there."""
+        if not (self._has_a_shown_step_due() or self.awaits_a_gift()):
             return AFTER_ALL_STEPS
-        seen = self._furthest_before_a_task if self._unseen_tasks else self._furthest
-        return point_after(seen.position)
+        before_the_unseen = (
+            next(iter(unseen.values()), self._furthest)
+            for unseen in (self._unseen_results, self._unseen_tasks)
+        )
+        return point_after(min(before_the_unseen).position)
 
     @property
     def awaits_an_input(self) -> bool:
-        return self._awaits_a_gift() and self._past.is_input[self._next_gift] == 1
+        return self.awaits_a_gift() and self._past.is_input[self._next_gift] == 1
+
+    def awaits_a_gift(self) -> bool:
+        script = self._script
+        self._find_the_next_gift()
+        if not self._gifts:
+            return False
+        job = self._next_gift
+        phase = self._gifts[0].phase
+        # The jobs of a later phase come only once this one has ended, unless they have once come
+        # before something that is to be shown in it.
+        if phase > self.phase and not self._is_a_show_due():
+            return False
+        position = script.given_before[job]
+        if self._has_a_shown_step_due():
+            return (phase, position) <= (self._due[0].phase, self._due[0].turn)
+        if self._due:
+            return True
+        # Nothing new may overtake the steps that are still to come in this phase.
+        is_known = self._past.is_input[job] or not script.run_at(position).is_guessed
+        return position < len(script.acts) and bool(is_known)
 
     def next(self) -> Step | Wait | None:
         """It is None while the jobs that are unfinished or new may run."""
-        if self._awaits_a_gift():
+        if self.awaits_a_gift():
             return Wait(Awaited.GIFT, self._patience_for_a_gift())
         if not self._due:
             return self._wait_before_new_things()
-        (turn, *_), position, root = self._due[0]
+        (_, turn, *_), position, root = self._due[0]
         if self._awaits_a_cancel_of_all(turn):
             return Wait(Awaited.CANCEL, self._patience_for_a_gift())
         step = Step(Act(self._script.acts[position]), self._script.subjects[position], root)
@@ -328,20 +355,11 @@ class Replay:
             return Wait(Awaited.WORK, seconds)
         return None
 
-    def _awaits_a_gift(self) -> bool:
-        past = self._past
-        script = self._script
-        self._find_the_next_gift()
-        # The program gives the jobs of a later phase only once this one has ended.
-        if not self._gifts or self._gifts[0].phase > self._phase:
-            return False
-        job = self._next_gift
-        if self._due:
-            return script.given_before[job] <= self._due[0].turn
-        # Nothing new may overtake the steps that are still to come in this phase.
-        position = script.given_before[job]
-        is_known = past.is_input[job] or not self._script.run_at(position).is_guessed
-        return position < len(script.acts) and bool(is_known)
+    def _has_a_shown_step_due(self) -> bool:
+        return bool(self._due) and self._due[0].turn < self._script.shown_steps
+
+    def _is_a_show_due(self) -> bool:
+        return self._has_a_shown_step_due() and self._script.acts[self._due[0].position] in _SHOWS
 
     def _find_the_next_gift(self) -> None:
         gifts = self._gifts
@@ -410,8 +428,7 @@ class Replay:
         """Whatever the program does now, it did before that step the first time."""
         script = self._script
         turn = max(self._turn(), 0)
-        shows = Act.SHOW_RESULT, Act.SHOW_AT_ONCE, Act.ANSWER
-        while turn < script.shown_steps and script.acts[turn] not in shows:
+        while turn < script.shown_steps and script.acts[turn] not in _SHOWS:
             turn += 1
         return turn
 

@@ -7,8 +7,11 @@ is a step where it arrived. Events that no run has shown yet come last.
 Each step belongs to a root, and each root's steps are chained. So the steps of a job that the
 program no longer gives cost nothing.
 
-A call that had failed runs again in the middle of a replay, and the program sees its tasks there.
-Their steps are *inserted*: they are added at the end like all others, but have an earlier `Place`.
+A queue's *phase* ends each time that it is read to its end. A later run may add steps to an early
+phase, and they come before those of the next.
+
+The program may see something new in the middle of a replay, such as the tasks of a failed call that
+runs again. Such steps are *inserted*: they are added at the end, but have an earlier `Place`.
 
 Formats 1 and 2 have no marks. Their steps are *guessed* from the order of arrival.
 """
@@ -24,8 +27,8 @@ from .record_types import AFTER_ALL_STEPS, Mark, step_before
 
 NO_STEP = -1
 
-# Steps are taken in the order of these. The first number is the step's *turn*, which is its own
-# position, or that of the step before which it has been inserted.
+# Steps are taken in the order of these. The first number is the step's phase. The second is its
+# *turn*, which is its own position, or that of the step before which it has been inserted.
 Place: TypeAlias = tuple[int, ...]
 
 
@@ -68,7 +71,7 @@ class OldRun(NamedTuple):
 
 
 class Gifts(NamedTuple):
-    """One run has given these jobs after it had read the queue to its end `phase` times."""
+    """One run has given these jobs in one phase."""
 
     phase: int
     first_job: int
@@ -89,6 +92,7 @@ class Script:
         # These are by job, but mean something only for roots.
         self.first_steps = array("q")
         self.given_before = array("q")  # It is a step's position.
+        self.given_in = array("I")  # It is a phase.
         self.answers = array("q")  # It is the position of a call's `ANSWER`.
         # These are by event.
         self.kinds = bytearray()
@@ -101,6 +105,7 @@ class Script:
         self.shown_steps = 0  # The steps from here on have been shown by no run.
         self.open_asks: set[int] = set()  # Their handlers have begun, and no run has ended them.
 
+        self._phases = array("I")  # They are by step.
         self._inserted: dict[int, Place] = {}  # They are by position.
         self._point = AFTER_ALL_STEPS  # New steps belong there.
         self._phase = 0
@@ -129,7 +134,7 @@ class Script:
         return self.runs[max(after - 1, 0)]
 
     def place_of(self, position: int) -> Place:
-        return self._inserted.get(position) or (position, 0)
+        return self._inserted.get(position) or (self._phases[position], position, 0)
 
     def has_steps(self, root: int) -> bool:
         return self.first_steps[root] != NO_STEP
@@ -147,6 +152,7 @@ class Script:
         self._last_steps.append(NO_STEP)
         self.answers.append(NO_STEP)
         self.given_before.append(len(self.acts))
+        self.given_in.append(self._phase)
 
     def add_event(self, kind: Kind, job: int, root: int) -> None:
         event = len(self.kinds)
@@ -178,7 +184,7 @@ class Script:
                 self.cancels_of_all.append(CancelOfAll(len(self.acts), len(self.kinds)))
             case Mark.ANSWERED:
                 self._add_answer(subject)
-            case Mark.READ_TO_THE_END:
+            case Mark.PHASE_ENDED:
                 self._end_phase()
             case Mark.POINT_OF_THE_REPLAY:
                 self._point = subject
@@ -187,6 +193,7 @@ class Script:
         self._end_run()
         self.gifts.sort()
         self.shown_steps = len(self.acts)
+        self._phase = max(self._phases, default=0)  # So the steps that follow come last.
         event = self.marked.find(0)
         while event >= 0:
             # The job of an ask that nobody has seen runs again, and asks again.
@@ -208,12 +215,16 @@ class Script:
         if self._point != AFTER_ALL_STEPS:
             self._insert(len(self.acts), after=step_before(self._point))
         self.acts.append(act)
+        self._phases.append(self._phase)
         self.subjects.append(subject)
         self.next_steps.append(NO_STEP)
 
     def _insert(self, position: int, after: int) -> None:
         """What an earlier run has inserted at that point had not come yet, so this precedes it."""
-        point = self._inserted.get(after) or (after + 1,)
+        if after == NO_STEP or self.place_of(after)[0] < self._phase:
+            point: Place = self._phase, 0
+        else:
+            point = self._inserted.get(after) or (self._phases[after], after + 1)
         self._inserted[position] = *point, -len(self.runs), position
 
     def _add_show(self, event: int) -> None:
