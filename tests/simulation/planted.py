@@ -207,6 +207,13 @@ BUGS = [
     ),
     Bug(
         "journal",
+        "a job that comes before the end of the queue does not begin its old phase",
+        "_boss/journal/of_queues.py",
+        "while self._phase < self._past.script.given_in[match.old]:",
+        "while False:",
+    ),
+    Bug(
+        "journal",
         "the order in which calls have returned is not recorded",
         "_boss/journal/of_calls.py",
         "journal.recorder.mark(Mark.ANSWERED, call.root)",

@@ -94,7 +94,7 @@ def _journalled(launch):
 
 
 def _draw_resume(dice, earlier):
-    """A resume may have more workers, further inputs, another order, and cancel an old job."""
+    """A resume may have more workers, further inputs, another order or pace, and cancel a job."""
     workers = dice.launch.workers + dice.rng.randrange(2)
     launch = replace(earlier, workers=workers, programs=deepcopy(earlier.programs))
     for activity in _journalled(launch):
@@ -111,6 +111,10 @@ def _draw_resume(dice, earlier):
             activity.has_other_inputs = True
         if activity.source is Source.SUBMIT and not _has_reactions(activity) and dice.chance(0.5):
             max(activity.roots, key=lambda root: len(list(root.family()))).cancel_after = 0
+        if any(root.is_late for root in activity.roots) and not activity.awaits_interruption:
+            # They may now come on the other side of the queue's first end.
+            activity.gap = dice.rng.choice([0, activity.gap, 0.3])
+            activity.second_gap = dice.rng.choice([0, 0.05])
     return launch
 
 

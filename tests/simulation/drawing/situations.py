@@ -46,6 +46,8 @@ def draw_situation(dice, setting):
     may_supervise = dice.launch.on_ranks and dice.launch.any_thread and setting.workers > 1
     if may_supervise and dice.has(Feature.STUCK_JOBS) and dice.maybe(Feature.SUB_SUPERVISORS, 0.2):
         return [_stuck_below_a_stopped_supervisor(dice, setting)]
+    if dice.has(Feature.JOURNALS) and dice.maybe(Feature.LATE_JOBS, 0.5):
+        return [_jobs_after_the_end_of_a_queue(dice)]
     if dice.has(Feature.LATE_JOBS) and dice.maybe(Feature.TIME_OUTS, 0.25):
         return [_jobs_behind_slow_stops(dice, setting)]
     has_large_values = dice.launch.processes and dice.has(Feature.LARGE_VALUES)
@@ -58,6 +60,17 @@ def draw_situation(dice, setting):
     if dice.has(Feature.RETIRING) and dice.chance(0.15):
         return _retirement_with_a_job_in_hand(dice, setting)
     return []
+
+
+def _jobs_after_the_end_of_a_queue(dice):
+    """They finish in another order than they come. On a resume they may come before that end."""
+    form = dice.rng.choice([Form.ASYNC_FOR, Form.FOR_EACH])
+    activity = Activity(dice.name("q"), form, source=Source.SUBMIT, has_journal=True, gap=0.3)
+    activity.seconds = dice.rng.choice([0, 0.001, 0.02])
+    for is_late in [False] * dice.rng.randint(1, 2) + [True] * dice.rng.randint(2, 6):
+        work = Work(Effort.SLEEP, dice.rng.uniform(0, 0.05))
+        activity.roots.append(JobPlan(dice.name("j"), [work], is_late=is_late))
+    return activity
 
 
 def _jobs_behind_slow_stops(dice, setting):

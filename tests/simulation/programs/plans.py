@@ -210,6 +210,7 @@ class Activity:
     seconds: float = 0  # A queue takes this long over each result.
     gap: float = 0  # It is the time before the late jobs, and between the last async inputs.
     awaits_interruption: bool = False  # The late jobs' `gap` then counts from the first.
+    second_gap: float = 0  # It is the time between the first late job and the others.
     collects: bool = False
     pauses: bool = False  # The reader is slow to come back from its first result.
     has_journal: bool = False

@@ -92,7 +92,10 @@ class QueueUser:
         await anyio.sleep(self._activity.gap)
         # The reader meets the same error, if the queue has failed or the boss has closed.
         with suppress(Exception):
-            for root in roots:
+            submit(self._tally, roots[0])
+            if self._activity.second_gap:
+                await anyio.sleep(self._activity.second_gap)
+            for root in roots[1:]:
                 submit(self._tally, root)
         if not self._late_jobs_given.done():
             self._late_jobs_given.set_result(None)
