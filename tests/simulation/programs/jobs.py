@@ -182,10 +182,9 @@ class _Attempt:
     def _has_every_job_started(self, supervisor):
         """A job that is stopped before it starts uses up a part of its child's allowance too."""
         tallies = [each for each in self._ledger.tallies.values() if each.supervisor is supervisor]
-        # A program on executors hears of a failure only when it gets to that future.
-        if supervisor.program.on_executors and any(
-            run.has_met_trouble for run in self._ledger.runs
-        ):
+        # On executors and in a chain, the program hears of a failure only when it gets to it.
+        hears_late = supervisor.program.on_executors or any(t.activity.stages for t in tallies)
+        if hears_late and any(run.has_met_trouble for run in self._ledger.runs):
             return False
         return not self._ledger.signals and not any(
             each.excused or each.has_failed or each.was_broken_off for each in tallies

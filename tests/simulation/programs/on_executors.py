@@ -113,7 +113,8 @@ class OnExecutors:
         orders = (make_order(tally, root, shared) for root in activity.roots)
         values = pool.map(visit, orders, buffersize=activity.buffersize)
         # The futures of a window run on when their map is left, as those of `submit` would.
-        tally.withdraws_when_closed = activity.buffersize is None
+        # With a journal, a future can be cancelled until it is done.
+        tally.withdraws_when_closed = activity.buffersize is None or activity.has_journal
 
         def read():
             with supervisor.judging(tally):
