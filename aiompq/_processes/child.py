@@ -5,7 +5,6 @@ from __future__ import annotations
 import signal
 import socket
 from collections.abc import Sequence
-from pickle import PickleBuffer
 from typing import NoReturn
 
 from .._options import Options
@@ -27,7 +26,7 @@ class ChildTransport(Transport):
         super().__init__(rank, size)
         self._pipe = pipe
 
-    def send(self, rank: int, body: bytes, buffers: Sequence[PickleBuffer]) -> None:
+    def send(self, rank: int, body: bytes, buffers: Sequence[memoryview]) -> None:
         self._pipe.send(Frame(rank, body, buffers))
 
     def receive(self) -> Frame | None:

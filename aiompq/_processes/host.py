@@ -10,7 +10,6 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Callable, Sequence
 from enum import Flag, auto
-from pickle import PickleBuffer
 from typing import NoReturn
 
 from .._protocol import messages as m
@@ -67,7 +66,7 @@ class Host(Transport):
         self._unanswered_closes: deque[m.Close | m.Stop] = deque()
         self._passed_at = 0.0
 
-    def send(self, rank: int, body: bytes, buffers: Sequence[PickleBuffer]) -> None:
+    def send(self, rank: int, body: bytes, buffers: Sequence[memoryview]) -> None:
         """It is the rank's own actor that sends."""
         if is_read_by_parents(body):
             messages = decode(self.rank, body, buffers)
@@ -116,7 +115,7 @@ class Host(Transport):
 
     def _pass_outwards(self, frame: Frame) -> Frame | None:
         if not is_read_by_parents(frame.body):
-            buffers = [PickleBuffer(buffer) for buffer in frame.buffers]
+            buffers = [memoryview(buffer) for buffer in frame.buffers]
             self._outer.send(frame.peer, bytes(frame.body), buffers)
             return None
         outgoing = []

@@ -6,7 +6,6 @@ import select
 from collections import deque
 from collections.abc import Sequence
 from itertools import islice
-from pickle import PickleBuffer
 from typing import Any, NoReturn
 
 from .._protocol import messages as m
@@ -46,7 +45,7 @@ class Hub(Transport):
             for worker in self._workers.values():
                 worker.send_messages(m.BOSS, [m.ScriptChanged(names, modules, path)])
 
-    def send(self, rank: int, body: bytes, buffers: Sequence[PickleBuffer]) -> None:
+    def send(self, rank: int, body: bytes, buffers: Sequence[memoryview]) -> None:
         self._workers[rank].send(Frame(m.BOSS, body, buffers))
 
     def receive(self) -> Frame | None:

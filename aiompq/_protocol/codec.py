@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 from .._errors import DamagedFrame
 from .messages import BY_NUMBER, Message
+from .payload import view_of
 
 _PASS_ON = b"\0"
 _READ = b"\1"
@@ -19,7 +20,7 @@ _READ = b"\1"
 
 class Encoded(NamedTuple):
     body: bytes
-    buffers: list[pickle.PickleBuffer]
+    buffers: list[memoryview]
 
 
 def encode(messages: Iterable[Message]) -> Encoded:
@@ -31,7 +32,7 @@ def encode(messages: Iterable[Message]) -> Encoded:
             mark = _READ
     buffers: list[pickle.PickleBuffer] = []
     body = mark + pickle.dumps(flat, 5, buffer_callback=buffers.append)
-    return Encoded(body, buffers)
+    return Encoded(body, list(map(view_of, buffers)))
 
 
 def is_read_by_parents(body: bytes | memoryview) -> bool:

@@ -48,6 +48,19 @@ class Bulk:
         return Bulk(tuple(bytearray(memoryview(part)) for part in self.parts), self.pickles)
 
 
+def view_of(buffer: pickle.PickleBuffer) -> memoryview:
+    """Its bytes, in a view that does not borrow from another memoryview.
+
+    Python 3.11 crashes if its garbage collector finds a memoryview in a cycle with a borrower,
+    as it could among the unsent frames of a transport that has been given up.
+    """
+    view = buffer.raw()
+    lender = view.obj
+    if isinstance(lender, memoryview) and lender.c_contiguous and lender.nbytes:
+        return lender.cast("B")
+    return view
+
+
 class Repeated(bytearray):
     """A part that many payloads have in common. It is never changed, so `load` copies it."""
 
@@ -198,7 +211,7 @@ class _Writer:
         self.buffers = buffers
 
         def keep_in_band(buffer: pickle.PickleBuffer) -> bool:
-            view = buffer.raw()
+            view = view_of(buffer)
             if view.nbytes < OUT_OF_BAND_BYTES:
                 return True
             # Read-only pages, such as a shared value's, cannot be sent on every network.

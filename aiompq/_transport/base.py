@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from pickle import PickleBuffer
 from typing import Any, NamedTuple, NoReturn
 
 from .._system import system
@@ -104,7 +103,7 @@ class Transport(ABC):
         self._crowded = False
 
     @abstractmethod
-    def send(self, rank: int, body: bytes, buffers: Sequence[PickleBuffer]) -> None:
+    def send(self, rank: int, body: bytes, buffers: Sequence[memoryview]) -> None:
         """Start sending. The buffers must not change while `is_sending` is true."""
 
     @abstractmethod

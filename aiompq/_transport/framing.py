@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import struct
 from collections.abc import Sequence
-from pickle import PickleBuffer
 from typing import NamedTuple
 from zlib import crc32
 
@@ -52,12 +51,11 @@ def _head(layout: int, rest: bytes) -> bytes:
     return _HEADER.pack(_MAGIC, WIRE_VERSION, layout, crc32(rest, layout)) + rest
 
 
-def pack_parts(body: bytes, buffers: Sequence[PickleBuffer]) -> tuple[bytes, list[memoryview]]:
-    views = [buffer.raw() for buffer in buffers]
-    sizes = [view.nbytes for view in views]
+def pack_parts(body: bytes, buffers: Sequence[memoryview]) -> tuple[bytes, list[memoryview]]:
+    sizes = [buffer.nbytes for buffer in buffers]
     first = struct.pack(f"<{len(sizes)}Q", *sizes) + body
     plan = _PLAN.pack(len(first), len(sizes), sum(sizes))
-    return _head(_IN_PARTS, plan), [memoryview(first), *views]
+    return _head(_IN_PARTS, plan), [memoryview(first), *buffers]
 
 
 def unpack_head(sender: int, head: memoryview) -> bytes | Piece | Plan:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Sequence
-from pickle import PickleBuffer
 from typing import NoReturn
 
 from .._system import system
@@ -32,9 +31,9 @@ class MemoryTransport(Transport):
         self._peers[rank] = MemoryTransport(rank, self._peers, self.size)
         return self._peers[rank]
 
-    def send(self, rank: int, body: bytes, buffers: Sequence[PickleBuffer]) -> None:
+    def send(self, rank: int, body: bytes, buffers: Sequence[memoryview]) -> None:
         peer = self._peers[rank]
-        peer._inbox.append((self, body, [bytearray(buffer.raw()) for buffer in buffers]))
+        peer._inbox.append((self, body, [bytearray(buffer) for buffer in buffers]))
         peer._arrival.set()
 
     def receive(self) -> Frame | None:

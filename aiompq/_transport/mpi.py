@@ -11,7 +11,6 @@ import re
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from pickle import PickleBuffer
 from typing import NoReturn, cast
 
 import psutil
@@ -60,7 +59,7 @@ class MpiTransport(Transport):
         self._pool = BufferPool()
         self._listener = listener_for(self._comm)
 
-    def send(self, rank: int, body: bytes, buffers: Sequence[PickleBuffer]) -> None:
+    def send(self, rank: int, body: bytes, buffers: Sequence[memoryview]) -> None:
         if rank in self._dead:
             return
         try:

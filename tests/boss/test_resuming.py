@@ -259,7 +259,7 @@ async def test_a_large_value_is_stored_and_sent_about_once(boss, tmp_path):
     send = transport.send
 
     def counting(rank, body, buffers):
-        sent.append(len(body) + sum(buffer.raw().nbytes for buffer in buffers))
+        sent.append(len(body) + sum(buffer.nbytes for buffer in buffers))
         send(rank, body, buffers)
 
     transport.send = counting

@@ -13,7 +13,6 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from pickle import PickleBuffer
 from unittest import mock
 
 from greenlet import getcurrent
@@ -101,11 +100,10 @@ def _run_launch(ledger, outcome):
     blame = Blame(ledger)
     fake = make_system(kernel, blame, segment_failure_rate=rng.choice([0, 0, 0.3]))
     present.ledger = ledger
-    sent_buffers = []
     with ExitStack() as stack:
         stack.enter_context(system.replaced_by(fake))
         stack.enter_context(warnings.catch_warnings(action="ignore"))
-        stack.enter_context(_collecting_garbage_afterwards(fake, sent_buffers))
+        stack.enter_context(_collecting_garbage_afterwards(fake))
         stack.enter_context(scopes_in_seeded_order(rng))
         stack.enter_context(blame.listening_to_logs())
         stack.enter_context(_real_signals(kernel, launch))
@@ -120,7 +118,7 @@ def _run_launch(ledger, outcome):
         else:
             launcher.start_alone(script)
         ledger.boss = launcher.ranks[0]
-        stack.enter_context(_spying(ledger, Faults(ledger, launcher), sent_buffers))
+        stack.enter_context(_spying(ledger, Faults(ledger, launcher)))
         ending = Ending(ledger, blame, launcher)
         kernel.run(ending.deadline)
         if kernel.failure is None:
@@ -132,7 +130,7 @@ def _run_launch(ledger, outcome):
 
 
 @contextmanager
-def _spying(ledger, faults, sent_buffers):
+def _spying(ledger, faults):
     """Note every frame for the digest and the story, and validate the scheduler after each plan."""
     kernel = ledger.kernel
     plan = planning.plan
@@ -148,7 +146,6 @@ def _spying(ledger, faults, sent_buffers):
 
     def noting(send):
         def noted_send(transport, rank, body, buffers):
-            sent_buffers.extend(each for each in buffers if isinstance(each, PickleBuffer))
             send(transport, rank, body, buffers)
             kernel.note(f"to {rank}", bytes(body))
             faults.on_frame(rank, body)
@@ -177,7 +174,7 @@ def _spying(ledger, faults, sent_buffers):
 
 
 @contextmanager
-def _collecting_garbage_afterwards(fake, sent_buffers):
+def _collecting_garbage_afterwards(fake):
     """When the collector runs depends on earlier seeds, and a finalizer may call the system."""
     was_enabled = gc.isenabled()
     gc.disable()
@@ -189,9 +186,6 @@ def _collecting_garbage_afterwards(fake, sent_buffers):
                 with suppress(BaseException):
                     task.get_coro().close()
             fake.loops.tasks.clear()
-            # Python 3.11 can crash if it collects a memoryview that is still lent to one of these.
-            while sent_buffers:
-                sent_buffers.pop().release()
             gc.collect(1)
         if was_enabled:
             gc.enable()

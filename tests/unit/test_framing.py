@@ -16,7 +16,7 @@ buffer_lists = st.lists(st.binary(max_size=50), max_size=5)
 heads = st.one_of(
     bodies.map(lambda body: framing.pack_inline(body)[0]),
     st.builds(
-        lambda b, bs: framing.pack_parts(b, map(pickle.PickleBuffer, bs))[0], bodies, buffer_lists
+        lambda b, bs: framing.pack_parts(b, list(map(memoryview, bs)))[0], bodies, buffer_lists
     ),
 )
 
@@ -28,7 +28,7 @@ def rejected():
 @given(bodies, buffer_lists)
 def test_a_frame_survives_the_round_trip(body, buffers):
     assert framing.unpack_head(5, memoryview(*framing.pack_inline(body))) == body
-    head, parts = framing.pack_parts(body, [pickle.PickleBuffer(b) for b in buffers])
+    head, parts = framing.pack_parts(body, [memoryview(b) for b in buffers])
     plan = framing.unpack_head(5, memoryview(head))
     assert framing.unpack_first_part(5, plan, parts[0]) == (body, [len(b) for b in buffers])
     assert parts[1:] == buffers
@@ -82,6 +82,14 @@ def test_only_some_frames_are_read_by_parents():
     ordinary = [messages.Shed(3), messages.Returned(1)]
     assert not codec.is_read_by_parents(codec.encode(ordinary).body)
     assert codec.is_read_by_parents(codec.encode([*ordinary, messages.Close()]).body)
+
+
+def test_the_buffers_of_a_frame_borrow_from_no_memoryview():
+    """Python 3.11 would crash if it collected the two together. A lender cannot be released."""
+    part = memoryview(bytearray(b"abc"))
+    encoded = codec.encode([messages.RepeatedBuffer(1, messages.Bulk((part,)), [])])
+    part.release()
+    assert encoded.buffers == [b"abc"]
 
 
 def test_the_wire_version_changes_with_the_messages():

@@ -178,7 +178,7 @@ class Endpoint(Transport):
     def _advance_sends(self, now):
         for parcel in list(self._unfinished):
             if parcel.stage is _Stage.WANTED:
-                parcel.buffers = [bytearray(buffer.raw()) for buffer in parcel.buffers]
+                parcel.buffers = [bytearray(buffer) for buffer in parcel.buffers]
                 parcel.stage = _Stage.READY
                 self._moved = now
                 self._unfinished.remove(parcel)
