@@ -169,12 +169,15 @@ class Replay:
         self._job_cutoffs.setdefault(root, self._old_cutoff(root) or self._present_cutoff())
 
     def all_cancelled(self) -> None:
+        """A job that had been given only after this cancellation loses none of its old events."""
         cutoff = self._present_cutoff()
+        first_later_job = len(self._past.states)
         if self._awaits_a_cancel_of_all(self._turn_of_the_next_show()):
-            cutoff = self._script.cancels_of_all[self._next_cancel_of_all].events
+            _, cutoff, first_later_job = self._script.cancels_of_all[self._next_cancel_of_all]
             self._next_cancel_of_all += 1
         for due in self._due:
-            self._root_cutoffs.setdefault(due.root, cutoff)
+            is_spared = due.root >= first_later_job
+            self._root_cutoffs.setdefault(due.root, len(self._past.actors) if is_spared else cutoff)
 
     def call_withdrawn(self, root: int) -> None:
         if self._script.answers[root] != NO_STEP:

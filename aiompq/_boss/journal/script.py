@@ -62,6 +62,7 @@ class Kind(IntEnum):
 class CancelOfAll(NamedTuple):
     position: int
     events: int  # So many had arrived.
+    jobs: int  # So many had been given or born.
 
 
 class OldRun(NamedTuple):
@@ -181,7 +182,8 @@ class Script:
                 self._cancels_since_a_show.append(len(self.acts))
                 self._add_step(Act.AWAIT_CANCEL, len(self.kinds), subject)
             case Mark.ALL_CANCELLED:
-                self.cancels_of_all.append(CancelOfAll(len(self.acts), len(self.kinds)))
+                cancel = CancelOfAll(len(self.acts), len(self.kinds), len(self.first_steps))
+                self.cancels_of_all.append(cancel)
             case Mark.ANSWERED:
                 self._add_answer(subject)
             case Mark.PHASE_ENDED:
