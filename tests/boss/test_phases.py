@@ -123,3 +123,42 @@ async def test_a_result_in_the_middle_of_a_replay_comes_there_again(run):
     second = await run(read_slowly)
     assert await run(read_slowly) == second
     assert await run(read_slowly) == second
+
+
+async def test_a_job_that_had_come_after_a_cancel_keeps_its_result_if_it_comes_before(run):
+    async def cancelling(queue, is_early):
+        queue.submit(job("first"))
+        results = [await anext(queue)]
+        if is_early:
+            queue.submit(job("late"))
+        queue.cancel()
+        if not is_early:
+            queue.submit(job("late"))
+        return results + await collect(queue)
+
+    assert await run(cancelling, False) == ["first", "late"]
+    assert await run(cancelling, True) == ["first", "late"]
+
+
+def fail_until(marker):
+    if not marker.exists():
+        raise OSError("the disk is full")
+    return "written"
+
+
+async def test_a_second_try_may_be_left_out_when_the_first_runs_again(tmp_path):
+    async def try_twice(rerun_failed):
+        jobs = [Job(fail_until, tmp_path / "mended")]
+        async with (
+            aiompq.open_boss(local_workers=1) as boss,
+            boss.queue(jobs, "collect", journal=tmp_path / "j", rerun_failed=rerun_failed) as queue,
+        ):
+            results = await collect(queue)
+            for failure in list(queue.failures):
+                queue.submit(failure.job)
+            return results + await collect(queue)
+
+    assert await try_twice(rerun_failed=False) == []
+    (tmp_path / "mended").touch()
+    assert await try_twice(rerun_failed=True) == ["written"]
+    assert await try_twice(rerun_failed=False) == ["written"]

@@ -43,6 +43,11 @@ class _Mark(NamedTuple):
     is_input: bool
 
 
+class _Failure(NamedTuple):
+    event: int
+    next_job: int
+
+
 class Past:
     def __init__(self, log: RecordReader, rerun_failed: bool) -> None:
         self.log = log
@@ -84,7 +89,9 @@ class Past:
         self._pythons: list[str | None] = []
         self._python: str | None = None
         self._marks: dict[int, _Mark] = {}
-        self._failures: dict[int, int] = {}
+        self._failures: dict[int, _Failure] = {}  # They are by job.
+        # The program may have submitted these in answer to a failure that no longer counts.
+        self._after_a_void_failure = range(0)
         self._provisional: list[int] | None = None
         self._latest_root = 0
         for batch in range(log.batches):
@@ -154,7 +161,7 @@ class Past:
                 self._provisional = self._provisional or []
             case r.Raised():
                 self._end(record.number, FAILED)
-                self._failures[record.number] = len(self.actors)
+                self._failures[record.number] = _Failure(len(self.actors), len(self.states))
             case r.Acted():
                 effects = self.effects[record.number]
                 effects.digests += record.digests
@@ -243,7 +250,14 @@ class Past:
         self.states[number] = state
         self.dropped.discard(number)
         if self._failures and number in self._failures:
-            self.void[self._failures.pop(number)] = True
+            self._void(self._failures.pop(number))
+
+    def _void(self, failure: _Failure) -> None:
+        self.void[failure.event] = True
+        first = failure.next_job
+        if self._after_a_void_failure:
+            first = min(first, self._after_a_void_failure.start)
+        self._after_a_void_failure = range(first, len(self.states))
 
     def _finish(self, rerun_failed: bool) -> None:
         for number in list(self._failures) if rerun_failed else ():
@@ -261,6 +275,8 @@ class Past:
                 continue
             if not is_input and not self._has_events[number]:
                 self.required[number] = False  # It has left no trace, so nothing would be lost.
+            if not is_input and number in self._after_a_void_failure:
+                self.required[number] = False
             if len(mark) > DIGEST_BYTES:
                 self.orders[number] = mark[DIGEST_BYTES:]
                 mark = mark[:DIGEST_BYTES]
