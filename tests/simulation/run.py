@@ -17,6 +17,7 @@ from unittest import mock
 
 from greenlet import getcurrent
 
+from aiompq._boss.journal.file import JournalFile
 from aiompq._boss.journal.writer import Writer
 from aiompq._processes.child import ChildTransport
 from aiompq._processes.hub import Hub
@@ -33,7 +34,7 @@ from .checks.ledger import Ledger, present
 from .drawing.scenarios import draw_launches
 from .programs.faults import Faults
 from .programs.script import run_script
-from .world.kernel import Failure, Kernel, Temper
+from .world.kernel import Failure, Kernel, Killed, Temper
 from .world.launcher import Launcher
 from .world.loops import scopes_in_seeded_order
 from .world.network import Endpoint, Mpi
@@ -107,6 +108,7 @@ def _run_launch(ledger, outcome):
         stack.enter_context(scopes_in_seeded_order(rng))
         stack.enter_context(blame.listening_to_logs())
         stack.enter_context(_real_signals(kernel, launch))
+        stack.enter_context(_closing_journals_at_a_kill())
         stack.callback(kernel.shut_down)
         launcher = Launcher(kernel, blame)
         script = partial(run_script, ledger)
@@ -171,6 +173,20 @@ def _spying(ledger, faults):
         for cls in (Endpoint, MemoryTransport, Hub, ChildTransport):
             stack.enter_context(mock.patch.object(cls, "send", noting(cls.send)))
         yield
+
+
+def _closing_journals_at_a_kill():
+    """A real kill releases a journal's lock, even one that comes as the file is to be closed."""
+    close = JournalFile.close
+
+    def close_for_certain(file):
+        try:
+            close(file)
+        except Killed:
+            close(file)
+            raise
+
+    return mock.patch.object(JournalFile, "close", close_for_certain)
 
 
 @contextmanager

@@ -51,6 +51,7 @@ class Blame:
             if "could not be read as far ahead" in text:
                 is_fair = any(_names_a_changed_input(text, tally.activity) for tally in tallies)
             ledger.require(is_fair, "resume", f"the library says: {text}")
+            ledger.out_of_order.update(re.findall(r"/(q\d+) is not", text))
         elif "cannot go on" in text and text.rstrip().endswith("KeyboardInterrupt"):
             # Ctrl-C has come just before the worker's handler was set, or just after it was gone.
             ledger.require(ledger.signals, "crash", f"the library says: {text}")

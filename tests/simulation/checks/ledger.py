@@ -66,6 +66,7 @@ class Ledger:
         self.tallies = {}
         self.journalled = {}  # It has each journal's finished jobs, by the name of its activity.
         self.seen_by_calls = defaultdict(dict)  # It is as `Tally.first_seen`, for each journal.
+        self.out_of_order = set()  # The library has warned that these journals lost their order.
         self.runs = []
         self.with_unplanned_jobs = set()  # These processes have run jobs that are not in `runs`.
         self.latest_run = {}  # It has each worker's.

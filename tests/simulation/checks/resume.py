@@ -1,5 +1,6 @@
 """What the journals have to hold after a launch, and what the next launch has to make of them."""
 
+import math
 import traceback
 
 import aiompq
@@ -57,15 +58,17 @@ def _of_journal(ledger, tally, finished):
         yield f"has lost {name}"
     if finished and tally.activity.shares_journal is None:
         yield from _of_counts(ledger, tally, finished)
-    signals = ledger.signals
     for name in sorted(finished.keys() - tally.journalled.keys()):
+        # A rank that a sub-supervisor has written off is still in the job after its result.
+        shown_at = tally.shown.get(Fact("result", name), math.inf)
+        signals = [each for each in ledger.signals if each.time < shown_at]
         returned = {run.team for run in tally.runs[name] if run.has_returned}
         signalled = {run.team for run in tally.runs[name] if _was_signalled(run, signals)}
         if finished[name] and signalled and returned <= signalled:
             yield f"has {name}, which a signal has reached"
     # What is left of a frame that has failed its queue is dropped, and a signal voids some results.
     # Jobs that fail because all workers are retired stay unfinished.
-    if tally.has_failed or signals or tally.supervisor.retired:
+    if tally.has_failed or ledger.signals or tally.supervisor.retired:
         return
     killed_at = ledger.boss.ended_at if ledger.boss.status else None
     for fact, shown_at in tally.shown.items():
@@ -106,6 +109,8 @@ def _check_order(earlier, ledger):
             before is None
             or not _keeps_its_order(tally.activity)
             or not _may_retrace(before, tally)
+            # A journal that has lost its order in the earlier launch does not get it back.
+            or name in earlier.out_of_order & ledger.out_of_order
         ):
             continue
         _compare(earlier, ledger, name, before.first_seen, tally.first_seen, _replayed_facts(tally))
