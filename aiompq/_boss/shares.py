@@ -157,8 +157,7 @@ class Shares(Feature):
         elif key in self._small:
             self._pool.send(rank, m.ShareData(key, self._small[key], False), m.ShareGo(key, None))
         else:
-            twin = live_key(key, self._live)
-            self._pool.send(rank, m.ShareGo(key, None if twin == key else twin))
+            self._pool.send(rank, m.ShareGo(key, live_key(key, self._live)))
 
     def _inherit(self, key: m.ShareKey, payload: Payload | None) -> None:
         """A sub-supervisor passes on what the boss above it has shared."""

@@ -357,7 +357,10 @@ class ShareForward(Message, number=65, read_by_parents=True):
 
 
 class ShareGo(Message, number=66, read_by_parents=True):
-    """Go on. `same_as` names the live value that a handle from an earlier run stands for."""
+    """Go on. There is a `same_as` if the boss has no value of that key.
+
+    It names the live value that a handle from an earlier run stands for, or else is the key itself.
+    """
 
     key: ShareKey
     same_as: ShareKey | None

@@ -51,7 +51,7 @@ class ShareCopies(WorkerFeature):
             m.ShareAt: self._on_address,
             m.ShareForward: self._on_forward,
             m.ShareGo: self._on_go,
-            m.ShareDrop: self._on_drop,
+            m.ShareDrop: lambda message: self._drop(message.key),
         }
 
     def fetch(self, key: m.ShareKey) -> Cell:
@@ -123,13 +123,17 @@ class ShareCopies(WorkerFeature):
 
     def _on_go(self, message: m.ShareGo) -> None:
         self.awaited.discard(message.key)
-        if message.same_as is not None:
+        if message.same_as is None:
+            return
+        # The value has been released, but another worker's copy of it may have been on its way.
+        self._drop(message.key)
+        if message.same_as != message.key:
             self._aliases[message.key] = message.same_as
 
-    def _on_drop(self, message: m.ShareDrop) -> None:
-        self.awaited.discard(message.key)
-        self._dropped.add(message.key)
-        if copy := self._copies.pop(message.key, None):
+    def _drop(self, key: m.ShareKey) -> None:
+        self.awaited.discard(key)
+        self._dropped.add(key)
+        if copy := self._copies.pop(key, None):
             copy.drop()
 
 
