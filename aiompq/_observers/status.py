@@ -21,7 +21,7 @@ _SECONDS_FOR_THE_RATE = 60
 _LEAST_JOBS_FOR_THE_RATE = 20
 
 
-class Unread(NamedTuple):
+class UnreadInput(NamedTuple):
     """The inputs that the open queues and maps have yet to read."""
 
     jobs: int
@@ -30,7 +30,7 @@ class Unread(NamedTuple):
 
 class Run(Protocol):
     def info(self) -> Info: ...
-    def unread(self) -> Unread: ...
+    def unread(self) -> UnreadInput: ...
 
 
 class _Sample(NamedTuple):
@@ -76,7 +76,7 @@ class Status(Counting):
             self._writer.offer(self._while_running(info))
 
     def close(self, error: BaseException | None) -> None:
-        unread = Unread(0, may_be_more=self._left_unread)
+        unread = UnreadInput(0, may_be_more=self._left_unread)
         last = self._snapshot(self._left_at_the_close(), unread, since=_Sample(self._began, 0))
         last.fields.update(has_ended=True, error=_cause_of_the_end(error))
         self._writer.close(last)
@@ -92,7 +92,7 @@ class Status(Counting):
             since = _Sample(self._began, 0)
         return self._snapshot(info, self._run.unread(), since)
 
-    def _snapshot(self, info: Info, unread: Unread, since: _Sample) -> Snapshot:
+    def _snapshot(self, info: Info, unread: UnreadInput, since: _Sample) -> Snapshot:
         now = system.clock.now()
         fields: dict[str, object] = {
             "has_ended": False,

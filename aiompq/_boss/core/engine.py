@@ -18,7 +18,7 @@ from ..._job import (
     with_priority,
 )
 from ..._observers.base import Observer
-from ..._observers.status import Unread
+from ..._observers.status import UnreadInput
 from ..._options import Options
 from ..._pool_errors import WorkerLostError
 from ..._protocol import messages as m
@@ -96,9 +96,9 @@ class Engine:
     def info(self) -> Info:
         return Info(self.scheduler.queued, self.scheduler.busy, len(self.scheduler.workers))
 
-    def unread(self) -> Unread:
+    def unread(self) -> UnreadInput:
         counts = [group.input.unread for group in self.groups.values() if group.input is not None]
-        return Unread(sum(filter(None, counts)), may_be_more=None in counts)
+        return UnreadInput(sum(filter(None, counts)), may_be_more=None in counts)
 
     def backlogs(self) -> Iterable[Backlog]:
         return {lane.backlog: None for lane in self.groups}
