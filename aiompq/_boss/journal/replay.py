@@ -152,7 +152,6 @@ class Replay:
     def finished_with(self, event: int) -> None:
         self.seen(event)
         self._at_work.discard(event)
-        self._wakings_owed.pop(event, None)
 
     def woken(self, event: int) -> bool:
         """Its handler goes on after an await. Returns whether the replay cares."""

@@ -45,7 +45,7 @@ class Witness:
 
     def woken(self, event: int) -> float:
         """Returns for how long the event's handler has been at work."""
-        if event < len(self._marked) and self._replay.woken(event):
+        if self._replay.woken(event):
             self._on_progress()
         return system.clock.now() - self._began_at[event]
 
