@@ -213,7 +213,7 @@ class CallJournal:
     def _look_for_a_stuck_handler(self) -> None:
         """It may wait for a call that waits for the replay, and keep that job from ending."""
         assert self._journal is not None
-        at_work = self._services.tasks.at_work()
+        at_work = set(self._services.tasks.at_work())
         self._slow_handlers &= at_work
         if not self._slow_handlers:
             self._slow_handlers = at_work

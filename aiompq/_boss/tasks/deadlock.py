@@ -101,9 +101,8 @@ class DeadlockWatch(Feature):
     def _give_up_on_stuck_replayed_asks(self, now: float) -> None:
         """No worker waits for such a handler itself, but other handlers may wait for its work."""
         patience = max(_PRESUMED_AFTER, self._engine.options.grace)
-        for box in list(self._tasks.mailboxes.values()):
-            handler = box.current
-            if handler is None or not handler.is_replayed_ask:
+        for handler in self._tasks.at_work():
+            if not handler.is_replayed_ask:
                 continue
             for group in handler.groups:
                 needed = self._blocked_workers_needed_by(group, set(self._blocked))

@@ -75,9 +75,9 @@ class Tasks(Feature):
         self.before_planning()
         return delivery
 
-    def at_work(self) -> set[Delivery]:
+    def at_work(self) -> list[Delivery]:
         """Their handlers are being awaited."""
-        return {box.current for box in self.mailboxes.values() if box.current is not None}
+        return [box.current for box in self.mailboxes.values() if box.current is not None]
 
     @contextmanager
     def holding_back(self) -> Iterator[None]:
