@@ -1,9 +1,11 @@
 """A call that had failed runs again in the middle of a replay. Its tasks come as they happen."""
 
 import asyncio
+import itertools
 import time
 from contextlib import suppress
 
+import numpy as np
 import pytest
 
 import aiompq
@@ -109,3 +111,93 @@ async def test_it_may_take_any_time_while_its_handlers_end(tmp_path, monkeypatch
     assert await run() == [1]
     assert await run() == ["mended", 1]
     assert "old order" not in caplog.text
+
+
+def ask_and_fail_for_one(number):
+    ticket = ask("a ticket")
+    return boom() if number == 1 else ticket
+
+
+@pytest.mark.parametrize("retries", [0, 2])
+@pytest.mark.parametrize("is_async", [False, True])
+async def test_the_handlers_do_not_see_its_old_asks_twice(tmp_path, is_async, retries):
+    async def run():
+        seen = []
+
+        def handle(note):
+            seen.append(note.value)
+            return len(seen)
+
+        async def handle_async(note):
+            await asyncio.sleep(0.001)
+            return handle(note)
+
+        async with aiompq.open_boss(local_workers=2) as boss:
+            boss.on(Note)(handle_async if is_async else handle)
+            for number in range(4):
+                job = Job(ask_and_fail_for_one, number).options(retries=retries)
+                with suppress(ValueError):
+                    seen.append(await boss.call(job, journal=tmp_path / "j"))
+        return seen
+
+    first = await run()
+    assert first.count("a ticket") == 4 + retries
+    assert [await run(), await run()] == [first, first]
+
+
+def ask_further_at_the_second_attempt(folder):
+    replies = [ask("equal"), ask("equal"), ask({"a", "set"}), ask(np.ones(20_000))]
+    with pytest.raises(KeyError):
+        ask("refused")
+    if attempt(folder / "runs") == 1:
+        boom()
+    return [*replies, ask("equal"), ask("new")]
+
+
+async def test_it_gets_the_replies_of_the_replay_and_then_new_ones(tmp_path):
+    async def run(first_reply):
+        replies = itertools.count(first_reply)
+        async with aiompq.open_boss(local_workers=1) as boss:
+
+            @boss.on(Note)
+            def handle(note):
+                if isinstance(note.value, np.ndarray):
+                    note.value[:] = 0
+                elif note.value == "refused":
+                    raise KeyError(note.value)
+                return next(replies)
+
+            job = Job(ask_further_at_the_second_attempt, tmp_path)
+            return await boss.call(job, journal=tmp_path / "j"), next(replies)
+
+    with pytest.raises(ValueError):
+        await run(first_reply=0)
+    assert await run(first_reply=10) == ([10, 11, 12, 13, 14, 15], 16)
+    assert await run(first_reply=20) == ([10, 11, 12, 13, 14, 15], 26)
+
+
+def fail_with_the_reply():
+    reply = ask("a ticket")
+    ask("may I go on?")
+    raise ValueError(reply)
+
+
+async def test_it_gets_the_replies_of_the_run_in_which_it_has_failed(tmp_path):
+    async def run(is_broken_off):
+        tickets = itertools.count()
+        async with aiompq.open_boss(local_workers=1) as boss:
+
+            @boss.on(Note)
+            def handle(note):
+                if note.value == "a ticket":
+                    return next(tickets)
+                if is_broken_off:
+                    call.cancel()
+
+            call = asyncio.create_task(boss.call(Job(fail_with_the_reply), journal=tmp_path / "j"))
+            (outcome,) = await asyncio.gather(call, return_exceptions=True)
+        return outcome.args
+
+    await run(is_broken_off=True)
+    assert await run(is_broken_off=False) == (1,)
+    assert await run(is_broken_off=False) == (1,)

@@ -220,6 +220,13 @@ BUGS = [
         "pass",
     ),
     Bug(
+        "journal",
+        "the handlers see the asks of a failed call twice",
+        "_boss/journal/old_replies.py",
+        "replies.popleft() if replies else None",
+        "None",
+    ),
+    Bug(
         "pipelines",
         "a stage reads one input too many",
         "_boss/jobs/ordering.py",

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from typing import Any, Protocol
 
-from ..._protocol.messages import Effects
+from ..._protocol.messages import Effects, Reply
 from ..._protocol.payload import Payload, Value
 from ..._scheduler.work import Chunk
 
@@ -50,6 +50,9 @@ class GroupJournal(Protocol):
 
     def acted(self, job: Chunk, effects: Effects) -> None:
         """The chunk's first job has had these effects accepted, and has not finished."""
+
+    def old_reply(self, chunk: Chunk, job: int, ask: Payload) -> Reply | None:
+        """There is one if a replay has just had this ask of this job handled."""
 
     def task_sent(self, chunk: Chunk, job: int, task: Payload, is_ask: bool) -> TaskWitness | None:
         """`job` is its sender's id."""

@@ -7,7 +7,8 @@ On the way to the disk, a `recording` notes what becomes of a group's jobs, and 
 the program sees. The `recorder` gathers those `records`, for the `writer` and its `file`.
 
 On the way back, `past` is an index of the records, and its `script` has the order of showing. The
-`replay` chooses the next step, and the `player` carries it out on a group's `stage`.
+`replay` chooses the next step, and the `player` carries it out on a group's `stage`. `open_asks`
+and `old_replies` deal with the old asks of jobs that run again.
 
 `reader` is `read_journal`.
 """

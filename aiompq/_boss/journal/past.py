@@ -21,7 +21,7 @@ from ..._protocol.messages import ShedPoint
 from . import record_types as r
 from .format1 import UNKNOWN_JOB
 from .records import RecordReader
-from .script import Kind, Script
+from .script import NO_STEP, Kind, Script
 
 PENDING, DONE, FAILED, CANCELLED, SUPERSEDED = range(5)
 
@@ -116,6 +116,17 @@ class Past:
     def end_of_frame(self, event: int) -> int:
         """The first event that has arrived later than this one, and not together with it."""
         return self._frame_ends[bisect_right(self._frame_ends, event)] if event >= 0 else 0
+
+    def is_of_a_failed_call(self, event: int) -> bool:
+        """Whether its job will run again for a call whose failure the program has been shown.
+
+        The events of a run before that failure do not count, because the job has started afresh.
+        """
+        job = self.actors[event]
+        if not self.has_calls or self.states[job] != PENDING:
+            return False
+        answer = self.script.answers[self.roots[job]]
+        return answer != NO_STEP and event >= self.script.run_at(answer).first_event
 
     def _add_frame(self, records: list[r.Record]) -> None:
         events_before = len(self.actors)

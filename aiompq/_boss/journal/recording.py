@@ -6,12 +6,13 @@ from dataclasses import astuple
 from typing import Any
 
 from ..._protocol.exceptions import pack_error
-from ..._protocol.messages import Effects
+from ..._protocol.messages import Effects, Reply
 from ..._protocol.payload import Payload, Value
 from ..._scheduler.scheduler import Scheduler
 from ..._scheduler.work import Chunk
 from . import record_types as r
 from .matching import Match
+from .old_replies import OldReplies
 from .recorder import Recorder
 from .records import freeze
 from .unread import Unread
@@ -31,6 +32,7 @@ class Recording:
         # not in here leaves no record, and neither do its children.
         self._numbers: dict[int, int] = {}
         self.unread: Unread | None = None  # There is one if the program takes results singly.
+        self.old_replies = OldReplies()
 
     def given(self, chunk: Chunk, matches: list[Match], is_input: bool, pace: r.Pace | None) -> int:
         """Returns the number of the first of these new jobs."""
@@ -93,6 +95,10 @@ class Recording:
     def acted(self, job: Chunk, effects: Effects) -> None:
         if (number := self._numbers.get(job.index)) is not None:
             self._recorder.note(r.Acted(number, effects.digests, effects.sheds, format1=False))
+
+    def old_reply(self, chunk: Chunk, job: int, ask: Payload) -> Reply | None:
+        number = self._numbers.get(chunk.index + job - chunk.first)
+        return None if number is None else self.old_replies.take(number, ask)
 
     def task_sent(
         self, chunk: Chunk, job: int, task: Payload, is_ask: bool

@@ -171,8 +171,12 @@ class Stage:
         self._journal.replay.task_put(number)
         witness = HandlerWitness(self._journal.witness, number)
         context = self.group, self._past.script.run_of(number)
-        tasks = self._services.tasks
-        delivery = tasks.replay(self.group, event.task, event.is_ask, event.rank, context, witness)
+        delivery = Delivery(
+            self.group, event.task, "the journal", must_succeed=not event.is_ask, witness=witness
+        )
+        if event.is_ask and self._past.is_of_a_failed_call(number):
+            delivery.on_reply = self._recording.old_replies.keeper_for(event.number, event.task)
+        self._services.tasks.replay(delivery, event.rank, context)
         if event.is_ask and not delivery.handled:
             self._asks = {key: ask for key, ask in self._asks.items() if not ask.handled}
             self._asks[number] = delivery

@@ -14,7 +14,7 @@ from ..._errors import AiompqError, SerializationError
 from ..._job import Task
 from ..._protocol import messages as m
 from ..._protocol.exceptions import pack_error
-from ..._protocol.payload import Payload, captured, dump_value, load
+from ..._protocol.payload import captured, dump_value, load
 from ..core.engine import Engine
 from ..core.feature import Feature, Handlers
 from ..core.group import Hold, JobGroup
@@ -59,21 +59,11 @@ class Tasks(Feature):
         for box in self.mailboxes.values():
             _discard(box.unawaited)
 
-    def replay(
-        self,
-        group: JobGroup,
-        task: Payload,
-        was_ask: bool,
-        rank: int,
-        context: object,
-        witness: TaskWitness,
-    ) -> Delivery:
+    def replay(self, delivery: Delivery, rank: int, context: object) -> None:
         """Handle a task from a journal, in order with the others of that old rank and context."""
-        group.hold(Hold.TASK)
-        delivery = Delivery(group, task, "the journal", must_succeed=not was_ask, witness=witness)
+        delivery.group.hold(Hold.TASK)
         self._mailbox(rank, context).entries.append(delivery)
         self.before_planning()
-        return delivery
 
     def at_work(self) -> list[Delivery]:
         """Their handlers are being awaited."""
@@ -127,7 +117,9 @@ class Tasks(Feature):
         )
         if group.journal is not None:
             job = chunk.id_of(message.ticket)
-            delivery.witness = group.journal.task_sent(chunk, job, message.task, is_ask=True)
+            delivery.old_reply = group.journal.old_reply(chunk, job, message.task)
+            if delivery.old_reply is None:
+                delivery.witness = group.journal.task_sent(chunk, job, message.task, is_ask=True)
         box = self._mailbox(rank, group.opened_by)
         box.entries.append(delivery)
         box.begin_wait(message.ticket, delivery)
@@ -181,7 +173,7 @@ class Tasks(Feature):
         if delivery.asker:
             self._note_if_abandoned(box, delivery)
         witness = delivery.witness
-        if delivery.is_wanted:
+        if delivery.is_wanted and delivery.old_reply is None:
             if witness is not None:
                 witness.calling()
             # The handler may start tasks of the event loop, which inherit this.
@@ -298,6 +290,8 @@ class Tasks(Feature):
             box.end_wait_for(delivery)
             if delivery.is_wanted:
                 self._send(box, _reply(delivery, value, error))
+        elif delivery.on_reply is not None and delivery.is_wanted:
+            delivery.on_reply(_reply(delivery, value, error))
         if error is not None and delivery.must_succeed:
             delivery.group.fail(error)
         delivery.group.release(Hold.TASK)
@@ -338,6 +332,8 @@ def _tell_the_end(witness: TaskWitness, delivery: Delivery) -> None:
 
 
 def _reply(delivery: Delivery, value: object, error: Exception | None) -> m.Reply:
+    if delivery.old_reply is not None:
+        return m.Reply(delivery.request, delivery.old_reply.value, delivery.old_reply.error)
     if error is None:
         try:
             encoded = dump_value(value, "the reply to", f"{delivery.name} from {delivery.sender}")

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Awaitable
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import anyio
 
+from ..._protocol.messages import Reply
 from ..._protocol.payload import Payload
 from ..core.group import JobGroup
 from ..core.handling import Handling
@@ -26,6 +27,8 @@ class Delivery(Handling):
     request: int = 0  # It is 0 if nobody wants the reply.
     asker: int = 0  # It is the ticket of the job that waits for the reply.
     witness: TaskWitness | None = None  # There is one if a journal has the task.
+    on_reply: Callable[[Reply], None] | None = None  # It keeps the reply to a replayed ask.
+    old_reply: Reply | None = None  # It is such a reply, and stands in for the handler.
     name: str = ""  # It is that of the task's class, once the task has been unpickled.
     abandoned: bool = False  # The job that has asked has ended, or has been withdrawn.
     handled: bool = False

@@ -6,7 +6,8 @@ import traceback
 import aiompq
 from aiompq._boss.journal.file import read_counts
 
-from ..programs.plans import Send
+from ..programs.plans import Misdeed, Send
+from ..programs.values import Planned
 from .model import Fact, fact_of
 from .tally import facts_of_result
 
@@ -24,6 +25,7 @@ def check_after_launch(ledger, earlier):
         return {}
     if earlier is not None:
         _check_order(earlier, ledger)
+        _check_asks_of_failed_calls(earlier, ledger)
     return journals
 
 
@@ -120,6 +122,30 @@ def _check_order(earlier, ledger):
         if all(not b or _may_retrace(b, call) for b, call in zip(befores, calls, strict=True)):
             replayed = {fact for call in calls for fact in _replayed_facts(call)}
             _compare(earlier, ledger, name, earlier.seen_by_calls[name], seen, replayed)
+
+
+def _check_asks_of_failed_calls(earlier, ledger):
+    """A call that fails in the same way as before shows its handlers nothing more."""
+    if earlier.losses() or ledger.losses():
+        return
+    for name, tally in ledger.tallies.items():
+        before = earlier.tallies.get(name)
+        if before is not None and _is_journalled_as_a_sure_failure(earlier, before):
+            for task in tally.times_handled - before.times_handled:
+                text = f"{task} is handled more often than when {name} failed before"
+                return ledger.kernel.fail("resume", text)
+
+
+def _is_journalled_as_a_sure_failure(ledger, tally):
+    if tally.activity.shares_journal is None or len(tally.jobs) != 1:
+        return False
+    (job,) = tally.jobs.values()
+    always_raises = job.is_doomed and job.does(Misdeed.RAISE)
+    may_be_cut_short = "timeout" in job.options or "ranks" in job.options
+    has_raised = isinstance(tally.error, Planned) and tally.error.args == (job.name,)
+    is_spoilt = any(each.time <= tally.closed_at for each in ledger.signals)
+    is_recorded = not is_spoilt and _has_reached_the_disk(ledger, tally.closed_at)
+    return always_raises and not may_be_cut_short and has_raised and is_recorded
 
 
 def _keeps_its_order(activity):

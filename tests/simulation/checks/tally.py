@@ -25,6 +25,7 @@ class Tally:
         # A task counts as shown when its handler ends, but has been seen when that began.
         self.first_seen = {}
         self.excused = set()
+        self.times_handled = Counter()  # It is by the name of the task.
         self.twins_run = 0
         self.opened_at = ledger.now
         self.closed_at = math.inf
@@ -33,7 +34,7 @@ class Tally:
         self.is_inside_a_chain = False
         self.keeps_share = True
         self.withdraws_when_closed = True
-        self.has_failed = False
+        self.error = None
         self.cancelled_at = {}
         self.never_sent = set()  # These were cancelled before the boss could have sent them.
         self.floors = []  # It has each floor, and when it was set.
@@ -48,6 +49,10 @@ class Tally:
         self._forbidden = set()
         self._last_tell = {}
         ledger.tallies[name] = self
+
+    @property
+    def has_failed(self):
+        return self.error is not None
 
     @property
     def was_broken_off(self):
@@ -235,6 +240,7 @@ class Tally:
 
     def handler_begins(self, send, job_name):
         ledger = self._ledger
+        self.times_handled[send.name] += 1
         ledger.require(
             self.closed_at == math.inf, "withdrawal", f"{send.name} is handled after {self.name}"
         )

@@ -46,7 +46,7 @@ def draw_program(dice, setting):
     if program.on_executors and dice.maybe(Feature.JOURNALS, 0.8):
         program.journal = dice.name("q")
         for activity in (activity for strand in program.strands for activity in strand):
-            _share_journal(activity, program.journal)
+            activity.share_journal(program.journal)
     if not program.on_executors and dice.maybe(Feature.DELAYS, 0.4):
         block = Activity(dice.name("b"), Form.BLOCK, delay=dice.seconds(0.03, 0.3))
         block.seconds = dice.seconds(0.05, 1, 3)
@@ -65,14 +65,6 @@ def draw_sweep(dice, jobs):
 def _draw_retirement(dice, setting):
     rank = dice.rng.randint(1, setting.workers)
     return Activity(dice.name("r"), Form.RETIRE, delay=dice.seconds(0.01, 0.1, 0.4), rank=rank)
-
-
-def _share_journal(activity, name):
-    """A call that has failed always runs again."""
-    for each in (activity, *activity.parts):
-        each.has_journal = True
-        each.shares_journal = name
-        each.reruns_failures = True
 
 
 def _draw_exit(dice, program):
@@ -140,7 +132,7 @@ def _fill_gather(dice, setting, activity):
             call.break_off = _draw_break_off(dice, call)
         activity.parts.append(call)
     if has_journal:
-        _share_journal(activity, activity.name)
+        activity.share_journal(activity.name)
 
 
 def _fill_queue(dice, setting, activity):

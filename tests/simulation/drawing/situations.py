@@ -48,6 +48,8 @@ def draw_situation(dice, setting):
         return [_stuck_below_a_stopped_supervisor(dice, setting)]
     if dice.has(Feature.JOURNALS) and dice.maybe(Feature.LATE_JOBS, 0.5):
         return [_jobs_after_the_end_of_a_queue(dice)]
+    if dice.has(Feature.JOURNALS) and dice.maybe(Feature.ASKS, 0.15):
+        return [_calls_that_ask_and_fail(dice)]
     if dice.has(Feature.LATE_JOBS) and dice.maybe(Feature.TIME_OUTS, 0.25):
         return [_jobs_behind_slow_stops(dice, setting)]
     has_large_values = dice.launch.processes and dice.has(Feature.LARGE_VALUES)
@@ -70,6 +72,23 @@ def _jobs_after_the_end_of_a_queue(dice):
     for is_late in [False] * dice.rng.randint(1, 2) + [True] * dice.rng.randint(2, 6):
         work = Work(Effort.SLEEP, dice.rng.uniform(0, 0.05))
         activity.roots.append(JobPlan(dice.name("j"), [work], is_late=is_late))
+    return activity
+
+
+def _calls_that_ask_and_fail(dice):
+    """A resume runs them again, among the old values of the others."""
+    activity = Activity(dice.name("q"), Form.GATHER)
+    for _ in range(dice.rng.randint(2, 5)):
+        job = JobPlan(dice.name("j"), options={"retries": dice.rng.randrange(2)})
+        for _ in range(dice.rng.randint(1, 3)):
+            handling = dice.rng.choice([Handling.AT_ONCE, Handling.SLEEP])
+            ask = Send(dice.name("t"), True, dice.size(0.4), handling, dice.seconds(0, 0.01))
+            ask.raises = dice.chance(0.1)
+            job.steps += [ask, Work(Effort.SLEEP, dice.seconds(0, 0.02))]
+        if dice.chance(0.6):
+            job.steps.append(Trouble(Misdeed.RAISE, ALWAYS))
+        activity.parts.append(Activity(dice.name("c"), Form.CALL, [job]))
+    activity.share_journal(activity.name)
     return activity
 
 

@@ -230,6 +230,13 @@ class Activity:
     def is_queue(self):
         return self.form in (Form.ASYNC_FOR, Form.FOR_EACH)
 
+    def share_journal(self, name):
+        """A call that has failed always runs again."""
+        for each in (self, *self.parts):
+            each.has_journal = True
+            each.shares_journal = name
+            each.reruns_failures = True
+
 
 class Exit(StrEnum):
     """How `main` leaves, if it does not wait for its activities."""

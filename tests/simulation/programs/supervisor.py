@@ -56,7 +56,7 @@ class Supervisor:
             yield
         except Exception as error:
             self.ledger.note(f"{tally.name} raises {error!r}")
-            tally.has_failed = True
+            tally.error = error
             if self._is_of_a_stop(error):
                 self.was_stopped = True
             else:
