@@ -417,3 +417,54 @@ async def test_other_inputs_on_a_resume_are_bounded_too(tmp_path, monkeypatch):
                 assert await anext(values) == first
                 assert source.read <= 5
                 assert await collect(values) == list(range(first + 1, first + 10))
+
+
+async def test_a_warning_counts_the_finished_inputs_that_others_have_replaced(tmp_path, caplog):
+    async def warnings_for(*inputs):
+        caplog.clear()
+        source = Source(inputs).slowly()
+        assert await boss.map(echo, source, journal=tmp_path / "j") == list(inputs)
+        return [text for text in caplog.messages if "have not come again" in text]
+
+    async with aiompq.open_boss() as boss:
+        assert not await warnings_for(1, 2, 3, 4)
+        assert not await warnings_for(1, 2, 3, 4, 5)
+        assert not await warnings_for(1, 2, 3, 4)
+        (warning,) = await warnings_for(1, 2, 6)
+        assert "2 finished inputs" in warning
+        assert not await warnings_for(1, 2, 6, 7)
+
+
+async def test_an_input_that_is_made_from_the_values_retraces_its_steps(tmp_path, caplog):
+    async def run(boss):
+        history = []
+
+        async def proposals():
+            for number in range(12):
+                await anyio.sleep(0.002)
+                yield number, len(history)
+
+        how = {"buffersize": 3, "unordered": True, "journal": tmp_path / "j"}
+        async with boss.imap(jitter, proposals(), **how) as values:
+            async for value in values:
+                history.append(value)
+        return history
+
+    async with aiompq.open_boss() as boss:
+        first = await run(boss)
+        assert await started_by(boss, run(boss)) == (first, 0)
+    assert not caplog.records
+
+
+async def test_a_refusal_names_the_remedy_for_an_input_that_is_made_from_the_values(tmp_path):
+    async def run(boss):
+        history = []
+        proposals = ((number, len(history)) for number in range(6))
+        async with boss.imap(echo, proposals, buffersize=2, journal=tmp_path / "j") as values:
+            async for value in values:
+                history.append(value)
+
+    async with aiompq.open_boss() as boss:
+        await run(boss)
+        with pytest.raises(aiompq.JournalError, match="made from the results so far"):
+            await run(boss)

@@ -108,10 +108,11 @@ class Matcher:
 
     def missing(self, is_input: bool) -> Iterator[int]:
         """The old jobs that the program has to give again, and has not yet."""
+        return (number for number in self.unclaimed(is_input) if self.past.required[number])
+
+    def unclaimed(self, is_input: bool) -> Iterator[int]:
         for equal in (self.past.inputs if is_input else self.past.submissions).values():
-            for number in equal if isinstance(equal, deque) else [equal]:
-                if self.past.required[number]:
-                    yield number
+            yield from equal if isinstance(equal, deque) else [equal]
 
     def claim(self, mark: bytes, is_input: bool, in_any_order: bool) -> int | None:
         """The oldest job with this mark that has not been claimed. So equal jobs are counted."""

@@ -19,6 +19,7 @@ from ..jobs.inputs import InputReader
 from ..services import Services
 from .matching import Match, Recogniser
 from .open_journal import OpenJournal, load
+from .past import DONE
 from .record_types import Excused, Mark, Pace, Watching
 from .recording import Recording
 from .refusal import refusal
@@ -94,6 +95,8 @@ class QueueJournal:
                 if missing:
                     self._recorder.note(Excused(missing))
                 self._recorder.completed()
+        if self._reader.may_change and self.has_new_jobs:
+            self._warn_of_replaced_inputs()
         await self._journal.close_in_a_thread()
         error = self._journal.error or error
         if check and error is not None and error is not self._group.error:
@@ -145,7 +148,7 @@ class QueueJournal:
         if self._matcher.missing_inputs and self._reader.may_change:
             self._recorder.note(Excused(list(self._matcher.missing(is_input=True))))
         elif self._matcher.missing_inputs:
-            raise refusal(self._matcher, is_input=True)
+            raise refusal(self._matcher, is_input=True, is_lazy=self._reader.unread is None)
         self._recorder.input_ended()
         self._expect_no_more_inputs()
 
@@ -271,6 +274,19 @@ class QueueJournal:
         is_in_input_order = self._group.collector.is_in_input_order
         self._warns_of_late_inputs = self._past.script.has_tasks or not is_in_input_order
         self._expect_no_more_inputs()
+
+    def _warn_of_replaced_inputs(self) -> None:
+        """The values are right, but the program may not know that it has begun afresh."""
+        past = self._past
+        left_out = self._matcher.unclaimed(is_input=True)
+        count = sum(past.states[job] == DONE and past.may_come_again[job] for job in left_out)
+        if count:
+            self._journal.warn_once(
+                "aiompq: %d finished inputs of %s have not come again, and others have come "
+                "instead. If the input is made from the values so far, it has to yield each item "
+                "with no await after making it.",
+                count,
+            )
 
     def _expect_no_more_inputs(self) -> None:
         self._journal.replay.input_ended()

@@ -18,7 +18,9 @@ from .record_types import Given
 _Arguments = dict[object, Any]  # They are by their position from 1, or by their name.
 
 
-def refusal(matcher: Matcher, is_input: bool, gave_up: bool = False) -> JournalError:
+def refusal(
+    matcher: Matcher, is_input: bool, gave_up: bool = False, is_lazy: bool = False
+) -> JournalError:
     past = matcher.past
     missing = list(matcher.missing(is_input))
     function, traits, arguments = _old_job(past, min(missing))
@@ -39,6 +41,11 @@ def refusal(matcher: Matcher, is_input: bool, gave_up: bool = False) -> JournalE
         differences, job = min(rivals, key=lambda rival: len(rival[0]))
         where = ", ".join(differences) or "its key, or in a value that cannot be shown"
         text += f" The nearest new job, {job!r}, differs in {where}."
+    if rivals and is_lazy:
+        text += (
+            " If the input is made from the results so far, it may not be read at the same moments"
+            " again: give such jobs with queue.submit or boss.call."
+        )
     return JournalError(
         f"{text} Give the old jobs too, or use another path: each queue and each map needs its "
         "own. The finished results are safe, and aiompq.read_journal reads them. If a value is "

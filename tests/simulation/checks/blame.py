@@ -52,6 +52,10 @@ class Blame:
                 is_fair = any(_names_a_changed_input(text, tally.activity) for tally in tallies)
             ledger.require(is_fair, "resume", f"the library says: {text}")
             ledger.out_of_order.update(re.findall(r"/(q\d+) is not", text))
+        elif "have not come again" in text:
+            activities = (tally.activity for tally in ledger.tallies.values())
+            is_fair = any(_names_a_changed_input(text, activity) for activity in activities)
+            ledger.require(is_fair, "resume", f"the library says: {text}")
         elif "cannot go on" in text and text.rstrip().endswith("KeyboardInterrupt"):
             # Ctrl-C has come just before the worker's handler was set, or just after it was gone.
             ledger.require(ledger.signals, "crash", f"the library says: {text}")
@@ -160,7 +164,7 @@ def _names_a_changed_input(text, activity):
     """The first stage reads the program's own input. The others read what jobs have returned."""
     for number, stage in enumerate(activity.stages):
         journal = f"{activity.name}.{number}" if stage.passes_on else activity.name
-        if f"/{journal} is not" in text:
+        if f"/{journal} " in text:
             return activity.has_other_inputs or number > 0
     return False
 
