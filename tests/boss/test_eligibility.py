@@ -11,6 +11,7 @@ import pytest
 
 import aiompq
 from aiompq import Job
+from aiompq._boss.journal.file import read_counts
 from tests.boss.test_retries import attempt
 from tests.boss.test_tasks import Note, ask
 from tests.scenarios import Gates, boom, collect, echo, rank, scenario, until, wait_at
@@ -169,6 +170,7 @@ async def test_with_every_worker_retired_jobs_fail_and_a_journal_keeps_them(boss
         assert len(await collect(queue)) == workers
     assert all("no worker is left" in str(failure.error) for failure in queue.failures)
     assert Counter(entry.error for entry in aiompq.read_journal(tmp_path / "j")) == {None: workers}
+    assert read_counts(tmp_path / "j").pending == 2 * workers
     for work in (boss.call(Job(rank)), boss.broadcast(Job(rank)), boss.map(abs, range(5000))):
         with pytest.raises(aiompq.WorkerLostError):
             await work

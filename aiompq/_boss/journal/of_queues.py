@@ -94,7 +94,7 @@ class QueueJournal:
             else:
                 if missing:
                     self._recorder.note(Excused(missing))
-                self._recorder.completed()
+                self._recorder.completed(self._recording.distrusted)
         if self._reader.may_change and self.has_new_jobs:
             self._warn_of_replaced_inputs()
         await self._journal.close_in_a_thread()

@@ -145,9 +145,12 @@ class Recorder:
             self._input_ended = True
             self.note(r.InputEnded())
 
-    def completed(self) -> None:
-        """Old jobs that the program has not given again are no longer waited for."""
-        self._pending = 0
+    def completed(self, distrusted: int) -> None:
+        """Old jobs that the program has not given again are no longer waited for.
+
+        The `distrusted` ones have ended with no record, so a resume will run them.
+        """
+        self._pending = distrusted
         if self._opening:
             # A run with `rerun_failed` may have left failures counted as pending.
             self._sealed = self._writer.old_counts

@@ -33,6 +33,7 @@ class Recording:
         self._numbers: dict[int, int] = {}
         self.unread: Unread | None = None  # There is one if the program takes results singly.
         self.old_replies = OldReplies()
+        self.distrusted = 0
 
     def given(self, chunk: Chunk, matches: list[Match], is_input: bool, pace: r.Pace | None) -> int:
         """Returns the number of the first of these new jobs."""
@@ -125,7 +126,8 @@ class Recording:
 
     def distrust(self, chunk: Chunk) -> None:
         """The signal may have killed a job's program, so nothing more from that job is trusted."""
-        if self._forget(chunk):
+        if numbers := self._forget(chunk):
+            self.distrusted += len(numbers)
             self._recorder.note(r.Signalled())
 
     def _forget(self, chunk: Chunk) -> list[int]:

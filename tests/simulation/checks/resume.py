@@ -99,7 +99,13 @@ def _of_counts(ledger, tally, finished):
     results = sum(1 for facts in finished.values() if facts)
     if counts.done != results or counts.pending < 0:
         yield f"has {results} results, but {counts}"
-    if _has_ended(tally) and not tally.excused and counts.pending:
+    if not _has_ended(tally):
+        return
+    failures = {fact.name for fact in tally.shown if fact.kind == "failure"}
+    if failures - finished.keys() and not counts.pending:
+        yield f"has jobs that will run again, but {counts}"
+    # The jobs that a signal has reached stay unfinished too.
+    if counts.pending and not (tally.excused or ledger.signals):
         yield f"is finished, but has {counts}"
 
 
