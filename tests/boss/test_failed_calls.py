@@ -201,3 +201,45 @@ async def test_it_gets_the_replies_of_the_run_in_which_it_has_failed(tmp_path):
     await run(is_broken_off=True)
     assert await run(is_broken_off=False) == (1,)
     assert await run(is_broken_off=False) == (1,)
+
+
+def ask_for_a_parameter(folder, number):
+    parameter = ask("a parameter")
+    if number == 1 and not (folder / "mended").exists():
+        boom()
+    return parameter, ask("another parameter")
+
+
+async def test_a_warning_says_that_later_calls_get_other_replies_now(tmp_path, caplog):
+    async def warnings():
+        caplog.clear()
+        parameters = itertools.count()
+        async with aiompq.open_boss(local_workers=1) as boss:
+            boss.on(Note)(lambda note: next(parameters))
+            for number in range(3):
+                with suppress(ValueError):
+                    job = Job(ask_for_a_parameter, tmp_path, number)
+                    await boss.call(job, journal=tmp_path / "j")
+        return caplog.messages
+
+    assert await warnings() == []
+    assert await warnings() == []
+    (tmp_path / "mended").touch()
+    for _ in range(2):
+        (warning,) = await warnings()
+        assert "ask_for_a_parameter another reply" in warning
+
+
+async def test_the_replies_that_count_are_those_that_its_last_run_has_had(tmp_path, caplog):
+    async def run(reply):
+        async with aiompq.open_boss(local_workers=1) as boss:
+            boss.on(Note)(lambda note: reply)
+            return await boss.call(Job(ask_for_a_parameter, tmp_path, 1), journal=tmp_path / "j")
+
+    with pytest.raises(ValueError):
+        await run("wrong")
+    (tmp_path / "mended").touch()
+    assert await run("right") == await run("right") == ("right", "right")
+    assert caplog.messages == []
+    assert await run("wrong") == ("right", "right")
+    assert "another reply" in caplog.text

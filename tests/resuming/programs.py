@@ -27,7 +27,7 @@ TRIALS_AT_ONCE = 4
 
 
 @dataclass(frozen=True)
-class Note(aiompq.Task[int]):
+class Note(aiompq.Task[tuple[int, int]]):
     program: int
     text: str
 
@@ -104,7 +104,7 @@ def grow(program: int, seed: int, depth: int, table: Any) -> str | None:
     if act == "tell":
         worker.tell(Note(program, f"told {seed}"))
     elif act == "ask":
-        assert worker.ask(Note(program, "asked")) == program
+        assert worker.ask(Note(program, "asked"))[0] == program
     elif act == "leaf":
         for scale in random.sample([1, 2], 2):
             worker.submit(Job(make_function(seed, scale), table))
@@ -220,17 +220,20 @@ class Program:
             path.write_text(json.dumps(self.sightings))
 
     def handle(self, note: Note) -> Any:
-        async def later() -> int:
+        """The reply depends on all that has been seen, so a journal of calls checks that too."""
+
+        async def later() -> tuple[int, int]:
             self.sightings.append(note.text)
+            place = len(self.sightings)
             self._askers_waiting += note.text == "asked"
             await anyio.sleep(0.001)
             self._askers_waiting -= note.text == "asked"
-            return self._hear(note.text)
+            return self._hear(note.text), place
 
         if self._async_handler:
             return later()
         self.sightings.append(note.text)
-        return self._hear(note.text)
+        return self._hear(note.text), len(self.sightings)
 
     def _hear(self, text: str) -> int:
         if text == "hit":

@@ -27,6 +27,9 @@ class TaskWitness(Protocol):
     def woken(self) -> None:
         """It goes on after an await. Only the handlers of asks are followed so closely."""
 
+    def replied(self, value: object, error: Exception | None) -> None:
+        """The handler of an ask has returned or raised this."""
+
     def ended(self) -> None: ...
 
     def interrupted(self) -> None:

@@ -8,7 +8,8 @@ the program sees. The `recorder` gathers those `records`, for the `writer` and i
 
 On the way back, `past` is an index of the records, and its `script` has the order of showing. The
 `replay` chooses the next step, and the `player` carries it out on a group's `stage`. `open_asks`
-and `old_replies` deal with the old asks of jobs that run again.
+and `old_replies` deal with the old asks of jobs that run again, and `reply_check` with those of
+jobs that do not.
 
 `reader` is `read_journal`.
 """

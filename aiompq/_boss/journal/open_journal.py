@@ -18,6 +18,7 @@ from .player import Audience, Player
 from .record_types import Superseded, Watching
 from .recorder import Recorder
 from .replay import Replay
+from .reply_check import ReplyCheck
 from .witness import Witness
 from .writer import Writer
 
@@ -70,7 +71,11 @@ class OpenJournal:
         self.replay = Replay(past)
         self.recorder = Recorder(writer, watching, self.replay.point)
         self.player = Player(self._engine.loop, past, self.replay, owner)
-        self.witness = Witness(self.recorder, past.script, self.replay, self.player.note_progress)
+        # A queue runs no job in the middle of its replay, and its asks are spared the digests.
+        check = ReplyCheck(past, self.recorder, self.warn_once) if watching.has_calls else None
+        self.witness = Witness(
+            self.recorder, past.script, self.replay, check, self.player.note_progress
+        )
         self.open_asks = OpenAsks(past, self._engine, services.tasks)
         self._signals = Overhearing()
         self._signals_heard = stop_signals_heard()

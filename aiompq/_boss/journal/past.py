@@ -64,6 +64,7 @@ class Past:
         # It has the rest of each fingerprint that is longer than a digest.
         self.orders: dict[int, bytes] = {}
         self.reached: dict[int, r.Reached] = {}  # They are by event.
+        self.replies: dict[int, bytes] = {}  # They are digests, by the event of their ask.
         self.paces: dict[int, r.Pace] = {}
         # These are pending too, because this run's floor decides about them again.
         self.dropped: set[int] = set()
@@ -183,6 +184,8 @@ class Past:
                 self.void[record.event] = True
             case r.Reached():
                 self.reached[record.event] = record
+            case r.Replied():
+                self.replies[record.event] = record.content
             case r.Cancelled():
                 self._end(record.number, CANCELLED)
             case r.Renamed():

@@ -164,6 +164,13 @@ class Reached(NamedTuple):
     seconds: float  # They are from its beginning to the last of those.
 
 
+class Replied(NamedTuple):
+    """The job of that ask has had a reply with this digest. Only calls have such records."""
+
+    event: int
+    content: bytes
+
+
 class Cancelled(NamedTuple):
     number: int
 
@@ -200,6 +207,7 @@ Record: TypeAlias = (
     | Renamed
     | Unreadable
     | Reached
+    | Replied
     | Cancelled
     | Superseded
     | Dropped
@@ -222,6 +230,7 @@ _KINDS: dict[str, Any] = {
     "renamed": Renamed,
     "unreadable": Unreadable,
     "reached": Reached,
+    "replied": Replied,
     "cancelled": Cancelled,
     "superseded": Superseded,
     "dropped": Dropped,

@@ -8,6 +8,7 @@ from ..._system import system
 from .record_types import Mark, Reached
 from .recorder import Recorder
 from .replay import Replay
+from .reply_check import ReplyCheck
 from .script import HAS_ENDED, WAS_SHOWN, Script
 
 # It stands for what a job has sent that leaves no record.
@@ -16,11 +17,17 @@ NO_EVENT = -1
 
 class Witness:
     def __init__(
-        self, recorder: Recorder, script: Script, replay: Replay, on_progress: Callable[[], None]
+        self,
+        recorder: Recorder,
+        script: Script,
+        replay: Replay,
+        reply_check: ReplyCheck | None,
+        on_progress: Callable[[], None],
     ) -> None:
         self._recorder = recorder
         self._marked = script.marked
         self._replay = replay
+        self._reply_check = reply_check
         self._on_progress = on_progress
         self._began_at: dict[int, float] = {}
 
@@ -48,6 +55,10 @@ class Witness:
         if self._replay.woken(event):
             self._on_progress()
         return system.clock.now() - self._began_at[event]
+
+    def replied(self, event: int, value: object, error: Exception | None) -> None:
+        if self._reply_check is not None:
+            self._reply_check.replied(event, value, error)
 
     def cut_short(self, reached: Reached) -> None:
         if reached.wakings and self._lacks(reached.event, HAS_ENDED):
@@ -108,6 +119,9 @@ class HandlerWitness:
     def woken(self) -> None:
         self._wakings += 1
         self._seconds = self._witness.woken(self._event)
+
+    def replied(self, value: object, error: Exception | None) -> None:
+        self._witness.replied(self._event, value, error)
 
     def ended(self) -> None:
         self._witness.finished_with(self._event)

@@ -285,6 +285,8 @@ class Tasks(Feature):
     ) -> None:
         delivery.handled = True
         if delivery.witness is not None:
+            if delivery.is_ask and delivery.is_wanted:
+                delivery.witness.replied(value, error)
             _tell_the_end(delivery.witness, delivery)
         if delivery.request:
             box.end_wait_for(delivery)
