@@ -243,3 +243,33 @@ async def test_the_replies_that_count_are_those_that_its_last_run_has_had(tmp_pa
     assert caplog.messages == []
     assert await run("wrong") == ("right", "right")
     assert "another reply" in caplog.text
+
+
+def borrow_a_file(mended):
+    path = ask("lend")
+    try:
+        return path.read_text() if mended.exists() else boom()
+    finally:
+        ask("take back")
+
+
+async def test_its_error_says_that_a_reply_may_be_stale_and_what_helps(tmp_path):
+    def handle(note):
+        path = tmp_path / "lent"
+        if note.value == "lend":
+            path.write_text("text")
+            return path
+        path.unlink()
+
+    async def run(mended):
+        async with aiompq.open_boss(local_workers=1) as boss:
+            boss.on(Note)(handle)
+            return await boss.call(Job(borrow_a_file, mended), journal=tmp_path / "j")
+
+    with pytest.raises(ValueError) as first:
+        await run(tmp_path / "mended")
+    assert not hasattr(first.value, "__notes__")
+    (tmp_path / "mended").touch()
+    with pytest.raises(FileNotFoundError, match="change one of the job's arguments"):
+        await run(tmp_path / "mended")
+    assert await run(tmp_path) == "text"

@@ -223,8 +223,8 @@ BUGS = [
         "journal",
         "the handlers see the asks of a failed call twice",
         "_boss/journal/old_replies.py",
-        "replies.popleft() if replies else None",
-        "None",
+        "if not replies:",
+        "if True:",
     ),
     Bug(
         "pipelines",

@@ -94,6 +94,10 @@ class JournalledCall(Call):
 class _CallRecording(Recording):
     root = -1
 
+    def failed(self, job: Chunk, error: Exception, rank: int) -> None:
+        super().failed(job, error, rank)
+        self.old_replies.explain(error)
+
     def abandoned(self) -> None:
         """Part of this call's frame is dropped. Other calls go on, so only it is forgotten."""
         if self._recorder.frame_from and self.root >= 0:

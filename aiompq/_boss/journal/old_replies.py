@@ -20,6 +20,7 @@ class OldReplies:
     def __init__(self) -> None:
         # They are by the journal's number for the job, and then by the digest of the ask.
         self._replies: dict[int, dict[bytes, deque[Reply]]] = {}
+        self._has_given_any = False
 
     def keeper_for(self, job: int, ask: Payload) -> Callable[[Reply], None] | None:
         """It has to be called before the ask's handler, which may change the arrays in it."""
@@ -34,7 +35,19 @@ class OldReplies:
             return None
         content = _content_of(ask)
         replies = None if content is None else self._replies[job].get(content)
-        return replies.popleft() if replies else None
+        if not replies:
+            return None
+        self._has_given_any = True
+        return replies.popleft()
+
+    def explain(self, error: Exception) -> None:
+        """A reply may name something that a later handler has taken back since."""
+        if self._has_given_any:
+            error.add_note(
+                "This call had failed in an earlier run. Its old asks were all handled before it "
+                "ran again, and it was given those replies. If they name something that is gone "
+                "by now, change one of the job's arguments, so that it counts as a new call."
+            )
 
 
 def _content_of(ask: Payload) -> bytes | None:
