@@ -11,6 +11,7 @@ import pytest
 import aiompq
 from aiompq import Job
 from aiompq._boss.journal import replay
+from aiompq._boss.journal.file import read_counts
 from tests.boss.test_retries import attempt
 from tests.boss.test_tasks import Note, ask, tell
 from tests.scenarios import block_until, boom, until
@@ -273,3 +274,17 @@ async def test_its_error_says_that_a_reply_may_be_stale_and_what_helps(tmp_path)
     with pytest.raises(FileNotFoundError, match="change one of the job's arguments"):
         await run(tmp_path / "mended")
     assert await run(tmp_path) == "text"
+
+
+async def test_one_that_is_not_made_again_still_counts_as_failed(tmp_path):
+    async def counts_after(*texts):
+        async with aiompq.open_boss(local_workers=1) as boss:
+            for text in texts:
+                with suppress(ValueError):
+                    await boss.call(Job(int, text), journal=tmp_path / "j")
+        counts = read_counts(tmp_path / "j")
+        return counts.done, counts.pending, counts.failed
+
+    assert await counts_after("x", "y") == (0, 0, 2)
+    assert await counts_after("x", "1") == (1, 0, 2)
+    assert sum(entry.error is not None for entry in aiompq.read_journal(tmp_path / "j")) == 2

@@ -68,6 +68,7 @@ class Past:
         self.paces: dict[int, r.Pace] = {}
         # These are pending too, because this run's floor decides about them again.
         self.dropped: set[int] = set()
+        self.failed_before: set[int] = set()  # So are these, because they are to run again.
         # These are by event.
         self.actors = array("q")
         self.void = bytearray()  # It marks the outcomes that no longer count.
@@ -276,12 +277,14 @@ class Past:
     def _finish(self, rerun_failed: bool) -> None:
         for number in list(self._failures) if rerun_failed else ():
             self._end(number, PENDING)
+            self.failed_before.add(number)
         if SUPERSEDED in self.states:
             for number, root in enumerate(self.roots):
                 if self.states[root] == SUPERSEDED:
                     self.states[number] = SUPERSEDED
                     self.required[number] = False
                     self.may_come_again[number] = False
+                    self.failed_before.discard(number)
         # The newest comes first.
         while self._marks:
             number, (mark, is_input) = self._marks.popitem()

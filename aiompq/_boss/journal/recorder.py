@@ -32,6 +32,10 @@ class Recorder:
         self._dropped_earlier = past.dropped
         self._dropped = len(past.dropped)
         self._pending -= self._dropped
+        # They count as failed until they are queued, because the program may not give them again.
+        self._failed_before = past.failed_before
+        self._failed += len(past.failed_before)
+        self._pending -= len(past.failed_before)
         self._longest = r.Lasted(past.longest_work, past.longest_gap)
         self._sealed = self._counts()
         self._records: list[r.Record] = []
@@ -111,6 +115,9 @@ class Recorder:
         if number in self._dropped_earlier:
             self._pending += 1
             self._dropped -= 1
+        elif number in self._failed_before:
+            self._pending += 1
+            self._failed -= 1
 
     def note_dropped(self, numbers: list[int]) -> None:
         self._pending -= len(numbers)
@@ -152,7 +159,7 @@ class Recorder:
         """
         self._pending = distrusted
         if self._opening:
-            # A run with `rerun_failed` may have left failures counted as pending.
+            # A run with `rerun_failed` may have been stopped while failures were pending.
             self._sealed = self._writer.old_counts
         self.seal()
 
