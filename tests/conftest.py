@@ -1,5 +1,6 @@
 import os
 import signal
+import sys
 
 import pytest
 from hypothesis import settings
@@ -34,6 +35,14 @@ def no_options_from_the_environment(monkeypatch):
     for name in list(os.environ):
         if name.startswith("AIOMPQ_"):
             monkeypatch.delenv(name)
+
+
+@pytest.fixture(autouse=True)
+def no_mpi_in_this_process():
+    """Otherwise later scenarios would take their threads for ranks."""
+    had_mpi = "mpi4py.MPI" in sys.modules
+    yield
+    assert had_mpi or "mpi4py.MPI" not in sys.modules, "this test has initialised MPI in pytest"
 
 
 @pytest.fixture(autouse=True)

@@ -14,6 +14,7 @@ from aiompq import Job
 from aiompq._boss.journal.file import read_counts
 from tests.boss.test_retries import attempt
 from tests.boss.test_tasks import Note, ask
+from tests.boss.test_wide import is_first, is_last
 from tests.scenarios import Gates, boom, collect, echo, rank, scenario, until, wait_at
 
 
@@ -199,9 +200,9 @@ async def test_a_retired_worker_stays_so_when_its_child_is_replaced():
 
 def keep_the_second_rank():
     worker = aiompq.current_worker()
-    if worker.comm.rank == 0:
+    if is_first():
         worker.tell(Note(worker.rank))
-    while worker.comm.rank == worker.comm.size - 1:
+    while is_last():
         time.sleep(0.01)
 
 
