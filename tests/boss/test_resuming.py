@@ -236,6 +236,7 @@ async def test_the_counts_are_right_after_a_rerun_that_was_broken_off(boss, tmp_
         queue.submit(Job(boom))
         await collect(queue)
     async with boss.queue(errors="collect", journal=path, rerun_failed=True) as queue:
+        queue.submit(Job(boom))
         queue.cancel(queue.submit(Job(echo, 1)))
         queue.cancel()
     assert read_counts(path)[:3] == (0, 1, 0)
