@@ -131,14 +131,18 @@ class StopSignals(WorkerFeature):
         return [number for number in MAIN_STOP_SIGNALS if number in numbers] if numbers else []
 
     def _on_signal(self, number: int, frame: FrameType | None) -> None:
-        self._take_arrivals()  # Otherwise `watch` would report it again.
-        if self._is_for_the_job_alone(number):
-            if self._runner.work is not None:
+        # This runs in the middle of a job, whose interruption would end it with nothing reported.
+        with self._runner.interrupter.disarmed():
+            self._take_arrivals()  # Otherwise `watch` would report it again.
+            is_for_the_job_alone = self._is_for_the_job_alone(number)
+            if not is_for_the_job_alone:
+                self._report(number)
+            elif self._runner.work is not None:
                 # The job may catch it, and return what it has so far.
                 self._runner.report.add_note(m.Signalled(int(number), None, handled=True))
-            return self._runner.raise_ctrl_c()
-        self._report(number)
-        if number in self._own_handlers:
+        if is_for_the_job_alone:
+            self._runner.raise_ctrl_c()
+        elif number in self._own_handlers:
             self._own_handlers[number](number, frame)
 
     def _is_handled(self, number: int) -> bool:
