@@ -18,6 +18,7 @@ from .programs.plans import (
     Misdeed,
     Mishap,
     Program,
+    Source,
     Submit,
     Supervise,
     Trouble,
@@ -98,6 +99,19 @@ def worker_is_signalled_while_an_executor_closes_for_an_error():
     return [launch(1, first, second, faults=[stop])]
 
 
+def late_job_is_cancelled_after_a_result_that_a_resume_has_added():
+    def program(*jobs):
+        return queue(*jobs, source=Source.SUBMIT, gap=0.3, has_journal=True, has_other_inputs=True)
+
+    late = JobPlan("j3", is_late=True)
+    cancelled = JobPlan("j3", is_late=True, cancel_after=0)
+    return [
+        launch(1, program(JobPlan("j2"), late)),
+        launch(1, program(JobPlan("j2"), JobPlan("j4"), late)),
+        launch(1, program(JobPlan("j2"), JobPlan("j4"), cancelled)),
+    ]
+
+
 @pytest.mark.parametrize(
     "plan",
     [
@@ -110,6 +124,7 @@ def worker_is_signalled_while_an_executor_closes_for_an_error():
         wide_job_waits_to_regroup_with_a_rank_that_nobody_can_kill,
         large_value_is_shared_while_children_start,
         worker_is_signalled_while_an_executor_closes_for_an_error,
+        late_job_is_cancelled_after_a_result_that_a_resume_has_added,
     ],
 )
 def test_under_many_schedules(plan):

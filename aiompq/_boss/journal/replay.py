@@ -81,6 +81,13 @@ class _Due(NamedTuple):
         return self.place[1]
 
 
+class _Arrival(NamedTuple):
+    """A later run may add events to an early phase, so an event's number alone does not tell."""
+
+    phase: int
+    event: int
+
+
 class Replay:
     def __init__(self, past: Past) -> None:
         self._past = past
@@ -95,7 +102,7 @@ class Replay:
         self._next_cancel_of_all = 0
         self.phase = 0
         self._input_has_ended = False
-        self._latest_event = -1  # It is the latest to have arrived, of those that were repeated.
+        self._latest = _Arrival(phase=0, event=-1)  # It is of the events that were repeated.
         # These are the furthest of the recorded steps, now and before the latest was taken.
         self._furthest = _Due((0, NO_STEP), NO_STEP, root=-1)
         self._furthest_before = self._furthest
@@ -165,18 +172,22 @@ class Replay:
 
     def cancelled(self, root: int) -> None:
         """What had arrived from that job by then still comes, as it does without a journal."""
-        self._job_cutoffs.setdefault(root, self._old_cutoff(root) or self._present_cutoff())
+        self._job_cutoffs.setdefault(root, self._old_cutoff(root) or self._present_cutoff(root))
 
     def all_cancelled(self) -> None:
         """A job that had been given only after this cancellation loses none of its old events."""
-        cutoff = self._present_cutoff()
-        first_later_job = len(self._past.states)
+        old_cancel = None
         if self._awaits_a_cancel_of_all(self._turn_of_the_next_show()):
-            _, cutoff, first_later_job = self._script.cancels_of_all[self._next_cancel_of_all]
+            old_cancel = self._script.cancels_of_all[self._next_cancel_of_all]
             self._next_cancel_of_all += 1
         for due in self._due:
-            is_spared = due.root >= first_later_job
-            self._root_cutoffs.setdefault(due.root, len(self._past.actors) if is_spared else cutoff)
+            if old_cancel is None:
+                cutoff = self._present_cutoff(due.root)
+            elif due.root < old_cancel.jobs:
+                cutoff = old_cancel.events
+            else:
+                cutoff = len(self._past.actors)
+            self._root_cutoffs.setdefault(due.root, cutoff)
 
     def call_withdrawn(self, root: int) -> None:
         if self._script.answers[root] != NO_STEP:
@@ -221,7 +232,7 @@ class Replay:
             self._with_outcome.discard(root)
             return False
         if act in (Act.DELIVER, Act.SHOW_RESULT, Act.SHOW_AT_ONCE):
-            self._latest_event = max(self._latest_event, script.subjects[position])
+            self._latest = max(self._latest, _Arrival(due.phase, script.subjects[position]))
         return self._make_due(root, script.next_steps[position])
 
     def give_up(self, awaited: Awaited) -> bool:
@@ -442,9 +453,12 @@ class Replay:
             return 0
         return script.subjects[position]
 
-    def _present_cutoff(self) -> int:
+    def _present_cutoff(self, root: int) -> int:
         """A frame arrives whole, so an atomic job's result stays with its effects."""
-        return self._past.end_of_frame(self._latest_event)
+        is_new = root >= len(self._past.states)
+        if is_new or self._latest.phase < self._script.given_in[root]:
+            return 0
+        return self._past.end_of_frame(self._latest.event)
 
     def _make_due(self, root: int, position: int) -> bool:
         """Returns False if the root's chain is at its end. A call's answer is then due."""
