@@ -13,11 +13,13 @@ from .programs.plans import (
     Exit,
     Fault,
     Form,
+    Handling,
     JobPlan,
     Launch,
     Misdeed,
     Mishap,
     Program,
+    Send,
     Source,
     Submit,
     Supervise,
@@ -112,6 +114,17 @@ def late_job_is_cancelled_after_a_result_that_a_resume_has_added():
     ]
 
 
+def worker_is_signalled_just_after_a_result_and_a_tell():
+    """The result comes before the second tell. Without their marks a resume would swap them."""
+    first = Send("t5", is_ask=False, handling=Handling.SLEEP, amount=0.2)
+    second = Send("t6", is_ask=False)
+    teller = JobPlan("j4", [Work(Effort.SLEEP, 0.1), first, second])
+    slow = JobPlan("j7", [Work(Effort.SLEEP, 0.5)])
+    program = queue(JobPlan("j2"), JobPlan("j3"), teller, slow, has_journal=True, seconds=0.3)
+    stop = Fault(Mishap.SIGNAL_WORKER, Cue.EVENT, 11, delay=0, signal=signal.SIGTERM)
+    return [launch(1, program, faults=[stop]), launch(1, program)]
+
+
 @pytest.mark.parametrize(
     "plan",
     [
@@ -125,6 +138,7 @@ def late_job_is_cancelled_after_a_result_that_a_resume_has_added():
         large_value_is_shared_while_children_start,
         worker_is_signalled_while_an_executor_closes_for_an_error,
         late_job_is_cancelled_after_a_result_that_a_resume_has_added,
+        worker_is_signalled_just_after_a_result_and_a_tell,
     ],
 )
 def test_under_many_schedules(plan):

@@ -166,6 +166,9 @@ class Recorder:
     # Frames
 
     def begin_frame(self, rank: int) -> None:
+        # What the program has seen so far must not be lost with a frame that is never finished.
+        if self._marks:
+            self.seal()
         self.frame_from = rank
 
     def end_frame(self) -> None:

@@ -187,7 +187,8 @@ def _may_retrace(before, tally):
 
 
 def _has_reached_the_disk(ledger, time):
-    if not ledger.boss.status:
+    was_killed = (ledger.boss.status or 0) < 0
+    if not was_killed:
         return True
     seconds = ledger.boss.ended_at - time - ledger.delayed(time)
     return seconds > _SECONDS_TO_THE_DISK + ledger.disk_delay
