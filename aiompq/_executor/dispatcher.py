@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import CancelledError, Future
+from contextlib import suppress
 from enum import StrEnum, auto
 from functools import partial
 from heapq import heappop, heappush
@@ -221,13 +222,27 @@ class Dispatcher:
         finally:
             self.wind_down(ExecutorState.ABORTING, wait=True)
             if self._session is not None:
-                self._session.leftovers.pop(self.end_block, None)
+                self._session.leftovers.pop(self._end_with_the_session, None)
         if not has_raised and (error := self._boss_error) is not None:
             self._boss_error = None  # It is raised only once.
             raise error
         if is_the_programs_own_error and self._session is not None:
             # A worker may have had a signal since, and the program may catch its error and go on.
             self._session.interrupts.owe_unless_signalled(self._boss_error)
+
+    def _end_with_the_session(self, has_raised: bool) -> None:
+        """The ranks are released next, which must not begin while the boss still talks to them."""
+        try:
+            self.end_block(has_raised)
+        finally:
+            if self._shares_its_boss and not self.is_in_a_fork:
+                self._wait_through_signals()
+
+    def _wait_through_signals(self) -> None:
+        """The first of them is on its way to the program already. `grace` bounds this wait."""
+        while not self._has_left.is_set():
+            with suppress(KeyboardInterrupt, SystemExit):
+                self._has_left.wait()
 
     def _new_future(self) -> Future[Any]:
         callback_thread = self._callbacks if self._shares_its_boss else None
@@ -304,7 +319,7 @@ class Dispatcher:
         if self._initializer is not None:
             self._errands.append(partial(tenant.set_initializer, self._initializer))
         if self._session is not None:
-            self._session.leftovers[self.end_block] = None
+            self._session.leftovers[self._end_with_the_session] = None
         _open.get()[self] = None
         system.process.at_exit(self._close_at_exit)
 
@@ -345,7 +360,7 @@ class Dispatcher:
             results.ended(error)
         # An error of the boss's stays for the end of the session, in case nobody else raises it.
         if self._session is not None and error is None:
-            self._session.leftovers.pop(self.end_block, None)
+            self._session.leftovers.pop(self._end_with_the_session, None)
         _open.get().pop(self, None)
         system.process.not_at_exit(self._close_at_exit)
         self._callbacks.end_after_its_work()

@@ -125,6 +125,17 @@ def worker_is_signalled_just_after_a_result_and_a_tell():
     return [launch(1, program, faults=[stop]), launch(1, program)]
 
 
+def ctrl_c_comes_twice_while_an_executor_closes_for_an_error():
+    deaf = JobPlan("j2", [Trouble(Misdeed.SWALLOW, ALWAYS, seconds=0.45)])
+    program = Program([[Activity("q1", Form.MAP, [deaf])]], True)
+    program.exit, program.exit_after = Exit.RAISE, 0.05
+    faults = [
+        Fault(Mishap.SIGNAL_BOSS, Cue.EVENT, 1, delay=delay, signal=signal.SIGINT)
+        for delay in (0.1, 0.25)
+    ]
+    return [launch(2, program, faults=faults)]
+
+
 @pytest.mark.parametrize(
     "plan",
     [
@@ -139,6 +150,7 @@ def worker_is_signalled_just_after_a_result_and_a_tell():
         worker_is_signalled_while_an_executor_closes_for_an_error,
         late_job_is_cancelled_after_a_result_that_a_resume_has_added,
         worker_is_signalled_just_after_a_result_and_a_tell,
+        ctrl_c_comes_twice_while_an_executor_closes_for_an_error,
     ],
 )
 def test_under_many_schedules(plan):
