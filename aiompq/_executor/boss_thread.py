@@ -9,7 +9,7 @@ from concurrent.futures import CancelledError, Future
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
-from threading import Lock
+from threading import Event, Lock
 from typing import Any, Protocol, TypeVar
 
 from .._boss.tenant import Tenant
@@ -53,9 +53,15 @@ class BossThread:
         self._awaited: set[Future[Any]] = set()  # Other threads wait for these in `run`.
         self._error: BaseException | None = None
         self._ready = system.threads.event()
+        self._has_ended = system.threads.event()
+        self._ident: int | None = None  # There is one while the thread runs the boss.
         run = inheriting_the_job(partial(self._run, options))
-        self.thread = system.threads.start(run, "aiompq-boss")
-        self._ready.wait()
+        try:
+            self.thread = system.threads.start(run, "aiompq-boss")
+            self._ready.wait()
+        except BaseException:
+            self._give_up_opening()
+            raise
         if self._error is not None:
             raise self._error
 
@@ -109,6 +115,16 @@ class BossThread:
         self._bell.set()
         self._services.engine.loop.note_woken_task()
 
+    def _give_up_opening(self) -> None:
+        """A signal has come, so no guest will. The ranks must not be released before it ends."""
+        with self._lock:
+            self._is_ending = True
+            is_running = self._ident is not None
+        if is_running and self._ready.is_set():
+            self.ring()
+        if is_running and on_ranks():
+            wait_through_signals(self._has_ended)
+
     def _admit(self, guest: Guest, options: OptionArguments) -> bool:
         wanted = _comparable(options)
         if self._is_ending:
@@ -127,7 +143,10 @@ class BossThread:
             return not self._is_ending
 
     def _run(self, options: OptionArguments) -> None:
-        self._ident: int | None = system.threads.ident()
+        with self._lock:
+            if self._is_ending:
+                return
+            self._ident = system.threads.ident()
         try:
             system.loops.run_asyncio(self._serve(options))
         except BaseException as error:
@@ -141,6 +160,7 @@ class BossThread:
             self._guests.pop().leave(self._error)
         self._ident = None  # A later thread may get the same one.
         self._ready.set()
+        self._has_ended.set()
 
     async def _serve(self, options: OptionArguments) -> None:
         self._loop = asyncio.get_running_loop()
@@ -163,6 +183,13 @@ class BossThread:
                 return
             self._guests.remove(guest)
         guest.leave(None)
+
+
+def wait_through_signals(closed: Event) -> None:
+    """The first of them is on its way to the program already. `grace` bounds this wait."""
+    while not closed.is_set():
+        with suppress(KeyboardInterrupt, SystemExit):
+            closed.wait()
 
 
 def _closed_meanwhile() -> RuntimeError:

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import CancelledError, Future
-from contextlib import suppress
 from enum import StrEnum, auto
 from functools import partial
 from heapq import heappop, heappush
@@ -25,7 +24,7 @@ from .._system import PerProcess, system
 from .._system.handlers import Overhearing
 from . import callbacks
 from .bindings import Bindings, Change, warn_of_rebinding
-from .boss_thread import BossThread
+from .boss_thread import BossThread, wait_through_signals
 from .futures import FutureCall, log, settle
 from .journalled import JournalledFutures
 from .maps import MapResults
@@ -236,13 +235,7 @@ class Dispatcher:
             self.end_block(has_raised)
         finally:
             if self._shares_its_boss and not self.is_in_a_fork:
-                self._wait_through_signals()
-
-    def _wait_through_signals(self) -> None:
-        """The first of them is on its way to the program already. `grace` bounds this wait."""
-        while not self._has_left.is_set():
-            with suppress(KeyboardInterrupt, SystemExit):
-                self._has_left.wait()
+                wait_through_signals(self._has_left)
 
     def _new_future(self) -> Future[Any]:
         callback_thread = self._callbacks if self._shares_its_boss else None

@@ -187,6 +187,30 @@ def test_ctrl_c_while_children_start_stops_a_boss_in_the_usual_way(run):
     assert (outcome.out, "Traceback" in outcome.err) == ("stopped\n", False)
 
 
+def test_ctrl_c_while_an_executor_opens_leaves_no_boss_behind(run, tmp_path):
+    source = f"""
+        import threading
+
+        class InterruptingPath:
+            def __fspath__(self):
+                if threading.current_thread() is not threading.main_thread() and not bosses:
+                    bosses.append(threading.current_thread())
+                    signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+                    interrupted.wait()
+                return {str(tmp_path / "status")!r}
+
+        bosses = []
+        interrupted = threading.Event()
+        try:
+            Executor(1, status=InterruptingPath())
+        except KeyboardInterrupt:
+            interrupted.set()
+            bosses[0].join()
+            print("ended")
+    """
+    assert run([CTRL_C, source]) == "ended"
+
+
 @pytest.mark.mpi
 def test_a_failing_initializer_breaks_only_its_own_executor(run):
     source = """

@@ -171,6 +171,19 @@ def test_a_short_wide_job_ends_in_step_at_a_close():
         assert outcome.failure is None and "not stopped after" not in story, story
 
 
+def test_ranks_are_not_released_while_an_interrupted_executor_opens():
+    """Opening takes so little time that the signal has to be aimed at it."""
+    job = JobPlan("j2", [Work(Effort.SLEEP, 0.1)])
+    program = Program([[Activity("q1", Form.MAP, [job])]], True)
+    (calm,) = simulate(0, launches=[launch(2, program)]).happenings
+    opened_at = next(each.time for each in calm if each.thread == "rank 0 (boss)")
+    for microseconds in range(-100, 100, 5):
+        delay = opened_at + microseconds * 1e-6
+        ctrl_c = Fault(Mishap.SIGNAL_BOSS, Cue.EVENT, 0, delay=delay, signal=signal.SIGINT)
+        outcome = simulate(0, launches=[launch(2, program, faults=[ctrl_c])])
+        assert outcome.failure is None, tell(outcome, whole=False)
+
+
 def test_workers_do_not_wait_for_a_sub_supervisor_that_never_came():
     """The boss is blocked, so the job and the close arrive together. Few schedules show it."""
     for seed in range(200):
