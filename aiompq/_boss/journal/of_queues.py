@@ -22,7 +22,7 @@ from .open_journal import OpenJournal, load
 from .past import DONE
 from .record_types import Excused, Mark, Pace, Watching
 from .recording import Recording
-from .refusal import refusal
+from .refusal import Lack, refusal
 from .replay import Awaited
 from .stage import Stage, Unfinished
 from .unread import Unread, UnreadResults, UnreadValues
@@ -90,7 +90,7 @@ class QueueJournal:
             # What a program submits in answer to results may depend on their timing. If it has
             # taken another path this time, the old one is not needed.
             if missing and not (self._diverged and self._past.paces.keys().isdisjoint(missing)):
-                error = refusal(self._matcher, is_input=False)
+                error = refusal(self._matcher, Lack.SUBMISSION)
             else:
                 if missing:
                     self._recorder.note(Excused(missing))
@@ -148,7 +148,8 @@ class QueueJournal:
         if self._matcher.missing_inputs and self._reader.may_change:
             self._recorder.note(Excused(list(self._matcher.missing(is_input=True))))
         elif self._matcher.missing_inputs:
-            raise refusal(self._matcher, is_input=True, is_lazy=self._reader.unread is None)
+            is_lazy = self._reader.unread is None
+            raise refusal(self._matcher, Lack.LAZY_INPUT if is_lazy else Lack.INPUT)
         self._recorder.input_ended()
         self._expect_no_more_inputs()
 
@@ -266,7 +267,7 @@ class QueueJournal:
             self._services.engine.check_room(chunk)
         except QueueFull:
             if self._lacks_inputs():
-                raise refusal(self._matcher, is_input=True, gave_up=True) from None
+                raise refusal(self._matcher, Lack.INPUT_OUT_OF_REACH) from None
             self._go_on_without_the_inputs()
 
     def _go_on_without_the_inputs(self) -> None:

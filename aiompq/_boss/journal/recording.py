@@ -56,7 +56,7 @@ class Recording:
         known = [
             (offset, parent)
             for offset, job in enumerate(parents)
-            if (parent := self._numbers.get(held.index + job - held.first)) is not None
+            if (parent := self._number_of(held, job)) is not None
         ]
         if not known:
             return
@@ -98,13 +98,13 @@ class Recording:
             self._recorder.note(r.Acted(number, effects.digests, effects.sheds, format1=False))
 
     def old_reply(self, chunk: Chunk, job: int, ask: Payload) -> Reply | None:
-        number = self._numbers.get(chunk.index + job - chunk.first)
+        number = self._number_of(chunk, job)
         return None if number is None else self.old_replies.take(number, ask)
 
     def task_sent(
         self, chunk: Chunk, job: int, task: Payload, is_ask: bool
     ) -> HandlerWitness | None:
-        if (number := self._numbers.get(chunk.index + job - chunk.first)) is None:
+        if (number := self._number_of(chunk, job)) is None:
             return None
         event = self._recorder.note(r.Sent(number, freeze(task), is_ask, chunk.rank))
         return HandlerWitness(self._witness, event)
@@ -129,6 +129,10 @@ class Recording:
         if numbers := self._forget(chunk):
             self.distrusted += len(numbers)
             self._recorder.note(r.Signalled())
+
+    def _number_of(self, chunk: Chunk, job: int) -> int | None:
+        """`job` is the id of one of the chunk's jobs."""
+        return self._numbers.get(chunk.index + job - chunk.first)
 
     def _forget(self, chunk: Chunk) -> list[int]:
         indices = range(chunk.index, chunk.index + len(chunk.items))

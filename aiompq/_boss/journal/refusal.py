@@ -5,6 +5,7 @@ from __future__ import annotations
 import reprlib
 from collections.abc import Iterator
 from contextlib import suppress
+from enum import Enum, auto
 from typing import Any
 
 from ..._errors import AiompqError, JournalError
@@ -18,11 +19,22 @@ from .record_types import Given
 _Arguments = dict[object, Any]  # They are by their position from 1, or by their name.
 
 
-def refusal(
-    matcher: Matcher, is_input: bool, gave_up: bool = False, is_lazy: bool = False
-) -> JournalError:
+class Lack(Enum):
+    """How a queue has found out that an old job is missing."""
+
+    # The queue has ended without that submission.
+    SUBMISSION = auto()
+    # The input has ended without it. A lazy one may have been made from the results.
+    INPUT = auto()
+    LAZY_INPUT = auto()
+    # There is no room to read any more inputs in search of it.
+    INPUT_OUT_OF_REACH = auto()
+
+
+def refusal(matcher: Matcher, lack: Lack) -> JournalError:
     past = matcher.past
-    missing = list(matcher.missing(is_input))
+    missing = list(matcher.missing(is_input=lack is not Lack.SUBMISSION))
+    gave_up = lack is Lack.INPUT_OUT_OF_REACH
     function, traits, arguments = _old_job(past, min(missing))
     listed = ["..."]
     if arguments is not None:
@@ -41,7 +53,7 @@ def refusal(
         differences, job = min(rivals, key=lambda rival: len(rival[0]))
         where = ", ".join(differences) or "its key, or in a value that cannot be shown"
         text += f" The nearest new job, {job!r}, differs in {where}."
-    if rivals and is_lazy:
+    if rivals and lack is Lack.LAZY_INPUT:
         text += (
             " If the input is made from the results so far, it may not be read at the same moments"
             " again: give such jobs with queue.submit or boss.call."

@@ -32,7 +32,7 @@ from typing import NamedTuple
 
 from .past import Past
 from .record_types import AFTER_ALL_STEPS, point_after
-from .script import NO_STEP, Act, OldRun, Place
+from .script import NO_STEP, Act, OldRun, Place, phase_of, turn_of
 
 # Each is added to twice the longest that the program has taken for such a thing.
 _SECONDS_FOR_A_GIFT = 1.0
@@ -74,11 +74,11 @@ class _Due(NamedTuple):
 
     @property
     def phase(self) -> int:
-        return self.place[0]
+        return phase_of(self.place)
 
     @property
     def turn(self) -> int:
-        return self.place[1]
+        return turn_of(self.place)
 
 
 class _Arrival(NamedTuple):

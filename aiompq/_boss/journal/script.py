@@ -32,6 +32,14 @@ NO_STEP = -1
 Place: TypeAlias = tuple[int, ...]
 
 
+def phase_of(place: Place) -> int:
+    return place[0]
+
+
+def turn_of(place: Place) -> int:
+    return place[1]
+
+
 class Act(IntEnum):
     """What a step does. Its subject is an event, unless it says otherwise."""
 
@@ -223,7 +231,7 @@ class Script:
 
     def _insert(self, position: int, after: int) -> None:
         """What an earlier run has inserted at that point had not come yet, so this precedes it."""
-        if after == NO_STEP or self.place_of(after)[0] < self._phase:
+        if after == NO_STEP or phase_of(self.place_of(after)) < self._phase:
             point: Place = self._phase, 0
         else:
             point = self._inserted.get(after) or (self._phases[after], after + 1)
