@@ -26,15 +26,21 @@ class KeptArguments(WorkerFeature):
         self._bytes = 0
         self._limit = 0.0
         self._has_a_boss = False
+        # These have overtaken the next boss's `Open`, or are left from the last boss. Only that
+        # next boss can tell, and it discards those that it does not know.
+        self._passed_between_bosses: list[m.Passed] = []
 
     def handlers(self) -> Handlers:
         return {m.Pass: self._on_pass, m.Passed: self._on_passed, m.Discard: self._on_discard}
 
     def opened(self, settings: m.Open) -> None:
         self._has_a_boss = True
+        while self._passed_between_bosses:
+            self._on_passed(self._passed_between_bosses.pop(0))
 
     def closing(self) -> None:
         self._has_a_boss = False
+        self._passed_between_bosses.clear()
         self._payloads.clear()
         self._bytes = 0
 
@@ -74,6 +80,8 @@ class KeptArguments(WorkerFeature):
         if self._has_a_boss:
             self._add(message.key, message.payload)
             self._link.send(m.BOSS, [m.Keeping(message.key)])
+        else:
+            self._passed_between_bosses.append(message)
 
     def _on_discard(self, message: m.Discard) -> None:
         for key in self._payloads.keys() & message.keys:
