@@ -136,6 +136,16 @@ def ctrl_c_comes_twice_while_an_executor_closes_for_an_error():
     return [launch(2, program, faults=faults)]
 
 
+def failed_call_runs_again_through_a_signal_that_the_program_handles():
+    steps = [Work(Effort.SLEEP, 0.1), Send("t3", is_ask=True), Trouble(Misdeed.RAISE, ALWAYS)]
+    call = Activity("c4", Form.CALL, [JobPlan("j2", steps)])
+    gather = Activity("q1", Form.GATHER, parts=[call])
+    gather.share_journal("q1")
+    program = Program([[gather]])
+    stop = Fault(Mishap.SIGNAL_ALL, Cue.EVENT, 2, delay=0.02, signal=signal.SIGTERM)
+    return [launch(1, program), launch(1, program, faults=[stop], handles_sigterm=True)]
+
+
 @pytest.mark.parametrize(
     "plan",
     [
@@ -150,6 +160,7 @@ def ctrl_c_comes_twice_while_an_executor_closes_for_an_error():
         worker_is_signalled_while_an_executor_closes_for_an_error,
         late_job_is_cancelled_after_a_result_that_a_resume_has_added,
         worker_is_signalled_just_after_a_result_and_a_tell,
+        failed_call_runs_again_through_a_signal_that_the_program_handles,
         ctrl_c_comes_twice_while_an_executor_closes_for_an_error,
     ],
 )

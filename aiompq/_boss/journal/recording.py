@@ -33,7 +33,12 @@ class Recording:
         self._numbers: dict[int, int] = {}
         self.unread: Unread | None = None  # There is one if the program takes results singly.
         self.old_replies = OldReplies()
-        self.distrusted = 0
+        # These are the numbers of the jobs that a signal has reached. They still get old replies.
+        self._distrusted: dict[int, int] = {}
+
+    @property
+    def distrusted(self) -> int:
+        return len(self._distrusted)
 
     def given(self, chunk: Chunk, matches: list[Match], is_input: bool, pace: r.Pace | None) -> int:
         """Returns the number of the first of these new jobs."""
@@ -56,7 +61,7 @@ class Recording:
         known = [
             (offset, parent)
             for offset, job in enumerate(parents)
-            if (parent := self._number_of(held, job)) is not None
+            if (parent := self._numbers.get(_index_of(held, job))) is not None
         ]
         if not known:
             return
@@ -98,13 +103,14 @@ class Recording:
             self._recorder.note(r.Acted(number, effects.digests, effects.sheds, format1=False))
 
     def old_reply(self, chunk: Chunk, job: int, ask: Payload) -> Reply | None:
-        number = self._number_of(chunk, job)
+        index = _index_of(chunk, job)
+        number = self._numbers.get(index, self._distrusted.get(index))
         return None if number is None else self.old_replies.take(number, ask)
 
     def task_sent(
         self, chunk: Chunk, job: int, task: Payload, is_ask: bool
     ) -> HandlerWitness | None:
-        if (number := self._number_of(chunk, job)) is None:
+        if (number := self._numbers.get(_index_of(chunk, job))) is None:
             return None
         event = self._recorder.note(r.Sent(number, freeze(task), is_ask, chunk.rank))
         return HandlerWitness(self._witness, event)
@@ -118,7 +124,7 @@ class Recording:
             self._recorder.note(r.Cancelled(self._numbers.pop(job.index)))
 
     def dropped(self, chunk: Chunk) -> None:
-        self._recorder.note_dropped(self._forget(chunk))
+        self._recorder.note_dropped(list(self._forget(chunk).values()))
 
     def abandoned(self) -> None:
         if self._recorder.frame_from:
@@ -127,13 +133,15 @@ class Recording:
     def distrust(self, chunk: Chunk) -> None:
         """The signal may have killed a job's program, so nothing more from that job is trusted."""
         if numbers := self._forget(chunk):
-            self.distrusted += len(numbers)
+            self._distrusted |= numbers
             self._recorder.note(r.Signalled())
 
-    def _number_of(self, chunk: Chunk, job: int) -> int | None:
-        """`job` is the id of one of the chunk's jobs."""
-        return self._numbers.get(chunk.index + job - chunk.first)
-
-    def _forget(self, chunk: Chunk) -> list[int]:
+    def _forget(self, chunk: Chunk) -> dict[int, int]:
+        """Returns the numbers that its jobs have had, by their index."""
         indices = range(chunk.index, chunk.index + len(chunk.items))
-        return [self._numbers.pop(index) for index in indices if index in self._numbers]
+        return {index: self._numbers.pop(index) for index in indices if index in self._numbers}
+
+
+def _index_of(chunk: Chunk, job: int) -> int:
+    """`job` is the id of one of the chunk's jobs."""
+    return chunk.index + job - chunk.first
