@@ -146,6 +146,19 @@ def failed_call_runs_again_through_a_signal_that_the_program_handles():
     return [launch(1, program), launch(1, program, faults=[stop], handles_sigterm=True)]
 
 
+def run_stops_while_calls_wait_for_their_turn():
+    def call(number):
+        handling = Handling.SLEEP if number % 2 else Handling.AT_ONCE
+        job = JobPlan(f"j{number + 1}", [Send(f"t{number + 2}", is_ask=False, handling=handling)])
+        return Activity(f"c{number}", Form.CALL, [job])
+
+    gather = Activity("q1", Form.GATHER, parts=[call(number) for number in range(2, 38, 3)])
+    gather.share_journal("q1")
+    program = Program([[gather]])
+    stop = Fault(Mishap.SIGNAL_BOSS, Cue.EVENT, 12, delay=0, signal=signal.SIGTERM)
+    return [launch(2, program, faults=[stop], on_ranks=False), launch(2, program, on_ranks=False)]
+
+
 @pytest.mark.parametrize(
     "plan",
     [
@@ -160,6 +173,7 @@ def failed_call_runs_again_through_a_signal_that_the_program_handles():
         worker_is_signalled_while_an_executor_closes_for_an_error,
         late_job_is_cancelled_after_a_result_that_a_resume_has_added,
         worker_is_signalled_just_after_a_result_and_a_tell,
+        run_stops_while_calls_wait_for_their_turn,
         failed_call_runs_again_through_a_signal_that_the_program_handles,
         ctrl_c_comes_twice_while_an_executor_closes_for_an_error,
     ],

@@ -186,7 +186,9 @@ class CallJournal:
         if call.phase is _Phase.OVER:
             return
         journal = self._journal
-        has_no_turn = call.phase is _Phase.UNMATCHED or not self._engine.run.is_open
+        # A value must not overtake others as the run stops. It waits for `run_is_stopping`.
+        is_stopped = call.error is not None and not self._engine.run.is_open
+        has_no_turn = call.phase is _Phase.UNMATCHED or is_stopped
         if journal is None or has_no_turn or self._error is not None:
             return self._tell_the_caller(call)
         call.phase = _Phase.DECIDED
@@ -284,7 +286,7 @@ class CallJournal:
             except Exception as error:
                 self._engine.groups[chunk.lane].fail(error)
         while self._error is None:
-            if self._decided and not journal.player.is_playing:
+            if self._decided and not (journal.player.is_playing or self.has_left):
                 await self._answer_for_the_first_time(journal, self._decided.popleft())
                 if self._loop.starved:
                     await self._loop.breathe()
