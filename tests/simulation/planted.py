@@ -181,8 +181,8 @@ BUGS = [
         "journal",
         "a frame's records may reach the disk in part",
         "_boss/journal/recorder.py",
-        "if self.frame_from or self.on_trial or self._torn:",
-        "if self.on_trial or self._torn:",
+        "elif not self.frame_from:",
+        "else:",
     ),
     Bug(
         "journal",

@@ -146,17 +146,27 @@ def failed_call_runs_again_through_a_signal_that_the_program_handles():
     return [launch(1, program), launch(1, program, faults=[stop], handles_sigterm=True)]
 
 
-def run_stops_while_calls_wait_for_their_turn():
+def journalled_calls_that_tell(**options):
     def call(number):
         handling = Handling.SLEEP if number % 2 else Handling.AT_ONCE
-        job = JobPlan(f"j{number + 1}", [Send(f"t{number + 2}", is_ask=False, handling=handling)])
-        return Activity(f"c{number}", Form.CALL, [job])
+        send = Send(f"t{number + 2}", is_ask=False, handling=handling)
+        return Activity(f"c{number}", Form.CALL, [JobPlan(f"j{number + 1}", [send], options)])
 
     gather = Activity("q1", Form.GATHER, parts=[call(number) for number in range(2, 38, 3)])
     gather.share_journal("q1")
-    program = Program([[gather]])
+    return Program([[gather]])
+
+
+def run_stops_while_calls_wait_for_their_turn():
+    program = journalled_calls_that_tell()
     stop = Fault(Mishap.SIGNAL_BOSS, Cue.EVENT, 12, delay=0, signal=signal.SIGTERM)
     return [launch(2, program, faults=[stop], on_ranks=False), launch(2, program, on_ranks=False)]
+
+
+def tells_are_handled_after_a_frame_that_has_stopped_the_run():
+    program = journalled_calls_that_tell(atomic=True)
+    stop = Fault(Mishap.SIGNAL_WORKER, Cue.EVENT, 19, delay=0, signal=signal.SIGTERM)
+    return [launch(1, program, faults=[stop]), launch(1, program)]
 
 
 @pytest.mark.parametrize(
@@ -174,6 +184,7 @@ def run_stops_while_calls_wait_for_their_turn():
         late_job_is_cancelled_after_a_result_that_a_resume_has_added,
         worker_is_signalled_just_after_a_result_and_a_tell,
         run_stops_while_calls_wait_for_their_turn,
+        tells_are_handled_after_a_frame_that_has_stopped_the_run,
         failed_call_runs_again_through_a_signal_that_the_program_handles,
         ctrl_c_comes_twice_while_an_executor_closes_for_an_error,
     ],

@@ -78,6 +78,10 @@ class JournalInUse(Protocol):
 
     def frame_began(self, rank: int) -> None: ...
     def frame_ended(self) -> None: ...
+
+    def frame_broke_off(self) -> None:
+        """One of its messages has stopped the run, so the others are not handled."""
+
     def tick(self) -> None: ...
 
     def run_is_stopping(self) -> None:

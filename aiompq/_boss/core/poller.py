@@ -117,6 +117,8 @@ class Poller:
                 raise DamagedFrame(rank, f"a worker does not send {type(message).__name__}")
             handler(rank, message)
             if not self._run.is_open:
+                for journal in engine.journals:
+                    journal.frame_broke_off()
                 return self._pool.overhear(rank, unhandled, self._handlers_while_stopping)
         for observer in engine.observers:
             if worker.held:

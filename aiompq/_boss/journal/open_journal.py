@@ -140,6 +140,9 @@ class OpenJournal:
         while self._after_the_frame:
             self._after_the_frame.pop()()
 
+    def frame_broke_off(self) -> None:
+        self.recorder.tear()
+
     def tick(self) -> None:
         self.recorder.seal()
         if self._writer.error is not None:

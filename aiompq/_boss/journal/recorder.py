@@ -1,7 +1,8 @@
 """Gathers the records of one journal, numbers its jobs and events, and keeps its counts.
 
 A frame's records are written together, so a job's children never reach the disk without either
-its result or the digests that stop it from submitting them again.
+its result or the digests that stop it from submitting them again. A frame that is broken off is
+*torn*. From then on the journal only learns in which order the program sees the earlier events.
 """
 
 from __future__ import annotations
@@ -38,11 +39,13 @@ class Recorder:
         self._pending -= len(past.failed_before)
         self._longest = r.Lasted(past.longest_work, past.longest_gap)
         self._sealed = self._counts()
+        self._sealed_dropped = self._dropped
         self._records: list[r.Record] = []
         self._marks: list[int] = []  # They come after all those records.
         self._opening: list[r.Record] = [r.RunBegan(PYTHON), watching]
         self.frame_from = 0  # During a frame, it is the sender's rank.
-        self._torn = False
+        self._first_event_of_the_frame = self._next_event
+        self._first_torn_event: int | None = None
         self.on_trial = False
 
     def note(self, record: r.Record) -> int:
@@ -167,28 +170,54 @@ class Recorder:
 
     def begin_frame(self, rank: int) -> None:
         # What the program has seen so far must not be lost with a frame that is never finished.
-        if self._marks:
+        if self._marks or self._records:
             self.seal()
         self.frame_from = rank
+        self._first_event_of_the_frame = self._next_event
 
     def end_frame(self) -> None:
         self.frame_from = 0
         self.seal()
 
     def tear(self) -> None:
-        """The rest of this frame will be dropped. What has been sealed is still a true past."""
-        self._torn = True
+        """If a frame is under way, it is dropped. What has been sealed is still a true past."""
+        if self.frame_from and self._first_torn_event is None:
+            self._first_torn_event = self._first_event_of_the_frame
 
     def seal(self) -> None:
-        if self.frame_from or self.on_trial or self._torn:
+        if self.on_trial:
             return
+        if self._first_torn_event is not None:
+            self._seal_sightings_before(self._first_torn_event)
+        elif not self.frame_from:
+            self._seal_everything()
+
+    def _seal_everything(self) -> None:
         self._take_in_the_marks()
         counts = self._counts()
         if self._records or counts != self._sealed:
-            self._writer.add(self._opening + self._records, counts, self._dropped)
-            self._opening = []
-            self._records = []
             self._sealed = counts
+            self._sealed_dropped = self._dropped
+            self._write(self._records)
+            self._records = []
+
+    def _seal_sightings_before(self, first_torn_event: int) -> None:
+        self._take_in_the_marks()
+        codes = [
+            mark.about(subject)
+            for record in self._records
+            if isinstance(record, r.Marks)
+            for mark, subject in record.read()
+            if mark is r.Mark.POINT_OF_THE_REPLAY
+            or (mark in (r.Mark.SHOWN, r.Mark.ENDED) and subject < first_torn_event)
+        ]
+        self._records = []
+        if codes:
+            self._write([r.Marks(codes)])
+
+    def _write(self, records: list[r.Record]) -> None:
+        self._writer.add(self._opening + records, self._sealed, self._sealed_dropped)
+        self._opening = []
 
     def _take_in_the_marks(self) -> None:
         if self._marks:

@@ -127,8 +127,7 @@ class Recording:
         self._recorder.note_dropped(list(self._forget(chunk).values()))
 
     def abandoned(self) -> None:
-        if self._recorder.frame_from:
-            self._recorder.tear()
+        self._recorder.tear()
 
     def distrust(self, chunk: Chunk) -> None:
         """The signal may have killed a job's program, so nothing more from that job is trusted."""
