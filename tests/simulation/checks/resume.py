@@ -72,16 +72,11 @@ def _of_journal(ledger, tally, finished):
     # Jobs that fail because all workers are retired stay unfinished.
     if tally.has_failed or ledger.signals or tally.supervisor.retired:
         return
-    killed_at = ledger.boss.ended_at if ledger.boss.status else None
     for fact, shown_at in tally.shown.items():
         if fact.kind in ("result", "failure") and fact.name not in finished:
-            if killed_at is None or (_has_ended(tally) and tally.activity.shares_journal is None):
-                yield f"lacks {fact}"
-            elif (
-                killed_at - shown_at - ledger.delayed(shown_at)
-                > _SECONDS_TO_THE_DISK + ledger.disk_delay
-            ):
-                yield f"lacks {fact}, which came {killed_at - shown_at:.2f} s before the kill"
+            was_closed = _has_ended(tally) and tally.activity.shares_journal is None
+            if was_closed or _has_reached_the_disk(ledger, shown_at):
+                yield f"lacks {fact}, which was shown at {shown_at:.2f} s"
 
 
 def _has_ended(tally):
