@@ -22,6 +22,7 @@ from .values import Note, Planned, make_payload
 
 _SECONDS_BETWEEN_LOOKS = 0.03
 _MOST_LOOKS_AT_THE_WORKERS = 30
+_TURNS_TO_HEAR_AN_EVENT = 3
 
 
 class OnBoss:
@@ -98,14 +99,20 @@ class OnBoss:
         while self._boss.info().busy:
             await anyio.sleep(_SECONDS_BETWEEN_LOOKS)
         if self._workers_as_heard is not None:
-            await anyio.sleep(0)
-            is_right = self._workers_as_heard == self._boss.info().workers
-            self._ledger.require(is_right, "answer", "the events do not tell of each lost worker")
+            await self._check_that_losses_are_heard()
         since = self._ledger.now
         while leftovers := tables.leftovers(self._boss, self._supervisor):
             is_late = self._ledger.is_old_news(since, None, hops=2)
             self._ledger.require(not is_late, "tables", f"left behind: {', '.join(leftovers)}")
             await anyio.sleep(_SECONDS_BETWEEN_LOOKS)
+
+    async def _check_that_losses_are_heard(self):
+        """The listener needs a few turns of the loop, during which another worker may be lost."""
+        workers_before = self._boss.info().workers
+        for _ in range(_TURNS_TO_HEAR_AN_EVENT):
+            await anyio.sleep(0)
+        is_right = self._boss.info().workers <= self._workers_as_heard <= workers_before
+        self._ledger.require(is_right, "answer", "the events do not tell of each lost worker")
 
     async def _listen(self):
         finished = set()
