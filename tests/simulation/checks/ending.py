@@ -12,6 +12,8 @@ from .ledger import NEWS_SECONDS
 
 # Every program here would end within a small part of this.
 _MOST_SECONDS = 100.0
+# The exception is a flood of jobs that each start a child, so each such job adds to the time.
+_SECONDS_TO_REPLACE_A_CHILD = 0.2
 # A run that has been stopped, or cannot go on, ends within this.
 _MOST_SECONDS_TO_STOP = 10.0
 
@@ -21,10 +23,14 @@ class Ending:
         self._ledger = ledger
         self._blame = blame
         self._launcher = launcher
+        programs = ledger.launch.programs
+        recycles = any("max_tasks_per_child" in program.options for program in programs)
+        self._seconds_for_a_job = _SECONDS_TO_REPLACE_A_CHILD if recycles else 0
 
     def deadline(self):
         """The virtual time at which the run is taken to hang."""
-        return min(self._ledger.boss.ended_at + _MOST_SECONDS_TO_STOP, _MOST_SECONDS)
+        most_seconds = _MOST_SECONDS + self._seconds_for_a_job * len(self._ledger.runs)
+        return min(self._ledger.boss.ended_at + _MOST_SECONDS_TO_STOP, most_seconds)
 
     def check(self):
         for check, text in self._complaints():
