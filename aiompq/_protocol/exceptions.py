@@ -42,7 +42,8 @@ def pack_error(error: BaseException, place: str) -> PackedError:
     if lines[-len(closing) :] == closing:
         del lines[-len(closing) :]
     text = f"{place}\n{''.join(lines)}".rstrip()
-    return PackedError(type(error).__qualname__, _message(error), text, _portable(error))
+    payload = _portable(_without_local_mpi_code(error))
+    return PackedError(type(error).__qualname__, _message(error), text, payload)
 
 
 def unpack_error(packed: PackedError) -> Exception:
@@ -93,6 +94,28 @@ def _message(error: BaseException) -> str:
         return str(error)
     except Exception:
         return "<str() failed>"
+
+
+def _without_local_mpi_code(error: BaseException) -> BaseException:
+    """Returns an MPI error as its class, with the details in a note, and others as they are.
+
+    MPICH's error codes point into a table of the process that raised them. In any other process
+    they give a garbled text.
+    """
+    if type(error).__module__ != "mpi4py.MPI":
+        return error
+    mpi = sys.modules["mpi4py.MPI"]
+    code = getattr(error, "error_code", None)
+    if code is None or not mpi.Is_initialized() or mpi.Is_finalized():
+        return error
+    error_class = mpi.Get_error_class(code)
+    # Codes above the last are the program's own, and it may have added them on every rank.
+    if code == error_class or code > mpi.ERR_LASTCODE:
+        return error
+    general: BaseException = mpi.Exception(error_class)
+    vars(general).update(vars(error))
+    general.__notes__ = [str(error), *getattr(error, "__notes__", ())]
+    return general
 
 
 def _portable(error: BaseException) -> bytes | None:

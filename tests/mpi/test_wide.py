@@ -87,6 +87,11 @@ def test_a_job_may_free_its_communicator():
     assert (outcome.status, outcome.out) == (0, FRESH), outcome.err
 
 
+def test_an_error_of_mpi_in_a_job_keeps_its_text():
+    outcome = run(2, "an_error_of_mpi")
+    assert (outcome.status, outcome.out, outcome.err) == (0, "True True\na note of the job\n", "")
+
+
 @pytest.mark.slow
 @pytest.mark.once
 def test_running_out_of_communicators_names_the_cause():

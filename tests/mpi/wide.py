@@ -5,6 +5,7 @@ import os
 import signal
 import sys
 import time
+import traceback
 from collections import Counter
 from contextlib import suppress
 from pathlib import Path
@@ -161,6 +162,28 @@ async def jobs_free_their_own(boss):
 async def runs_out(boss):
     _, last = await count_errors(boss, Job(leave_a_message, "send"), 2100)
     say(type(last.error).__name__, last.error)
+
+
+def send_to_nobody():
+    from mpi4py import MPI
+
+    try:
+        current_worker().comm.Send(b"", dest=77)
+    except MPI.Exception as error:
+        error.add_note("a note of the job")
+        error.text_on_the_worker = str(error)
+        raise
+
+
+async def an_error_of_mpi(boss):
+    from mpi4py import MPI
+
+    try:
+        await boss.call(Job(send_to_nobody))
+    except MPI.Exception as error:
+        shown = "".join(traceback.format_exception_only(error))
+        say(error.error_class == MPI.ERR_RANK, error.text_on_the_worker in shown)
+        say(error.__notes__[-1])
 
 
 async def nap_below(boss):
